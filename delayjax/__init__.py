@@ -1,0 +1,25 @@
+"""Find the time delays and parameters of dynamic systems from noisy measurements."""
+
+from ._estimation.data import Data
+from ._estimation.fit import fit
+from ._estimation.objectives import Cost, LeastSquares
+from ._estimation.result import Fit
+from ._model import Context, Model
+from ._signals import Signal
+from ._solver.solve import Solution, solve
+from ._solver.status import SolveError, Status
+
+__all__ = [
+    "Context",
+    "Cost",
+    "Data",
+    "Fit",
+    "LeastSquares",
+    "Model",
+    "Signal",
+    "Solution",
+    "SolveError",
+    "Status",
+    "fit",
+    "solve",
+]

@@ -1,0 +1,1 @@
+"""Bounded minimisation in JAX. Nothing here knows of delays."""

@@ -1,0 +1,71 @@
+"""Quadratic models inside a box."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float
+
+
+def solve_free(
+    matrix: Float[Array, "p p"], vector: Float[Array, " p"], free: Bool[Array, " p"]
+) -> Float[Array, " p"]:
+    """Solve a positive semidefinite system for the free unknowns; the others are zero."""
+    diagonal = jnp.diag(matrix)
+    free = free & (diagonal > 0)
+    scale = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal, 1)), 0)
+    # The ridge outweighs round-off, which can leave a singular matrix slightly indefinite.
+    ridge = jnp.where(free, 16 * vector.size * jnp.finfo(vector.dtype).eps, 1)
+    factor = jnp.linalg.cholesky(scale[:, None] * matrix * scale + jnp.diag(ridge))
+    return scale * cho_solve((factor, True), scale * vector)
+
+
+class _ActiveSet(NamedTuple):
+    step: Array
+    free: Array
+    rounds: Array
+    done: Array
+
+
+def minimise_in_box(
+    gradient: Float[Array, " p"],
+    curvature: Float[Array, "p p"],
+    lower: Float[Array, " p"],
+    upper: Float[Array, " p"],
+) -> Float[Array, " p"]:
+    """The step in [lower, upper], a box around zero, that minimises g's + s'Hs / 2."""
+    index = jnp.arange(gradient.size)
+
+    def wants_inside(step: Array) -> Array:
+        slope = gradient + curvature @ step
+        return ~(((step <= lower) & (slope >= 0)) | ((step >= upper) & (slope <= 0)))
+
+    def improve(state: _ActiveSet) -> _ActiveSet:
+        move = -solve_free(curvature, gradient + curvature @ state.step, state.free)
+        wall = jnp.where(move > 0, upper, lower)
+        room = jnp.where(move != 0, (wall - state.step) / jnp.where(move != 0, move, 1), jnp.inf)
+        blocked = jnp.min(room) < 1
+        hit = blocked & (index == jnp.argmin(room))
+        step = jnp.where(hit, wall, state.step + jnp.minimum(jnp.min(room), 1) * move)
+        step = jnp.clip(step, lower, upper)
+        released = ~blocked & ~state.free & wants_inside(step)
+        free = (state.free & ~hit) | released
+        return _ActiveSet(step, free, state.rounds + 1, ~blocked & ~jnp.any(released))
+
+    zero = jnp.zeros_like(gradient)
+    state = _ActiveSet(zero, wants_inside(zero), jnp.int32(0), jnp.array(False))
+    return lax.while_loop(lambda s: ~s.done & (s.rounds < 3 * index.size + 3), improve, state).step
+
+
+def secant_update(
+    curvature: Float[Array, "p p"], step: Float[Array, " p"], change: Float[Array, " p"]
+) -> Float[Array, "p p"]:
+    """The BFGS update for a gradient's `change` over `step`, with Powell's damping."""
+    expected = curvature @ step
+    bend, seen = step @ expected, step @ change
+    weight = jnp.where(seen < 0.2 * bend, 0.8 * bend / (bend - seen), 1)
+    change = weight * change + (1 - weight) * expected
+    gain, loss = change / jnp.sqrt(step @ change), expected / jnp.sqrt(bend)
+    updated = curvature + jnp.outer(gain, gain) - jnp.outer(loss, loss)
+    return jnp.where(jnp.all(jnp.isfinite(updated)), updated, curvature)

@@ -1,0 +1,52 @@
+"""Turning a failed solve into an exception, whatever transformations surround it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .. import _internals as internals
+from .status import Code, error_for
+
+
+def _most_urgent(outcomes: Array, axis: int) -> Array:
+    """Bad input first; then a lack of steps, which a retry may cure; then any other failure."""
+    codes = outcomes[..., 0] if axis == 0 else outcomes[0]
+    urgency = jnp.where(codes == Code.MAX_STEPS, 9.5, codes)
+    steps = outcomes[..., 4] if axis == 0 else outcomes[4]
+    return jnp.take(outcomes, jnp.argmax(urgency + 0.25 * steps / (steps.max() + 1)), axis=axis)
+
+
+def _worst_batch(args: Any, axes: Any) -> Any:
+    return _worst_p.bind(_most_urgent(args[0], axes[0])), [None]
+
+
+_worst_p = internals.define_primitive(
+    "worst_outcome", run=lambda x: [x], shapes=lambda x: [x], batch=_worst_batch
+)
+
+
+def worst_outcome(outcome: Array) -> Array:
+    """The outcome that speaks for all members of any surrounding `vmap`."""
+    if not internals.is_traced(outcome):
+        return outcome
+    return _worst_p.bind(lax.stop_gradient(outcome))[0]
+
+
+def _raise(outcome: Any) -> None:
+    raise error_for(np.asarray(outcome))
+
+
+def raise_when_run(outcome: Array, results: Any) -> Any:
+    """`results`, made to depend on a check that raises in compiled code if the solve failed."""
+    one = jnp.ones((), outcome.dtype)
+
+    def fail() -> Array:
+        return jax.pure_callback(_raise, jax.ShapeDtypeStruct((), one.dtype), outcome)
+
+    # As a factor, the check stays in the program even when only a gradient is used.
+    gate = lax.cond(outcome[0] == Code.OK, lambda: one, fail)
+    return jax.tree.map(lambda result: result * gate, results)

@@ -1,0 +1,169 @@
+"""From a user's model to the solver's flat `System` and `Problem`, tracing each method once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import as_floats, float_dtype
+from .._internals import Traced
+from .._model import Context, Model, history_at, overrides, setting
+from .._signals import Signal
+from .layout import Layout
+from .problem import Frame, Problem, System, round_off
+
+
+class Posed(NamedTuple):
+    """A model in the solver's terms."""
+
+    system: System
+    problem: Problem
+    states: Layout
+    outputs: Layout
+
+
+def _times(model: Model, name: str) -> Array:
+    value = setting(model, name)
+    times = as_floats(() if value is None else value, f"{name}()")
+    if times.ndim > 1:
+        raise ValueError(f"{name}() must be a sequence of numbers, got the shape {times.shape}.")
+    return jnp.atleast_1d(times)
+
+
+def _start_time(model: Model) -> Array:
+    start = as_floats(setting(model, "start_time"), "start_time()")
+    if start.ndim:
+        raise ValueError(f"start_time() must be one number, got the shape {start.shape}.")
+    return start
+
+
+def _signals(model: Model) -> list[Signal]:
+    inputs = setting(model, "inputs")
+    signals = [inputs] if isinstance(inputs, Signal) else list(() if inputs is None else inputs)
+    for index, signal in enumerate(signals):
+        if not isinstance(signal, Signal):
+            raise TypeError(
+                f"inputs()[{index}] must be a delayjax.Signal, got {type(signal).__name__}."
+            )
+    return signals
+
+
+def _past(model: Model, start: Array) -> tuple[Array, Array]:
+    """The history's breakpoints followed by the start, and their orders."""
+    times = _times(model, "history_breakpoints")
+    orders = jnp.zeros(times.size, jnp.int32)
+    if isinstance(model.history, Signal):
+        times = jnp.concatenate([times, model.history._edges()])
+        orders = jnp.concatenate([orders, model.history._orders()])
+    if times.size:
+        times = jnp.where(times >= start - round_off(start), -jnp.inf, times)  # never reached
+        rank = jnp.argsort(times)
+        times, orders = times[rank], orders[rank]
+    return jnp.append(times, start), jnp.append(orders, jnp.int32(1))
+
+
+class _Methods:
+    """Traces a model's methods, and collects the numbers that they close over in `params`."""
+
+    def __init__(self, states: Layout, delays: int, signals: list[Signal]) -> None:
+        self.states = states
+        self.input_shapes = [signal.values.shape[1:] for signal in signals]
+        self.params: list[Any] = []
+        self.reverse_only = False
+        dtype = float_dtype()
+        lagged = jax.ShapeDtypeStruct((delays, states.size), dtype)
+        self.arguments = [
+            jax.ShapeDtypeStruct((), dtype),
+            jax.ShapeDtypeStruct((states.size,), dtype),
+            lagged,
+            lagged,
+            jax.ShapeDtypeStruct((), jnp.int32),
+            *(jax.ShapeDtypeStruct((signal.values[0].size,), dtype) for signal in signals),
+        ]
+
+    def _trace(self, function: Callable[..., Array], arguments: list) -> tuple[Callable, Traced]:
+        traced = Traced(lambda *args: [function(*args)], *arguments)
+        first = len(self.params)
+        self.params += traced.detach()
+        own = slice(first, len(self.params))
+        self.reverse_only |= traced.reverse_only
+        return lambda params, *args: traced(params[own], *args)[0], traced
+
+    def of_time(self, function: Callable[[Array], Array]) -> Callable[[Any, Array], Array]:
+        return self._trace(function, self.arguments[:1])[0]
+
+    def of_context(self, method: Callable[..., Array]) -> tuple[Callable[..., Array], bool, bool]:
+        """The flat function, and whether it reads delayed states and delayed slopes."""
+        unflatten = self.states.unflatten
+
+        def flat(t: Array, x: Array, lagged: Array, slope: Array, stage: Array, *u: Array) -> Array:
+            inputs: Any = tuple(a.reshape(s) for a, s in zip(u, self.input_shapes, strict=True))
+            if len(set(self.input_shapes)) == 1:
+                inputs = jnp.stack(inputs)
+            context = Context(unflatten(lagged), unflatten(slope), stage, inputs)
+            return method(t, unflatten(x), context)
+
+        call, traced = self._trace(flat, self.arguments)
+
+        def function(params: Any, t: Array, x: Array, frame: Frame, *_: Any) -> Array:
+            return call(params, t, x, frame.lagged, frame.lagged_slope, frame.stage, *frame.inputs)
+
+        return function, traced.reads[2], traced.reads[3]
+
+
+def _system(model: Model, methods: _Methods, has_jump: bool) -> tuple[System, Layout]:
+    states, outputs = methods.states, []
+
+    def state_like(name: str) -> Callable[..., Array]:
+        return lambda *args: states.flatten(getattr(model, name)(*args), name)
+
+    def flat_output(*args: Any) -> Array:
+        value = model.output(*args)
+        outputs.append(Layout.of(value, "output"))
+        return outputs[0].flatten(value, "output")
+
+    history = methods.of_time(lambda t: states.flatten(history_at(model, t), "history"))
+    dynamics, _, neutral = methods.of_context(state_like("dynamics"))
+    output, output_reads_lagged, output_reads_slope = methods.of_context(flat_output)
+    jump, _, jump_reads_slope = (
+        methods.of_context(state_like("jump")) if has_jump else (None, False, False)
+    )
+    system = System(
+        dynamics=dynamics,
+        history=history,
+        output=output,
+        jump=jump,
+        outputs=outputs[0].size,
+        reads_slopes=neutral or output_reads_slope or jump_reads_slope,
+        neutral=neutral,
+        output_reads_past=output_reads_lagged or output_reads_slope,
+        reverse_only=methods.reverse_only,
+    )
+    return system, outputs[0]
+
+
+def pose(model: Model, ts: Array, end: Array, tolerances: Array) -> Posed:
+    """The problem of finding the model's outputs at `ts`, integrating up to `end`."""
+    start, signals = _start_time(model), _signals(model)
+    delays, switches = _times(model, "delays"), _times(model, "switch_times")
+    states = Layout.of(history_at(model, start), "history")
+    has_jump = overrides(model, "jump") and switches.size > 0
+    methods = _Methods(states, delays.size, signals)
+    system, outputs = _system(model, methods, has_jump)
+    past, past_orders = _past(model, start)
+    orders = [past_orders, jnp.full(switches.size, 0 if has_jump else 1, jnp.int32)]
+    problem = Problem(
+        params=methods.params,
+        initial=states.flatten(setting(model, "initial_state"), "initial_state"),
+        delays=delays,
+        past=past,
+        switches=switches,
+        edges=tuple(signal._edges() for signal in signals),
+        pieces=tuple(signal._pieces() for signal in signals),
+        ts=ts,
+        orders=jnp.concatenate([*orders, *(signal._orders() + 1 for signal in signals)]),
+        limits=jax.lax.stop_gradient(jnp.concatenate([jnp.maximum(end, start)[None], tolerances])),
+    )
+    return Posed(system, problem, states, outputs)

@@ -1,0 +1,226 @@
+"""The two drivers, adaptive and fixed, which decide the mesh and fill the history buffer."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._arrays import put, put_before_reading, select
+from . import breakpoints, control, records
+from .breakpoints import Event, Queue
+from .problem import Problem, Scheme, System, round_off
+from .records import Record
+from .status import Code, Outcome, check_problem
+from .step import Plan, find_place, gather, plan_width, take_step
+
+_MOST_PASSES, _MOST_PASSES_ON_A_FIXED_MESH = 8, 40
+
+
+class Tape(NamedTuple):
+    """The solution and the decisions behind it, a row for each step."""
+
+    table: Float[Array, "rows width"]
+    plans: Int[Array, "rows plan"]
+    fractions: Float[Array, " rows"]
+    outcome: Float[Array, "7"]
+
+    @property
+    def steps(self) -> Array:
+        return Outcome.unpack(self.outcome).steps.astype(jnp.int32)
+
+
+class _State(NamedTuple):
+    """The loop's state.
+
+    An attempt first writes what the last one left (`record`, `event`) and only then reads. In
+    the other order XLA copies the whole buffer at every step.
+    """
+
+    tape: Tape
+    queue: Queue
+    record: Record
+    record_row: Array
+    event: Event
+    row: Array
+    t: Array
+    length: Array
+    passes: Array
+    hints: Int[Array, " delays"]
+    """The row at which each delay's look-ups last ended."""
+    arrived_source: Array
+    arrived_channel: Array
+    rejected: Array
+    breakpoints: Array
+    code: Array
+    running: Array
+
+
+class _Verdict(NamedTuple):
+    accept: Array
+    repeat: Array
+    length: Array
+    code: Array
+
+
+def _start_order(system: System, problem: Problem) -> Array:
+    """0 if the state jumps at the start, else 1."""
+    start, tie = problem.start, round_off(problem.start)
+    size = problem.initial.size // (2 if system.probed else 1)
+    before = system.history(problem.params, start - tie)[:size]
+    gap = jnp.abs(problem.initial[:size] - before)
+    _, rtol, atol = problem.limits
+    continuous = jnp.all(gap <= atol + rtol * jnp.abs(before))
+    return jnp.where(continuous, problem.orders[problem.past.size - 1], 0)
+
+
+def _begin(system: System, scheme: Scheme, problem: Problem, code: Array, taped: bool) -> _State:
+    queue = breakpoints.open_queue(problem, _start_order(system, problem), scheme.capacity)
+    first = records.initial_record(scheme.method, problem.start, problem.initial)
+    table = records.empty_table(first, scheme.capacity)
+    rows, width = len(table) if taped else 0, plan_width(problem)
+    plans, fractions = jnp.zeros((rows, width), jnp.int32), jnp.zeros(rows, table.dtype)
+    zero = jnp.int32(0)
+    nothing = breakpoints.Mark(*[zero] * 5)
+    return _State(
+        tape=Tape(table, plans, fractions, jnp.zeros(0, table.dtype)),
+        queue=queue,
+        record=first,
+        record_row=zero,
+        event=Event(problem.start, nothing, zero, jnp.zeros(queue.cursors.size, bool)),
+        row=jnp.int32(1),
+        t=problem.start,
+        length=control.first_length(scheme, problem),
+        passes=zero,
+        hints=jnp.zeros(problem.delays.size, jnp.int32),
+        arrived_source=zero,
+        arrived_channel=jnp.int32(-1),
+        rejected=zero,
+        breakpoints=zero,
+        code=code,
+        running=code == Code.OK,
+    )
+
+
+def _plan(problem: Problem, state: _State, queue: Queue, event: Event, aim: control.Aim) -> Plan:
+    crossed, row = queue.cursors[: problem.delays.size], state.row
+    first, last = breakpoints.row_window(queue, crossed, row)
+    reach = problem.delays * (1 + control.slack(state.t)) + round_off(state.t)
+    short = (last == row) & ((aim.span.t1 - state.t > reach) | (first == row))
+    last = jnp.where(short, row, jnp.clip(last, 0, row - 1))
+    return Plan(
+        source=event.mark.source,
+        channel=jnp.where(aim.follows, event.channel, -1),
+        arrived_source=state.arrived_source,
+        arrived_channel=state.arrived_channel,
+        passes=state.passes,
+        cursors=queue.cursors,
+        first=jnp.maximum(first, state.hints),
+        last=last,
+    )
+
+
+def _judge(
+    system: System, scheme: Scheme, problem: Problem, state: _State, plan: Plan, step: tuple
+) -> _Verdict:
+    """Accept the step, take it again with its own output as the guess, or reject it."""
+    record, estimates = step
+    finite, passes = control.is_finite(system, record), state.passes
+    change = control.pass_change(system, problem, record, state.record)
+    limit = 1 if scheme.steps is None else 0.01
+    settled = ~jnp.any(plan.last == state.row) | ((passes > 0) & (change <= limit))
+    if scheme.steps is not None:
+        repeat = finite & ~settled & (passes < _MOST_PASSES_ON_A_FIXED_MESH)
+        accept = finite & ~repeat & (settled | (change <= 1))
+        code = jnp.where(finite, int(Code.COARSE_MESH), int(Code.NOT_FINITE))
+        return _Verdict(accept, repeat, state.length, jnp.where(accept | repeat, 0, code))
+    error = jnp.where(finite, control.local_error(system, problem, record, estimates), jnp.inf)
+    hopeless = ~finite | ((passes > 1) & (error > 10))
+    repeat = ~settled & ~hopeless & (passes < _MOST_PASSES)
+    accept = settled & (error <= 1)
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    error = jnp.where(settled, error, jnp.maximum(error, 2.0**scheme.method.error_order))
+    length = control.next_length(scheme, state.length, record.t1 - record.t0, error)
+    stuck = ~accept & ~repeat & (length < 4 * round_off(state.t))
+    code = jnp.where(finite, int(Code.STEP_TOO_SMALL), int(Code.NOT_FINITE))
+    length = jnp.maximum(length, 4 * round_off(state.t))
+    return _Verdict(accept, repeat, jnp.where(repeat, state.length, length), stuck * code)
+
+
+def _attempt(
+    system: System, scheme: Scheme, problem: Problem, anchors: Array, state: _State
+) -> _State:
+    """Try one step."""
+    method, row, t, tape = scheme.method, state.row, state.t, state.tape
+    table = put_before_reading(tape.table, state.record_row, state.record.packed())
+    queue = breakpoints.pass_event(scheme, problem, state.queue, state.event, t, row)
+
+    event = breakpoints.next_event(system, problem, anchors, queue)
+    aim = control.aim(scheme, problem, t, state.length, event.time)
+    plan = _plan(problem, state, queue, event, aim)
+    place = find_place(method, problem, table, plan, row, t, aim.span.t1)
+    inputs = gather(method, problem, anchors, table, place)
+    step = take_step(system, method, problem, plan, row, aim.span, inputs)
+    accept, repeat, length, code = _judge(system, scheme, problem, state, plan, step)
+
+    tape = tape._replace(table=table)
+    if tape.plans.size:
+        plans = put(tape.plans, row, plan.packed())
+        tape = tape._replace(plans=plans, fractions=put(tape.fractions, row, aim.span.fraction))
+    arrived, done = accept & aim.arrives, accept & control.finishes(problem, aim)
+    code = jnp.where(accept & ~done & (row >= scheme.capacity), int(Code.MAX_STEPS), code)
+    moved = (
+        aim.span.t1,
+        jnp.max(place.lookups, axis=0, initial=0),
+        event.mark.source,
+        jnp.where(arrived, event.channel, -1),
+    )
+    stayed = t, state.hints, state.arrived_source, state.arrived_channel
+    t, hints, arrived_source, arrived_channel = select(accept, moved, stayed)
+    return _State(
+        tape=tape,
+        queue=queue,
+        record=step[0],
+        record_row=row,
+        event=event._replace(merged=event.merged & arrived),
+        row=row + accept,
+        t=t,
+        length=length,
+        passes=jnp.where(repeat, state.passes + 1, 0),
+        hints=hints,
+        arrived_source=arrived_source,
+        arrived_channel=arrived_channel,
+        rejected=state.rejected + (~accept & ~repeat),
+        breakpoints=state.breakpoints + arrived,
+        code=code.astype(jnp.int32),
+        running=~done & (code == Code.OK),
+    )
+
+
+def rollout(system: System, scheme: Scheme, problem: Problem, taped: bool = False) -> Tape:
+    """Integrate up to the end time. The plans are kept only if `taped`."""
+    checked = check_problem(problem, scheme.allow_history)
+    attempt = partial(_attempt, system, scheme, problem, problem.anchors)
+    state = _begin(system, scheme, problem, checked.code, taped)
+
+    def fixed_step(state: _State, row: Array) -> tuple[_State, None]:
+        return lax.while_loop(lambda s: s.running & (s.row == row), attempt, state), None
+
+    if scheme.steps is None:
+        state = lax.while_loop(lambda s: s.running, attempt, state)
+    else:
+        state, _ = lax.scan(fixed_step, state, jnp.arange(1, scheme.capacity + 1, dtype=jnp.int32))
+    table = put_before_reading(state.tape.table, state.record_row, state.record.packed())
+    size = problem.initial.size // (2 if system.probed else 1)
+    largest = jnp.max(jnp.abs(records.read(scheme.method, table, state.row - 1, size).final()))
+    valid = checked.code == Code.OK
+    outcome = checked._replace(
+        code=state.code,
+        time=jnp.where(valid & (state.code == Code.OK), problem.end, state.t),
+        value=jnp.where(valid, largest, checked.value),
+        steps=state.row - 1,
+        rejected=state.rejected,
+        breakpoints=state.breakpoints,
+    )
+    return state.tape._replace(table=table, outcome=outcome.packed(table.dtype))

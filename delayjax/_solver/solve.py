@@ -1,0 +1,141 @@
+"""`solve` and its result."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from .._arrays import as_floats, float_dtype
+from .._model import Model
+from .calls import Skeleton, call, check_model, output_times, split_arrays
+from .options import Options, choose_scheme, read_options
+from .posing import Posed, pose
+from .rules import integrate
+from .status import Code, Outcome, Status
+
+
+def _tolerances(rtol: Any, atol: Any) -> Array:
+    return jnp.stack([rtol, atol]).astype(float_dtype())
+
+
+def pose_at(model: Model, ts: Array, rtol: Any, atol: Any) -> Posed:
+    """The problem of sampling a model at `ts`."""
+    return pose(model, ts, jnp.max(ts), _tolerances(rtol, atol))
+
+
+def solve_posed(posed: Posed, options: Options) -> tuple[tuple[Any, Any], Array]:
+    """The states and outputs in the user's shapes, and the packed outcome."""
+    system, problem, states, outputs = posed
+    xs, ys, outcome = integrate(system, choose_scheme(options, system, problem), problem)
+    return (states.unflatten(xs), outputs.unflatten(ys)), outcome
+
+
+def _solve(model: Model, options: Options, ts: Array, rtol: Any, atol: Any) -> tuple[Any, Array]:
+    return solve_posed(pose_at(model, ts, rtol, atol), options)
+
+
+def _evaluate(
+    model: Model, options: Options, t: Array, ts: Array, rtol: Any, atol: Any
+) -> tuple[Any, Array]:
+    system, problem, states, _ = pose(model, t, jnp.max(ts), _tolerances(rtol, atol))
+    scheme = dataclasses.replace(choose_scheme(options, system, problem), allow_history=True)
+    xs, _, outcome = integrate(system, scheme, problem)
+    return states.unflatten(xs), outcome
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The result of `solve`. After a failure, the states and outputs not reached are NaN.
+
+    Attributes:
+        ts: The output times.
+        xs: The states, with time on the first axis of every leaf.
+        ys: What `Model.output` returns, likewise.
+    """
+
+    ts: Float[Array, " times"]
+    xs: PyTree[Float[Array, "times ..."]]
+    ys: PyTree[Float[Array, "times ..."]]
+    _outcome: Array
+    _numbers: tuple[list[Any], Any, Any]
+    _recipe: tuple[Skeleton, Options, bool] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the solve reached every output time."""
+        return self._outcome[..., 0] == Code.OK
+
+    @property
+    def status(self) -> Status:
+        """How the solve ended."""
+        return Status(self._outcome)
+
+    @property
+    def stats(self) -> dict[str, Array]:
+        """The numbers of accepted `steps`, of `rejected` ones, and of `breakpoints` landed on."""
+        outcome = Outcome.unpack(self._outcome.astype(jnp.int32))
+        return {name: getattr(outcome, name) for name in ("steps", "rejected", "breakpoints")}
+
+    def evaluate(self, t: ArrayLike) -> PyTree[Float[Array, "..."]]:
+        """The state at any times up to the last output time, the history's included.
+
+        A solution stores no mesh, so each call integrates again on the same one: pass all times
+        at once. The result has the shape of `t` in front, and can be differentiated.
+        """
+        if self._outcome.ndim > 1:
+            return jax.vmap(lambda member: member.evaluate(t))(self)
+        times = as_floats(t, "t")
+        (arrays, rtol, atol), (skeleton, options, throw) = self._numbers, self._recipe
+        # Padding lets calls with different numbers of times share a compilation.
+        room = max(64, 1 << (times.size - 1).bit_length())
+        padded = jnp.concatenate([times.ravel(), jnp.full(room - times.size, self.ts[0])])
+        args = padded, self.ts, rtol, atol
+        xs, _, _ = call(_evaluate, skeleton, arrays, options, *args, throw=throw)
+        return jax.tree.map(lambda x: x[: times.size].reshape(times.shape + x.shape[1:]), xs)
+
+    def __repr__(self) -> str:
+        shapes = jax.tree.map(jnp.shape, self.ys)
+        return f"Solution(ys of shape {shapes}; {self.status})"
+
+
+def solve(
+    model: Model,
+    ts: Float[ArrayLike, " times"],
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    steps: int | None = None,
+    max_steps: int | None = None,
+    method: str = "auto",
+    throw: bool = True,
+) -> Solution:
+    """Integrate a model from its start time, and sample it.
+
+    `jit`, `vmap` and both modes of differentiation apply, in any nesting.
+
+    Args:
+        model: The equation and its parameters.
+        ts: The output times, in any order, none before the start.
+        rtol: The relative error allowed in a step: by default 1e-8, or 1e-4 in float32.
+        atol: The absolute error allowed in a step: by default 1e-10, or 1e-6 in float32.
+        steps: Use a fixed mesh of about this many steps, plus one for each breakpoint.
+        max_steps: The most steps to take. By default there is room for the breakpoints and 2,048
+            more steps, and outside `jit` the room grows as needed, up to about a million.
+        method: `"dop853"` (order 8), `"dopri5"` (order 5), or `"auto"` to choose between them.
+        throw: Whether a failure raises. If not, look at `Solution.ok`.
+
+    Raises:
+        ValueError: If the model or an argument is invalid.
+        SolveError: If the integration fails. Inside `jit`, JAX wraps either in its own error.
+    """
+    check_model(model)
+    ts = output_times(ts)
+    options, rtol, atol = read_options(rtol, atol, steps, max_steps, method)
+    skeleton, arrays = split_arrays(model)
+    (xs, ys), outcome, options = call(
+        _solve, skeleton, arrays, options, ts, rtol, atol, throw=throw
+    )
+    return Solution(ts, xs, ys, outcome, (arrays, rtol, atol), (skeleton, options, throw))

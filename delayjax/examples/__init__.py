@@ -1,0 +1,8 @@
+"""Published systems and studies, one module each."""
+
+from .mackey_glass import MackeyGlass
+from .reactor import Reactor
+from .three_stage import ThreeStage
+from .two_stage import TwoStage
+
+__all__ = ["MackeyGlass", "Reactor", "ThreeStage", "TwoStage"]

@@ -1,0 +1,34 @@
+"""A stirred reactor whose recycled stream returns late (Lin, Loxton, Xu and Teo)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model import Context, Model
+
+TIMES = np.arange(1, 21) / 2
+BOUNDS = {"tau": (0.5, 4.0), "zeta1": (-4.0, -1.0), "zeta2": (-4.0, -1.0)}
+
+
+class Reactor(Model):
+    """Concentration and temperature, without dimensions; ten times the temperature is measured.
+
+    `tau` is the recycle delay, and `zeta1` and `zeta2` are the linear loss rates.
+    """
+
+    tau: float = 2.0
+    zeta1: float = -2.0
+    zeta2: float = -2.5
+
+    def delays(self) -> list[float]:
+        return [self.tau]
+
+    def history(self, t: Array) -> Float[Array, "2"]:
+        return jnp.ones(2)
+
+    def dynamics(self, t: Array, x: Array, ctx: Context) -> Float[Array, "2"]:
+        rate = (1 - x[0]) * jnp.exp(20 * x[1] / (x[1] + 20))
+        return jnp.array([self.zeta1, self.zeta2]) * x + rate + ctx.lagged[0]
+
+    def output(self, t: Array, x: Array, ctx: Context) -> Float[Array, ""]:
+        return 10 * x[1]
