@@ -1,5 +1,7 @@
 """The benchmark problems in jitcdde, with its delays and rates as run-time parameters."""
 
+import contextlib
+import tempfile
 import warnings
 
 import numpy as np
@@ -15,7 +17,9 @@ class Jitcdde:
         self.solver = jitcdde(
             equations, control_pars=symbols, max_delay=longest_delay, verbose=False
         )
-        self.solver.compile_C(simplify=False)
+        # Its build would read the pyproject.toml of the working directory.
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            self.solver.compile_C(simplify=False)
 
     def __call__(self, params, ts, tolerance):
         solver = self.solver

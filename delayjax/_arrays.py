@@ -1,6 +1,6 @@
 """Small array helpers that several layers share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -22,7 +22,7 @@ def float_dtype() -> np.dtype:
 def _from_host(value: Any) -> Any:
     """NumPy's view of a value, with NaN wherever it marks an entry as missing."""
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float).filled(np.nan)
+        return np.ma.filled(value.astype(float), np.nan)
     array = np.asarray(value.to_numpy(na_value=np.nan) if _has_gaps(value) else value)
     return array.astype(float) if array.dtype == object and array.ndim else array
 
@@ -65,6 +65,12 @@ def array_module(tree: Any) -> Any:
 def select(condition: Any, chosen: Tree, other: Tree) -> Tree:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def merge(values: Iterable[Any], marked: Iterable[Any], fresh: Iterable[Any]) -> list[Any]:
+    """`values` with the marked ones replaced, in order, by `fresh`."""
+    fresh = iter(fresh)
+    return [next(fresh) if mark else value for value, mark in zip(values, marked, strict=True)]
 
 
 def with_value(value: Array, moving: Array) -> Array:

@@ -4,6 +4,7 @@
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -126,6 +127,26 @@ class Traced:
         """Whether the function holds a `custom_vjp`, which forward mode can't pass."""
         return any("custom_vjp" in e.primitive.name for e in _equations(self._jaxpr))
 
+    def overruns(self) -> Iterator[tuple[int, tuple[int, ...]]]:
+        """Constant indices that lie outside their array, which JAX clips without a word."""
+        rules = {
+            "lt": operator.lt,
+            "add": operator.add,
+            "select_n": lambda k, *cases: cases[int(k)],
+        }
+        known: dict[Any, Any] = {}
+        equations: Any = self._jaxpr.eqns
+        for equation in equations:
+            name = equation.primitive.name
+            values = [v.val if _is_literal(v) else known.get(v) for v in equation.invars]
+            if name in rules and all(value is not None for value in values):
+                known[equation.outvars[0]] = rules[name](*values)
+            elif name == "dynamic_slice":
+                shape = equation.invars[0].aval.shape
+                for index, length in zip(values[1:], shape, strict=True):
+                    if index is not None and index >= length:
+                        yield int(index), shape
+
 
 def _is_literal(variable: Any) -> bool:
     return isinstance(variable, Literal)
@@ -166,15 +187,17 @@ def _split_equations(jaxpr: Jaxpr) -> tuple[list[Any], list[Any], set[Any]]:
 # XLA fails to compile a single kernel that holds a library call or a general scatter, so only
 # operations that are known to be safe are let in.
 _KERNEL_OPERATIONS = frozenset(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
-    bitcast_convert_type broadcast_in_dim cbrt ceil clamp closed_call concatenate cond
-    convert_element_type copy copy_p cos cosh custom_jvp_call custom_vjp_call div dynamic_slice
-    dynamic_update_slice empty empty2 eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
-    is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg nextafter not one_minus_square
-    optimization_barrier or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy copy_p
+    cos cosh custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice empty empty2
+    eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log
+    log1p logistic lt lt_to max min mul ne neg nextafter not one_minus_square optimization_barrier
+    or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
     round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
-    xor""".split()  # noqa: SIM905
+    xor
+    """.split()  # noqa: SIM905
 )
 
 
@@ -206,7 +229,8 @@ def as_one_kernel(function: Callable[..., Sequence[Any]], *args: Any) -> list[An
 
     # The barrier keeps constant arguments from being moved inside, which would leave them unused.
     outputs = jax.jit(kernel)(*jax.lax.optimization_barrier([arg for arg in args if arg.size]))
-    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    marked: Any = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    return marked
 
 
 def on_calling_thread(value: Any) -> Any:

@@ -93,7 +93,7 @@ def _convert_fields(module: eqx.Module) -> None:
 
 
 class _ModelMeta(ModuleMeta):
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
         model = super().__call__(*args, **kwargs)
         _convert_fields(model)
         return model

@@ -1,6 +1,5 @@
 """How results look, from plain arrays. Only this module imports matplotlib, and only when used."""
 
-from collections.abc import Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -52,7 +51,7 @@ def _draw_trace(top: Any, bottom: Any, trace: Trace, colour: str, alone: bool) -
     top.plot(trace.curve_ts, trace.curve, color="C1" if alone else colour, label=names[1], zorder=3)
 
 
-def fit_figure(outputs: dict[str, Sequence[Trace]], title: str, path: Path) -> "Figure":
+def fit_figure(outputs: dict[str, list[Trace]], title: str, path: Path) -> "Figure":
     """Measurements and the fitted curve above, residuals below, a column for each output."""
     shown = list(outputs.items())[:_MOST_PANELS]
     figure, axes = _panels(2, len(shown), sharex=True, height_ratios=[3, 1])
@@ -61,7 +60,7 @@ def fit_figure(outputs: dict[str, Sequence[Trace]], title: str, path: Path) -> "
             _draw_trace(top, bottom, trace, f"C{index}", len(traces) == 1)
         bottom.axhline(0, color="grey", lw=0.7)
         top.set_ylabel(name, parse_math=False)
-        bottom.set(xlabel="time", ylabel="measured - fitted")
+        bottom.set(xlabel="time", ylabel="residual")
     axes[0, 0].legend()
     if len(outputs) > len(shown):
         title += f" (the first {len(shown)} of {len(outputs)} outputs)"

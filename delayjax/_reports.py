@@ -51,12 +51,12 @@ class ParameterTable(NamedTuple):
     """Estimates, one entry for each fitted number."""
 
     names: Sequence[str]
+    poorly_determined: np.ndarray
     values: np.ndarray
     stderr: np.ndarray
     starts: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    poorly_determined: np.ndarray
 
     def _remark(self, index: int) -> str:
         if self.values[index] <= self.lower[index]:
@@ -85,7 +85,9 @@ class ParameterTable(NamedTuple):
 def correlations(names: Sequence[str], correlation: np.ndarray) -> list[str]:
     """The strongest correlations, as a section of a report."""
     rows, columns = np.nonzero(np.triu(np.abs(correlation) >= _STRONG, 1))
-    pairs = sorted(zip(rows, columns, strict=True), key=lambda pair: -abs(correlation[pair]))
+    pairs = sorted(
+        zip(rows.tolist(), columns.tolist(), strict=True), key=lambda pair: -abs(correlation[pair])
+    )
     lines = [f"  {names[i]}, {names[j]}: {correlation[i, j]:+.4f}" for i, j in pairs[:8]]
     return ["Strong correlations:", *lines] if lines else []
 

@@ -76,7 +76,7 @@ class Signal(eqx.Module):
     def _pieces(self) -> Float[Array, "pieces powers width"]:
         """Coefficients, in powers of the time since the last edge; piece 0 precedes all edges."""
         values = self.values.reshape(self.ts.size, -1)
-        powers = [values] + _higher_powers(self.hold, self.ts, values)
+        powers = [values, *_higher_powers(self.hold, self.ts, values)]
         before = self.values[0] if self.before is None else self.before
         first = jnp.broadcast_to(before, self.values.shape[1:]).reshape(1, 1, -1)
         first = jnp.pad(first, ((0, 0), (0, len(powers) - 1), (0, 0)))

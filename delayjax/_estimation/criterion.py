@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._optimize.descent import NOTES, Point, least_squares_point
 from .._solver.options import Options
-from .._solver.solve import solve_posed, pose_at
+from .._solver.solve import pose_at, solve_posed
 from .._solver.status import Code
 from .data import Data, check_matches, columns
 from .free import Free
@@ -78,7 +78,9 @@ class ModelCriterion:
             weights = objective.weights(data)
             error = givens.rtol * jnp.abs(jnp.nan_to_num(columns(data.ys)))
             floor = jnp.sum((0.03 * weights * error) ** 2)
-            point = least_squares_point(values, jacobian, floor, _notes(outcome, jnp.sum(weights > 0)))
+            point = least_squares_point(
+                values, jacobian, floor, _notes(outcome, jnp.sum(weights > 0))
+            )
         return point._replace(cost=jnp.where(outcome[0] == Code.OK, point.cost, jnp.inf))
 
 

@@ -95,11 +95,15 @@ class Estimate(eqx.Module):
         search = self._search
         best = np.asarray(search.best.x)
         width = np.asarray(search.box.upper - search.box.lower)
-        apart = 0.01 * np.where(np.isfinite(width), np.minimum(width, abs(best) + width / 10), abs(best))
+        apart = 0.01 * np.where(
+            np.isfinite(width), np.minimum(width, abs(best) + width / 10), abs(best)
+        )
         seen, valleys = [best], []
         for index in np.argsort(search.costs):
             x = np.asarray(search.xs[index])
-            if search.stops[index] == Stop.CONVERGED and all((abs(x - y) > apart).any() for y in seen):
+            if search.stops[index] == Stop.CONVERGED and all(
+                (abs(x - y) > apart).any() for y in seen
+            ):
                 seen.append(x)
                 params = dict(zip(self.names, x.tolist(), strict=True))
                 valleys.append({"cost": float(search.costs[index]), "params": params})
@@ -156,11 +160,11 @@ class Estimate(eqx.Module):
         errors, (title, *summary) = self._errors(), self._summary()
         state = "converged" if self.converged else "NOT CONVERGED"
         starts = f", best of {search.costs.size} starts" if search.costs.size > 1 else ""
-        values = search.best.x, np.asarray(errors.stderr), search.start, *search.box[:2]
+        values = map(np.asarray, (search.best.x, errors.stderr, search.start, *search.box[:2]))
         lines = [
             f"{title}: {state} after {int(self.iterations)} iterations{starts}",
             *summary,
-            str(reports.ParameterTable(self.names, *values, self._poor())),
+            str(reports.ParameterTable(self.names, self._poor(), *values)),
             *reports.correlations(self.names, np.asarray(errors.correlation)),
             *reports.rivals(self.rivals, float(self.cost)),
             *(f"Warning: {warning}" for warning in self.warnings),

@@ -113,7 +113,10 @@ def fit(
     x = located.extract(arrays)
     check_start(lambda: located.labels, x, lower, upper)
     box = Box(lower, upper, array_module(rtol).asarray(rtol, float_dtype()))
-    givens, criterion = Givens(arrays, data, rtol, atol), ModelCriterion(located, objective, options)
+    givens, criterion = (
+        Givens(arrays, data, rtol, atol),
+        ModelCriterion(located, objective, options),
+    )
     settings = count_starts(starts, box), whole_number("max_iterations", max_iterations), seed
 
     exhausted: list[float] = []

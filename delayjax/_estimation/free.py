@@ -119,7 +119,9 @@ def _describe_leaves(skeleton: Skeleton, types: tuple[Any, ...]) -> dict[str, _L
     marks = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types]
     positions = {id(mark): position for position, mark in enumerate(marks)}
     return {
-        _label(path): _Leaf(positions[id(leaf)], leaf.shape, jnp.issubdtype(leaf.dtype, jnp.floating))
+        _label(path): _Leaf(
+            positions[id(leaf)], leaf.shape, jnp.issubdtype(leaf.dtype, jnp.floating)
+        )
         if id(leaf) in positions
         else None
         for path, leaf in jax.tree.leaves_with_path(skeleton.fill(marks))
@@ -184,7 +186,9 @@ def _bounds(entry: Entry, pair: Any) -> list[Any]:
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f'free["{entry.name}"] must be (low, high) or None, got {pair!r}.')
     xp, shape = array_module(pair), entry.parts[0].shape if len(entry.parts) == 1 else entry.size
-    sides = [open_end if b is None else b for b, open_end in zip(pair, (-np.inf, np.inf), strict=True)]
+    sides = [
+        open_end if b is None else b for b, open_end in zip(pair, (-np.inf, np.inf), strict=True)
+    ]
     try:
         return [xp.broadcast_to(xp.asarray(side, float_dtype()), shape).ravel() for side in sides]
     except (TypeError, ValueError) as error:
@@ -214,7 +218,7 @@ def read_free(model: Any, free: Mapping[str, Any]) -> tuple[Free, list[Any], Any
     """The map for `free`, the model's arrays, and the lower and upper bounds as vectors."""
     if not isinstance(free, Mapping) or not free or not all(isinstance(key, str) for key in free):
         raise ValueError(
-            f'free must map at least one name to its bounds, as in {{"delay": (0, 5)}}; got {free!r}.'
+            f'free must map at least one name to bounds, as in {{"delay": (0, 5)}}; got {free!r}.'
         )
     skeleton, arrays = split_arrays(model)
     types = tuple((np.shape(array), getattr(array, "dtype", float_dtype())) for array in arrays)

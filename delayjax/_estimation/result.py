@@ -68,7 +68,9 @@ class Fit(Estimate):
     def _own_warnings(self) -> list[str]:
         best, lines = self._search.best, []
         if not self.converged and best.failures and best.failure[0]:
-            lines.append(f"A trial solve failed. {describe(np.asarray(solve_outcome(best.failure)))}")
+            lines.append(
+                f"A trial solve failed. {describe(np.asarray(solve_outcome(best.failure)))}"
+            )
         if failed := int((self._search.stops == Stop.BAD_START).sum()):
             lines.append(f"The model could not be evaluated at {failed} of the starts.")
         if isinstance(self._criterion.objective, Cost):
@@ -84,7 +86,11 @@ class Fit(Estimate):
 
     def _outputs_at(self, ts: Any) -> Any:
         options, givens = self._criterion.options, self._givens
-        keywords = {"steps": options.steps, "max_steps": options.max_steps, "method": options.method}
+        keywords = {
+            "steps": options.steps,
+            "max_steps": options.max_steps,
+            "method": options.method,
+        }
         return solve(self.model, ts, rtol=givens.rtol, atol=givens.atol, throw=False, **keywords).ys
 
     def plot(self, path: plots.Path = None) -> "Figure":
@@ -95,9 +101,13 @@ class Fit(Estimate):
         ys = self._outputs_at(np.concatenate([ts, curve_ts]))
         fitted, curves = np.split(np.asarray(columns(ys)), [ts.size])
         measured = np.full_like(fitted, np.nan) if data.ys is None else np.asarray(columns(data.ys))
-        sigma = [None] * fitted.shape[1] if data.sigma is None else np.asarray(columns(data.sigma)).T
+        sigma = (
+            [None] * fitted.shape[1] if data.sigma is None else np.asarray(columns(data.sigma)).T
+        )
         outputs = {
-            name: [plots.Trace("", ts, measured[:, k], sigma[k], fitted[:, k], curve_ts, curves[:, k])]
+            name: [
+                plots.Trace("", ts, measured[:, k], sigma[k], fitted[:, k], curve_ts, curves[:, k])
+            ]
             for k, name in enumerate(_output_names(ys))
         }
         return plots.fit_figure(outputs, f"Fit of {type(model).__name__}", path)

@@ -70,6 +70,7 @@ class Descent(NamedTuple):
     model: Float[Array, "*starts p p"]
     """The curvature in use."""
     scale: Float[Array, "*starts p"]
+    metric: Float[Array, "*starts p"]
     damping: Float[Array, "*starts"]
     first_cost: Float[Array, "*starts"]
     iterations: Array
@@ -99,6 +100,7 @@ def begin(x: Any, box: Box) -> Descent:
         point=Point(full(xp.inf), xp.zeros_like(x), matrix, full(0), notes),
         model=matrix,
         scale=xp.where(scale > 0, scale, 1).astype(x.dtype),
+        metric=xp.zeros_like(x),
         damping=full(1e-3),
         first_cost=full(0),
         iterations=full(-1, dtype="int32"),
@@ -112,29 +114,45 @@ def begin(x: Any, box: Box) -> Descent:
 def _propose(state: Descent, box: Box) -> Array:
     """The minimum of the damped model."""
     x, point = state.x, state.point
-    # The second term holds back a parameter that has next to no effect yet.
-    reach = jnp.abs(point.gradient * state.scale).max() / state.scale**2
-    metric = jnp.maximum(jnp.diag(state.model), 0.01 * reach)
-    damped = state.model + jnp.diag(state.damping * metric)
+    damped = state.model + jnp.diag(state.damping * state.metric)
     below, above = box.lower - x, box.upper - x
     step = minimise_in_box(point.gradient, damped, below, above)
     trial = jnp.where(step <= below, box.lower, jnp.where(step >= above, box.upper, x + step))
     return jnp.where(state.iterations < 0, x, jnp.clip(trial, box.lower, box.upper))
 
 
+def _next_metric(state: Descent) -> Array:
+    """How much the damping holds back each parameter, in the units of the curvature."""
+    # The second term restrains a parameter that has next to no effect yet.
+    reach = 0.01 * jnp.abs(state.point.gradient * state.scale).max() / state.scale**2
+    return jnp.maximum(jnp.maximum(jnp.diag(state.model), reach), 0.95 * state.metric)
+
+
+def _next_damping(state: Descent, step: Array, accept: Array, ratio: Array) -> Array:
+    eased = state.damping * jnp.maximum(0.1, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
+    # Fletcher's rule: enough to halve a rejected step, and more each time in a row.
+    stiffness = state.damping + step @ state.model @ step / (step @ (state.metric * step))
+    raised = state.damping + (2.0 ** (state.rejections + 1) - 1) * jnp.nan_to_num(stiffness)
+    return jnp.where(state.iterations < 0, state.damping, jnp.where(accept, eased, raised))
+
+
 def _next_model(state: Descent, point: Point, step: Array, accept: Array, usable: Array) -> Array:
     change, first = point.gradient - state.point.gradient, state.iterations < 0
     if point.curvature is not None:
-        # Gauss-Newton crawls when residuals stay large; the last step shows what it leaves out.
-        slow = ~first & (point.cost > 0.9 * state.point.cost) & (state.damping < 1e-3)
-        corrected = jnp.where(slow, secant_update(point.curvature, step, change), point.curvature)
+        # Gauss-Newton crawls when residuals stay large. Where it misjudged the last step's
+        # curvature while the cost hardly fell, BFGS takes over (after Fletcher and Xu).
+        misjudged = jnp.abs(step @ change / (step @ point.curvature @ step) - 1) > 0.3
+        slow = ~first & (point.cost > 0.995 * state.point.cost) & misjudged
+        corrected = jnp.where(slow, secant_update(state.model, step, change), point.curvature)
         return jnp.where(accept, corrected, state.model)
     opening = jnp.diag(10 * jnp.linalg.norm(point.gradient * state.scale) / state.scale**2)
     bend = step @ state.model @ step
     # Oren and Luenberger's scaling: BFGS is slow to unlearn a curvature that is too high.
     shrink = jnp.where(accept & (bend > 0), jnp.clip(step @ change / bend, 0.3, 1), 1)
     updated = secant_update(shrink * state.model, step, change)
-    return jnp.where(first, opening, jnp.where(usable & (state.rejections < 2), updated, state.model))
+    return jnp.where(
+        first, opening, jnp.where(usable & (state.rejections < 2), updated, state.model)
+    )
 
 
 def _verdict(state: Descent, box: Box, step: Array, usable: Array, exact: bool) -> Array:
@@ -157,9 +175,19 @@ def _verdict(state: Descent, box: Box, step: Array, usable: Array, exact: bool) 
     return jnp.where(converged, Stop.CONVERGED, jnp.where(stuck, ending, Stop.RUNNING))
 
 
+def _without_numb(point: Point, box: Box) -> Point:
+    """Zero the derivatives by parameters whose whole range changes less than the noise does."""
+    if point.curvature is None:
+        return point
+    felt = ~(jnp.diag(point.curvature) * (box.upper - box.lower) ** 2 < 100 * point.floor)
+    curvature = jnp.where(felt[:, None] & felt, point.curvature, 0)
+    return point._replace(gradient=jnp.where(felt, point.gradient, 0), curvature=curvature)
+
+
 def _iterate(evaluate: Callable[[Array], Point], box: Box, state: Descent) -> Descent:
     trial = _propose(state, box)
-    point, old, step, first = evaluate(trial), state.point, trial - state.x, state.iterations < 0
+    point = _without_numb(evaluate(trial), box)
+    old, step, first = state.point, trial - state.x, state.iterations < 0
     exact = point.curvature is not None
     usable = jnp.isfinite(point.cost) & jnp.all(jnp.isfinite(point.gradient))
 
@@ -171,8 +199,6 @@ def _iterate(evaluate: Callable[[Array], Point], box: Box, state: Descent) -> De
     ratio = jnp.where(predicted > 0, fall / predicted, 0)
     accept = usable & (first | (ratio > 1e-4))
 
-    eased = state.damping * jnp.maximum(0.1, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
-    raised = jnp.maximum(state.damping * 4.0 ** (state.rejections + 1), 1e-4)
     model = _next_model(state, point, step, accept, usable)
     point = point if exact else point._replace(curvature=old.curvature)
     state = Descent(
@@ -180,7 +206,8 @@ def _iterate(evaluate: Callable[[Array], Point], box: Box, state: Descent) -> De
         point=select(accept, point, old),
         model=model,
         scale=state.scale,
-        damping=jnp.where(first, state.damping, jnp.where(accept, eased, raised)),
+        metric=state.metric,
+        damping=_next_damping(state, step, accept, ratio),
         first_cost=jnp.where(first, point.cost, state.first_cost),
         iterations=state.iterations + 1,
         rejections=jnp.where(accept, 0, state.rejections + 1),
@@ -189,7 +216,7 @@ def _iterate(evaluate: Callable[[Array], Point], box: Box, state: Descent) -> De
         stop=state.stop,
     )
     stop = jnp.where(first & ~usable, Stop.BAD_START, _verdict(state, box, step, usable, exact))
-    return state._replace(stop=stop.astype(jnp.int32))
+    return state._replace(metric=_next_metric(state), stop=stop.astype(jnp.int32))
 
 
 def descend(evaluate: Callable[[Array], Point], box: Box, state: Descent, until: Any) -> Descent:

@@ -113,7 +113,7 @@ def _anchor_heads(problem: Problem, anchors: Array, queue: Queue) -> tuple[Array
     offsets = problem.edge_offsets
     begins = np.array([*offsets[:-1], problem.past.size], np.int32)
     ends = np.array([*offsets[1:], offsets[0]], np.int32)
-    anchor = begins + queue.cursors[problem.delays.size :]
+    anchor = queue.cursors[problem.delays.size :] + begins
     return jnp.where(anchor < ends, take(anchors, anchor), jnp.inf), _anchor_mark(problem, anchor)
 
 
@@ -149,7 +149,9 @@ def pass_event(
     followed = ((mark.order <= 1) | rough) & jnp.any(event.merged)
     return Queue(
         times=put_before_reading(queue.times, queue.length, t),
-        marks=put_before_reading(queue.marks, queue.length, jnp.stack(mark._replace(source=source, row=row))),
+        marks=put_before_reading(
+            queue.marks, queue.length, jnp.stack(mark._replace(source=source, row=row))
+        ),
         length=queue.length + followed,
         cursors=queue.cursors + event.merged,
     )

@@ -57,8 +57,10 @@ def aim(scheme: Scheme, problem: Problem, t: Array, length: Array, breakpoint: A
     overshoot = jnp.maximum(1e-4 * first_length(scheme, problem), 16 * tie)
     stop = jnp.where(t >= end - tie, end + overshoot, end)
     cut = t1 > stop + tie
-    fraction = jnp.where(cut, 1, jnp.where(ahead, 1 / count, 0))
-    return Aim(Span(jnp.where(cut, stop, t1), fraction), arrives & ~cut, ahead & ~cut)
+    # A breakpoint that is never reached has no effect, so its derivative should be exactly zero.
+    follows = ahead & ~cut & ((breakpoint <= stop + tie) | (scheme.steps is not None))
+    fraction = jnp.where(follows, 1 / count, jnp.where(cut, 1, 0))
+    return Aim(Span(jnp.where(cut, stop, t1), fraction), arrives & ~cut, follows)
 
 
 def finishes(problem: Problem, target: Aim) -> Array:

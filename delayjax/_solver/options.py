@@ -1,6 +1,7 @@
 """The options of a solve: their checks, their defaults, and the scheme that they lead to."""
 
 import functools
+import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -37,7 +38,7 @@ def whole_number(name: str, value: Any) -> int:
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value // 1
     if not whole or value < 1:
         raise ValueError(f"{name} must be a positive whole number, and not traced; got {value!r}.")
-    return int(value)
+    return math.floor(value)
 
 
 def read_options(

@@ -41,7 +41,9 @@ def _start_time(model: Model) -> Array:
 
 def _signals(model: Model) -> list[Signal]:
     inputs = setting(model, "inputs")
-    signals = [inputs] if isinstance(inputs, Signal) else list(() if inputs is None else inputs)
+    signals: Any = (
+        [inputs] if isinstance(inputs, Signal) else list(() if inputs is None else inputs)
+    )
     for index, signal in enumerate(signals):
         if not isinstance(signal, Signal):
             raise TypeError(
@@ -83,8 +85,13 @@ class _Methods:
             *(jax.ShapeDtypeStruct((signal.values[0].size,), dtype) for signal in signals),
         ]
 
-    def _trace(self, function: Callable[..., Array], arguments: list) -> tuple[Callable, Traced]:
+    def _trace(self, name: str, function: Callable, arguments: list) -> tuple[Callable, Traced]:
         traced = Traced(lambda *args: [function(*args)], *arguments)
+        for index, shape in traced.overruns():
+            raise ValueError(
+                f"{name} uses the index {index} on an array of shape {shape}. Indices start at 0, "
+                "and ctx.lagged has the delays on its first axis and the state after them."
+            )
         first = len(self.params)
         self.params += traced.detach()
         own = slice(first, len(self.params))
@@ -92,9 +99,9 @@ class _Methods:
         return lambda params, *args: traced(params[own], *args)[0], traced
 
     def of_time(self, function: Callable[[Array], Array]) -> Callable[[Any, Array], Array]:
-        return self._trace(function, self.arguments[:1])[0]
+        return self._trace("history", function, self.arguments[:1])[0]
 
-    def of_context(self, method: Callable[..., Array]) -> tuple[Callable[..., Array], bool, bool]:
+    def of_context(self, name: str, method: Callable) -> tuple[Callable[..., Array], bool, bool]:
         """The flat function, and whether it reads delayed states and delayed slopes."""
         unflatten = self.states.unflatten
 
@@ -105,7 +112,7 @@ class _Methods:
             context = Context(unflatten(lagged), unflatten(slope), stage, inputs)
             return method(t, unflatten(x), context)
 
-        call, traced = self._trace(flat, self.arguments)
+        call, traced = self._trace(name, flat, self.arguments)
 
         def function(params: Any, t: Array, x: Array, frame: Frame, *_: Any) -> Array:
             return call(params, t, x, frame.lagged, frame.lagged_slope, frame.stage, *frame.inputs)
@@ -125,10 +132,10 @@ def _system(model: Model, methods: _Methods, has_jump: bool) -> tuple[System, La
         return outputs[0].flatten(value, "output")
 
     history = methods.of_time(lambda t: states.flatten(history_at(model, t), "history"))
-    dynamics, _, neutral = methods.of_context(state_like("dynamics"))
-    output, output_reads_lagged, output_reads_slope = methods.of_context(flat_output)
+    dynamics, _, neutral = methods.of_context("dynamics", state_like("dynamics"))
+    output, output_reads_lagged, output_reads_slope = methods.of_context("output", flat_output)
     jump, _, jump_reads_slope = (
-        methods.of_context(state_like("jump")) if has_jump else (None, False, False)
+        methods.of_context("jump", state_like("jump")) if has_jump else (None, False, False)
     )
     system = System(
         dynamics=dynamics,

@@ -7,6 +7,7 @@ an arbitrary direction rides along with the state, and its error counts too.
 
 import dataclasses
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import jax
@@ -14,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .problem import Frame, Problem, System
+from .._arrays import merge
+from .problem import Problem, System
 
 
 def _direction(value: Array, seed: int) -> Array:
@@ -23,33 +25,24 @@ def _direction(value: Array, seed: int) -> Array:
     return jnp.where(value == 0, 1, value) * weights.astype(value.dtype)
 
 
-def _halves(array: Array) -> tuple[Array, Array]:
-    state, tangent = jnp.split(array, 2, axis=-1)
-    return state, tangent
-
-
 def _doubled(function: Callable[..., Array], varied: list[bool]) -> Callable[..., Array]:
-    """`function` acting on a state that is followed by its tangent."""
+    """`function` acting on a state, and a frame, in which each array is followed by its tangent."""
 
-    def doubled(params: Any, t: Array, *rest: Any) -> Array:
+    def doubled(params: Any, t: Array, x: Any = None, frame: Any = None, *rest: Any) -> Array:
         values, directions = params
-        moving = [value for value, vary in zip(values, varied, strict=True) if vary]
-        stacked = []
-        if rest:
-            x, frame = rest[:2]
-            stacked = [x, frame.lagged, frame.lagged_slope, *frame.inputs]
 
-        def call(moving: list[Array], stacked: list[Array]) -> Array:
-            fresh = iter(moving)
-            merged = [next(fresh) if vary else v for v, vary in zip(values, varied, strict=True)]
-            if not rest:
+        def call(moving: list[Array], x: Array, read: dict[str, Any]) -> Array:
+            merged = merge(values, varied, moving)
+            if frame is None:
                 return function(merged, t)
-            x, lagged, lagged_slope, *inputs = stacked
-            single = Frame(lagged, lagged_slope, frame.stage, tuple(inputs), *frame[4:])
-            return function(merged, t, x, single, *rest[2:])
+            return function(merged, t, x, frame._replace(**read), *rest)
 
-        primals, tangents = ([_halves(a)[half] for a in stacked] for half in (0, 1))
-        return jnp.concatenate(jax.jvp(call, (moving, primals), (directions, tangents)))
+        names = () if frame is None else ("lagged", "lagged_slope", "inputs")
+        stacked = x, {name: getattr(frame, name) for name in names}
+        primals = jax.tree.map(lambda array: array[..., : array.shape[-1] // 2], stacked)
+        tangents = jax.tree.map(lambda array: array[..., array.shape[-1] // 2 :], stacked)
+        moving = list(compress(values, varied))
+        return jnp.concatenate(jax.jvp(call, (moving, *primals), (directions, *tangents)))
 
     return doubled
 
@@ -65,7 +58,7 @@ def with_probe(system: System, problem: Problem, varied: Problem) -> tuple[Syste
         offset = (jnp.arange(pieces.shape[1]) == 0)[:, None] & vary
         return jnp.concatenate([pieces, jnp.zeros_like(pieces) + offset], axis=-1)
 
-    moving = [value for value, vary in zip(problem.params, varied.params, strict=True) if vary]
+    moving = compress(problem.params, varied.params)
     directions = [_direction(value, seed + 1) for seed, value in enumerate(moving)]
     probed = dataclasses.replace(
         system,

@@ -96,6 +96,10 @@ class Problem(NamedTuple):
             offsets.append(offsets[-1] + edges.size)
         return offsets
 
+    def origins(self, pieces: Int[Array, "*batch inputs"]) -> Int[Array, "*batch inputs"]:
+        """The anchor from which each of these pieces of the inputs counts its time."""
+        return jnp.maximum(pieces - 1, 0) + jnp.array(self.edge_offsets[:-1], jnp.int32)
+
 
 @dataclass(frozen=True)
 class Scheme:

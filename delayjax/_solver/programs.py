@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._arrays import merge
 from . import sampling
 from .probe import with_probe
 from .problem import Problem, Scheme, System
@@ -91,8 +92,7 @@ def _along(function: Callable[[list], list], mask: Mask, direction: list) -> Cal
 
     def derivative(leaves: list) -> list:
         def of_marked(*marked: Array) -> list:
-            fresh = iter(marked)
-            return function([next(fresh) if m else x for x, m in zip(leaves, mask, strict=True)])
+            return function(merge(leaves, mask, marked))
 
         return jax.jvp(of_marked, tuple(compress(leaves, mask)), tuple(direction))[1]
 

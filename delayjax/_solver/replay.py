@@ -6,6 +6,7 @@ to any order.
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import add_rows, put, put_before_reading, take
+from .._arrays import add_rows, merge, put, put_before_reading, take
 from . import records, sampling
 from .problem import Problem, Scheme, System
 from .rollout import Tape
@@ -93,9 +94,7 @@ def _add_step(totals: _Totals, place: Place, bar: Inputs) -> _Totals:
 
 def _with_direct(problem: Problem, wanted: Sequence[bool], direct: Any) -> Problem:
     params, delays = direct
-    fresh = iter(params)
-    merged = [next(fresh) if w else old for old, w in zip(problem.params, wanted, strict=True)]
-    return problem._replace(params=merged, delays=delays)
+    return problem._replace(params=merge(problem.params, wanted, params), delays=delays)
 
 
 def sweep(
@@ -113,7 +112,7 @@ def sweep(
     Of `problem.params`, only those marked in `wanted` get one; the others are left as they are.
     """
     method, anchors = scheme.method, problem.anchors
-    direct = [p for p, w in zip(problem.params, wanted, strict=True) if w], problem.delays
+    direct = list(compress(problem.params, wanted)), problem.delays
     first = records.initial_record(method, problem.start, problem.initial)
 
     def sample(direct: Any, ts: Array, readings: sampling.Readings) -> Any:

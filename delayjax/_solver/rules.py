@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .. import _internals as internals
+from .._arrays import merge
 from . import programs
 from .problem import Problem, Scheme, System
 from .programs import Job, Mask, Slots
@@ -32,8 +33,7 @@ def _batched(function: Callable[..., list], mask: Mask, at_once: int | None) -> 
 
     def over_members(*operands: Array) -> list:
         def member(marked: list[Array]) -> list:
-            fresh = iter(marked)
-            return function(*(next(fresh) if m else x for x, m in zip(operands, mask, strict=True)))
+            return function(*merge(operands, mask, marked))
 
         marked = list(compress(operands, mask))
         size = len(marked[0])
@@ -99,7 +99,9 @@ def _derivative_types(*operands: Any, job: Job, slots: Slots, levels: Levels) ->
     batch, types = _member_types(operands, levels)
     leaves = types[: job.structure.num_leaves]
     if slots.open is not None:
-        return [internals.array_type(batch + x.shape, x.dtype) for x in compress(leaves, slots.open)]
+        return [
+            internals.array_type(batch + x.shape, x.dtype) for x in compress(leaves, slots.open)
+        ]
     dtype = job.problem(leaves).initial.dtype
     return [internals.array_type(batch + shape, dtype) for shape in _sample_shapes(job, leaves)]
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -54,7 +53,7 @@ def find_sites(system: System, problem: Problem, tape: Tape) -> Sites:
     return Sites(
         reached=reached,
         rows=records.locate(tape.table, tape.steps, ts[:, None] - _offsets(system, problem)),
-        origins=np.array(problem.edge_offsets[:-1], np.int32) + jnp.maximum(pieces - 1, 0),
+        origins=problem.origins(pieces),
         pieces=pieces,
         stages=count_in(problem.switches, ts),
     )

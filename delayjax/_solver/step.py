@@ -44,8 +44,8 @@ class Plan(NamedTuple):
     @staticmethod
     def unpack(row: Array, delays: int) -> "Plan":
         """The inverse of `packed`."""
-        split = row.size - 2 * delays
-        return Plan(*row[:5], row[5:split], row[split : split + delays], row[split + delays :])
+        vectors = jnp.split(row[5:], [row.size - 5 - 2 * delays, row.size - 5 - delays])
+        return Plan._make([*row[:5], *vectors])
 
 
 def plan_width(problem: Problem) -> int:
@@ -101,7 +101,7 @@ def find_place(
         lookups=records.walk(lax.stop_gradient(table), jnp.minimum(plan.first, last), last, times),
         source_anchor=jnp.minimum(plan.source, problem.orders.size - 1),
         source_row=jnp.maximum(plan.source - problem.orders.size - 1, 0),
-        origins=np.array(problem.edge_offsets[:-1], np.int32) + jnp.maximum(pieces - 1, 0),
+        origins=problem.origins(pieces),
         pieces=pieces,
     )
 

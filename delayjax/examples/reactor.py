@@ -1,10 +1,16 @@
 """A stirred reactor whose recycled stream returns late (Lin, Loxton, Xu and Teo)."""
 
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._estimation.data import Data
+from .._estimation.fit import fit
 from .._model import Context, Model
+from .._solver.solve import solve
 
 TIMES = np.arange(1, 21) / 2
 BOUNDS = {"tau": (0.5, 4.0), "zeta1": (-4.0, -1.0), "zeta2": (-4.0, -1.0)}
@@ -32,3 +38,17 @@ class Reactor(Model):
 
     def output(self, t: Array, x: Array, ctx: Context) -> Float[Array, ""]:
         return 10 * x[1]
+
+
+def simulated_data(seed: int = 0, sigma: float = 0.03) -> Data:
+    """The default reactor's output at `TIMES`, with normal noise."""
+    noise = sigma * np.random.default_rng(seed).normal(size=TIMES.size)
+    return Data(TIMES, np.asarray(solve(Reactor(), TIMES).ys) + noise, sigma)
+
+
+def demo(figure_path: Callable[[str], Path]) -> Iterator[str]:
+    """Fit the reactor's delay and rates to simulated measurements."""
+    yield "Simulated measurements of a reactor with tau = 2, zeta1 = -2 and zeta2 = -2.5."
+    result = fit(Reactor(1.0, -1.5, -2.0), simulated_data(), BOUNDS)
+    yield str(result)
+    result.plot(figure_path("reactor"))

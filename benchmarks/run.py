@@ -1,0 +1,15 @@
+"""Run the benchmarks named on the command line, or all, and print their tables as Markdown."""
+
+import importlib
+import sys
+
+import jax
+from timing import print_machine
+
+SUITES = ["solving", "scaling"]
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print_machine()
+    for name in sys.argv[1:] or SUITES:
+        importlib.import_module(name).main()

@@ -1,0 +1,7 @@
+"""`python -m delayjax` is the command `delayjax`."""
+
+import sys
+
+from ._cli import main
+
+sys.exit(main())

@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def field_data():
+    folder = os.environ.get("DELAYJAX_FIELD_DATA")
+    if not folder:
+        pytest.skip("DELAYJAX_FIELD_DATA is not set")
+    return Path(folder)

@@ -1,0 +1,67 @@
+"""These fail when JAX changes an experimental interface that delayjax relies on."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import delayjax as dj
+from delayjax import _internals as internals
+from delayjax.examples import Reactor, reactor
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
+def test_derivatives_compile_to_kernels_that_never_copy_a_buffer(mode):
+    def loss(model):
+        return dj.solve(model, reactor.TIMES, max_steps=775, throw=False).ys.sum()
+
+    text = jax.jit(mode(loss)).lower(Reactor()).compile().as_text()
+    assert len(re.findall(r'call\(.*inlineable="false"', text)) == 2
+    assert re.search(r"f64\[777,\d+\]", text)
+    assert not re.search(r"f64\[(\d+,)?777,\d+\]\S* copy\(", text)
+
+
+def test_a_kernel_may_ignore_its_arguments_or_get_constants():
+    def function(x, unused):
+        return internals.as_one_kernel(lambda a, b, c: [a * c], x, unused, jnp.full(2, 3.0))
+
+    assert jax.jit(function)(jnp.ones(2), jnp.ones(5))[0].tolist() == [3, 3]
+
+
+def test_library_calls_stay_out_of_kernels():
+    def inverse(matrix):
+        return internals.as_one_kernel(lambda a: [jnp.linalg.inv(a)], matrix)[0]
+
+    np.testing.assert_allclose(jax.jit(inverse)(2 * jnp.eye(3)), jnp.eye(3) / 2)
+
+
+def test_tracing_hoists_constants_and_finds_unread_arguments():
+    scale = jnp.array(2.0)
+    traced = internals.Traced(lambda x, y: [jnp.exp(scale) * x], 1.0, 1.0)
+    assert traced.reads == [True, False]
+    assert traced.constants == [pytest.approx(np.exp(2))]
+    assert traced([5.0], 3.0, None) == [15]
+
+
+def test_what_transformations_hide():
+    seen = []
+
+    def look(x):
+        seen.append((internals.is_untransformed(), internals.known_value(x) is not None))
+        return x
+
+    look(1.0), jax.grad(look)(1.0), jax.jit(look)(1.0), jax.vmap(look)(jnp.ones(2))
+    assert seen == [(True, True), (False, True), (False, False), (False, False)]
+
+
+def test_importing_changes_no_setting_and_loads_nothing_heavy():
+    script = (
+        "import os, sys, jax; before = dict(jax.config.values), dict(os.environ); import delayjax;"
+        "assert before == (jax.config.values, dict(os.environ));"
+        "assert not {'matplotlib', 'pandas', 'optax', 'tqdm'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
