@@ -5,6 +5,8 @@ from ._estimation.fit import fit
 from ._estimation.objectives import Cost, LeastSquares
 from ._estimation.result import Fit
 from ._model import Context, Model
+from ._sensitivity.check import GradientCheck, check_gradients
+from ._sensitivity.routes import adjoint_gradient, costate, forward_sensitivity
 from ._signals import Signal
 from ._solver.solve import Solution, solve
 from ._solver.status import SolveError, Status
@@ -14,12 +16,17 @@ __all__ = [
     "Cost",
     "Data",
     "Fit",
+    "GradientCheck",
     "LeastSquares",
     "Model",
     "Signal",
     "Solution",
     "SolveError",
     "Status",
+    "adjoint_gradient",
+    "check_gradients",
+    "costate",
     "fit",
+    "forward_sensitivity",
     "solve",
 ]

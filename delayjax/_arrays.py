@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ._internals import is_traced, known_value
 
@@ -60,6 +60,11 @@ def on_host(tree: Tree) -> Tree | None:
 def array_module(tree: Any) -> Any:
     """NumPy, which needs no compilation, unless `tree` holds a tracer."""
     return jnp if any(map(is_traced, jax.tree.leaves(tree))) else np
+
+
+def columns(tree: Any) -> Float[Array, "times outputs"]:
+    """A pytree with time first as one matrix, in the order of the solver's flat outputs."""
+    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)], axis=1)
 
 
 def select(condition: Any, chosen: Tree, other: Tree) -> Tree:

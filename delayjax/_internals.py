@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray, Tracer, eval_jaxpr
+from jax.custom_derivatives import SymbolicZero
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, Literal, Primitive, find_top_trace, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
@@ -44,6 +45,23 @@ def known_value(value: Any) -> np.ndarray | None:
 def zero_tangent(value: Any) -> Zero:
     """A tangent of `value` that JAX knows to be zero."""
     return Zero(jax.typeof(value).to_tangent_aval())
+
+
+def moving_outputs(function: Callable[[Any], list[Any]], x: Any) -> list[bool]:
+    """Which of a function's outputs have a derivative that isn't known to be zero."""
+    moving: list[bool] = []
+
+    @jax.custom_jvp
+    def watched(values: list[Any]) -> Any:
+        return values[-1]
+
+    def watch(primals: Any, tangents: Any) -> Any:
+        moving.extend(not isinstance(tangent, SymbolicZero) for tangent in tangents[0][:-1])
+        return primals[0][-1], tangents[0][-1]
+
+    watched.defjvp(watch, symbolic_zeros=True)
+    jax.eval_shape(lambda x: jax.jvp(lambda x: watched([*function(x), x]), (x,), (x,)), x)
+    return moving
 
 
 def array_type(shape: Sequence[int], dtype: Any) -> ShapedArray:
@@ -208,29 +226,33 @@ def _fits_in_kernel(equation: Any) -> bool:
     return name in _KERNEL_OPERATIONS
 
 
-def as_one_kernel(function: Callable[..., Sequence[Any]], *args: Any) -> list[Any]:
+def as_one_kernel(function: Callable[[], Any]) -> Any:
     """Call `function`, asking XLA's CPU back end to compile it as one kernel if it can.
 
     Otherwise the runtime dispatches every operation of a loop's body on its own, which costs
-    far more than the arithmetic of a small system.
+    far more than the arithmetic of a small system. The result must not be transformed further.
     """
-    closed = jax.make_jaxpr(function)(*args)
-    if not all(_fits_in_kernel(equation) for equation in _equations(closed.jaxpr)):
-        return eval_jaxpr(closed.jaxpr, closed.consts, *args)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    structure, consts = jax.tree.structure(shapes), closed.consts
+    jaxpr = _rebuild(closed.jaxpr, closed.jaxpr.constvars, closed.jaxpr.outvars, closed.jaxpr.eqns)
+    if not all(_fits_in_kernel(equation) for equation in _equations(jaxpr)):
+        return jax.tree.unflatten(structure, eval_jaxpr(jaxpr, [], *consts))
+    passed = {i: const for i, const in enumerate(consts) if is_traced(const) and const.size}
 
-    def kernel(*filled: Any) -> list[Any]:
-        given = iter(filled)
-        operands = [next(given) if arg.size else jnp.zeros(arg.shape, arg.dtype) for arg in args]
-        outputs = eval_jaxpr(closed.jaxpr, closed.consts, *operands)
+    def kernel(passed: dict[int, Any]) -> list[Any]:
+        inner = [c if c.size else np.zeros(c.shape, c.dtype) for c in consts]
+        outputs = eval_jaxpr(jaxpr, [], *(passed.get(i, const) for i, const in enumerate(inner)))
         # XLA aborts the process on a kernel with an unused argument (JAX 0.10), so a test that
         # never holds reads them all.
-        never = jnp.cos(sum(arg.ravel()[0].astype(jnp.float32) for arg in filled)) > 2
-        return [jnp.where(never, 0, out) for out in outputs[:3]] + outputs[3:]
+        never = jnp.cos(sum(arg.ravel()[0].astype(jnp.float32) for arg in passed.values())) > 2
+        small = [out.size for out in outputs if out.size]
+        limit = max(min(small, default=0), 4096)
+        return [jnp.where(never, jnp.zeros_like(x), x) if x.size <= limit else x for x in outputs]
 
     # The barrier keeps constant arguments from being moved inside, which would leave them unused.
-    outputs = jax.jit(kernel)(*jax.lax.optimization_barrier([arg for arg in args if arg.size]))
+    outputs = jax.jit(kernel)(jax.lax.optimization_barrier(passed))
     marked: Any = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-    return marked
+    return jax.tree.unflatten(structure, marked)
 
 
 def on_calling_thread(value: Any) -> Any:

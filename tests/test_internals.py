@@ -27,14 +27,15 @@ def test_derivatives_compile_to_kernels_that_never_copy_a_buffer(mode):
 
 def test_a_kernel_may_ignore_its_arguments_or_get_constants():
     def function(x, unused):
-        return internals.as_one_kernel(lambda a, b, c: [a * c], x, unused, jnp.full(2, 3.0))
+        constant = jnp.full(2, 3.0)
+        return internals.as_one_kernel(lambda: (x * constant, unused + 1)[0])
 
-    assert jax.jit(function)(jnp.ones(2), jnp.ones(5))[0].tolist() == [3, 3]
+    assert jax.jit(function)(jnp.ones(2), jnp.ones(5)).tolist() == [3, 3]
 
 
 def test_library_calls_stay_out_of_kernels():
     def inverse(matrix):
-        return internals.as_one_kernel(lambda a: [jnp.linalg.inv(a)], matrix)[0]
+        return internals.as_one_kernel(lambda: jnp.linalg.inv(matrix))
 
     np.testing.assert_allclose(jax.jit(inverse)(2 * jnp.eye(3)), jnp.eye(3) / 2)
 

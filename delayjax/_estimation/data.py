@@ -28,11 +28,6 @@ def as_float_tree(values: Any, name: str) -> Any:
     )
 
 
-def columns(tree: Any) -> Float[Array, "times outputs"]:
-    """A pytree with time first as one matrix, in the order of the solver's flat outputs."""
-    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)], axis=1)
-
-
 def _check_values(ts: Array, ys: Array) -> None:
     if ys.shape[:1] != ts.shape:
         hint = " Transpose it." if ys.shape[-1:] == ts.shape else ""

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _reports as reports
 from .._arrays import array_module, on_host
+from .._free import Free
 from .._optimize.descent import REASONS, Box, Descent, Stop
 from .covariance import Uncertainty
-from .free import Free
 
 _MOST_INFLATION = 100
 

@@ -7,7 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from jax import lax
 
-from .._arrays import array_module, float_dtype, on_host
+from .._arrays import array_module, columns, float_dtype, on_host
+from .._free import check_start, read_free
 from .._internals import is_untransformed, known_value
 from .._model import Model
 from .._optimize.descent import REASONS, Box, Descent, Stop
@@ -16,9 +17,8 @@ from .._solver.calls import can_grow, check_model
 from .._solver.options import read_options, whole_number
 from .._solver.status import Code, SolveError, error_for
 from .criterion import Givens, ModelCriterion, solve_outcome
-from .data import Data, columns
+from .data import Data
 from .estimate import Search
-from .free import check_start, read_free
 from .objectives import Cost, LeastSquares, Objective
 from .result import Fit
 
@@ -78,6 +78,7 @@ def fit(
     *,
     objective: Objective = LeastSquares(),  # noqa: B008
     starts: int | Literal["auto"] = "auto",
+    gradient: Literal["autodiff", "forward", "adjoint"] = "autodiff",
     max_iterations: int = 200,
     seed: int = 0,
     rtol: float | None = None,
@@ -97,6 +98,8 @@ def fit(
         objective: What to minimise.
         starts: 1 for a local fit from the model's values. More, or `"auto"` for 32, also searches
             between the bounds.
+        gradient: Where derivatives come from: autodiff, or one of the hand-written systems. The
+            adjoint yields no Jacobian, so it takes the quasi-Newton method.
         max_iterations: The most trial points from one start.
         seed: Chooses the points of the search.
         throw: Whether to raise if no start can be solved. A fit that merely doesn't converge
@@ -108,6 +111,8 @@ def fit(
     """
     check_model(model)
     _check_data(data, objective)
+    if gradient not in ("autodiff", "forward", "adjoint"):
+        raise ValueError(f'gradient must be "autodiff", "forward" or "adjoint", got {gradient!r}.')
     options, rtol, atol = read_options(rtol, atol, steps, max_steps, method)
     located, arrays, lower, upper = read_free(model, free)
     x = located.extract(arrays)
@@ -115,7 +120,7 @@ def fit(
     box = Box(lower, upper, array_module(rtol).asarray(rtol, float_dtype()))
     givens, criterion = (
         Givens(arrays, data, rtol, atol),
-        ModelCriterion(located, objective, options),
+        ModelCriterion(located, objective, options, gradient),
     )
     settings = count_starts(starts, box), whole_number("max_iterations", max_iterations), seed
 
@@ -131,5 +136,10 @@ def fit(
         criterion = dataclasses.replace(criterion, options=options)
     if throw and known is not None:
         _raise_for_start(*known)
+    if gradient == "adjoint" and not isinstance(objective, Cost):
+        # Standard errors need the Jacobian once, which a descent of no iterations supplies.
+        with_jacobian = dataclasses.replace(criterion, gradient="autodiff")
+        final = best_of(search(with_jacobian, *frozen[:2], best.x, 1, 0, seed), box)
+        best = best._replace(point=final.point)
     record = Search(best, x, box, states.x, states.point.cost, states.stop)
     return Fit(record, located, givens, criterion)

@@ -7,7 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .data import Data, columns
+from .._arrays import columns
+from .data import Data
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class LeastSquares:
         difference = jnp.where(jnp.isnan(measured), 0, columns(ys) - jnp.nan_to_num(measured))
         return (self.weights(data) * difference).ravel()
 
+    def value(self, ys: Any, data: Data) -> Float[Array, ""]:
+        """The cost of these outputs."""
+        return jnp.sum(self.residuals(ys, data) ** 2)
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -41,7 +46,7 @@ class Cost:
         if not callable(self.function):
             raise TypeError(f"Cost needs a function of the outputs, got {self.function!r}.")
 
-    def value(self, ys: Any) -> Float[Array, ""]:
+    def value(self, ys: Any, data: Data) -> Float[Array, ""]:
         """The cost of these outputs."""
         cost = jnp.asarray(self.function(ys), float)
         if cost.size != 1:

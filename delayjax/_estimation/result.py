@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _plots as plots
-from .._arrays import array_module
+from .._arrays import array_module, columns
 from .._model import setting
 from .._optimize.descent import Stop
 from .._reports import number
@@ -16,7 +16,6 @@ from .._solver.solve import solve
 from .._solver.status import describe
 from .covariance import Uncertainty, uncertainty
 from .criterion import Givens, ModelCriterion, sample_count, solve_outcome
-from .data import columns
 from .estimate import Estimate
 from .objectives import Cost
 

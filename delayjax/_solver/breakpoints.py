@@ -22,7 +22,8 @@ from .._arrays import count_in, put_before_reading, take
 from .problem import Problem, Scheme, System, round_off
 
 _HIGHEST_SEPARATE_ORDER = 2
-_SMOOTH = 99
+SMOOTH = 99
+"""The order of a breakpoint that is landed on, but not followed."""
 
 
 class Mark(NamedTuple):
@@ -126,15 +127,17 @@ def next_event(system: System, problem: Problem, anchors: Array, queue: Queue) -
     earliest = jnp.min(times)
     tied = times <= earliest + round_off(earliest, problem.start)
     smooth = marks.order > _HIGHEST_SEPARATE_ORDER
-    # The switch is the last channel, so a jump sees delayed states and inputs from the right.
+    # The switch, the last channel, waits for all others, even smooth ones that may have a rough
+    # one behind them. So a jump sees delayed states and inputs from the right.
     index = jnp.arange(times.size, dtype=jnp.int32)
-    rank = jnp.where(tied, index + jnp.where(smooth, times.size, 0), 2 * times.size)
+    waits = smooth | (index == times.size - 1)
+    rank = jnp.where(tied, index + jnp.where(waits, times.size, 0), 2 * times.size)
     channel = jnp.min(rank) % times.size
     mark = Mark(*(take(field, channel) for field in marks))
     merged = tied & (smooth | (marks.signature == mark.signature))
     mark = mark._replace(
-        order=jnp.min(jnp.where(merged, marks.order, _SMOOTH)),
-        generation=jnp.min(jnp.where(merged, marks.generation, _SMOOTH)),
+        order=jnp.min(jnp.where(merged, marks.order, SMOOTH)),
+        generation=jnp.min(jnp.where(merged, marks.generation, SMOOTH)),
     )
     return Event(take(times, channel), mark, channel, merged)
 
@@ -144,7 +147,8 @@ def pass_event(
 ) -> Queue:
     """Advance the merged channels past `event`, at time `t`, where step `row` begins."""
     mark = event.mark
-    source = jnp.where(mark.generation == 0, mark.source, problem.orders.size + row)
+    is_anchor = event.channel >= problem.delays.size
+    source = jnp.where(is_anchor, mark.source, problem.orders.size + row)
     rough = (mark.order < scheme.method.order) & (mark.generation < scheme.generations)
     followed = ((mark.order <= 1) | rough) & jnp.any(event.merged)
     return Queue(

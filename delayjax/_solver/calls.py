@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -12,36 +11,10 @@ from jaxtyping import Array
 from .._arrays import as_floats, float_dtype
 from .._internals import is_untransformed, known_value, on_calling_thread
 from .._model import Model
+from .._trees import Skeleton
 from .failures import raise_when_run, worst_outcome
 from .options import GROWTH, MOST_STEPS, Options
 from .status import Code, Outcome, error_for
-
-
-class Skeleton(NamedTuple):
-    """A pytree without its numbers."""
-
-    structure: Any
-    fixed: tuple[tuple[int, type, Any], ...]
-    """The position, type and value of each leaf that is no array."""
-
-    def fill(self, arrays: Any) -> Any:
-        """The pytree with these arrays."""
-        leaves = list(arrays)
-        for position, _, leaf in self.fixed:
-            leaves.insert(position, leaf)
-        return jax.tree.unflatten(self.structure, leaves)
-
-
-def split_arrays(tree: Any) -> tuple[Skeleton, list[Any]]:
-    """A pytree's hashable skeleton, and its arrays and floats."""
-    leaves, structure = jax.tree.flatten(tree)
-    arrays, fixed = [], []
-    for position, leaf in enumerate(leaves):
-        if isinstance(leaf, jax.Array | float) or eqx.is_array(leaf):
-            arrays.append(leaf)
-        else:
-            fixed.append((position, type(leaf), leaf))
-    return Skeleton(structure, tuple(fixed)), arrays
 
 
 def check_model(model: Any) -> None:

@@ -12,16 +12,14 @@ from .. import _internals as internals
 from .status import Code, error_for
 
 
-def _most_urgent(outcomes: Array, axis: int) -> Array:
+def most_urgent(outcomes: Array) -> Array:
     """Bad input first; then a lack of steps, which a retry may cure; then any other failure."""
-    codes = outcomes[..., 0] if axis == 0 else outcomes[0]
-    urgency = jnp.where(codes == Code.MAX_STEPS, 9.5, codes)
-    steps = outcomes[..., 4] if axis == 0 else outcomes[4]
-    return jnp.take(outcomes, jnp.argmax(urgency + 0.25 * steps / (steps.max() + 1)), axis=axis)
+    codes = outcomes[:, 0]
+    return outcomes[jnp.argmax(jnp.where(codes == Code.MAX_STEPS, Code.BAD_DELAY - 0.5, codes))]
 
 
 def _worst_batch(args: Any, axes: Any) -> Any:
-    return _worst_p.bind(_most_urgent(args[0], axes[0])), [None]
+    return _worst_p.bind(most_urgent(jnp.moveaxis(args[0], axes[0], 0))), [None]
 
 
 _worst_p = internals.define_primitive(

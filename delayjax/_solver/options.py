@@ -1,7 +1,6 @@
 """The options of a solve: their checks, their defaults, and the scheme that they lead to."""
 
 import functools
-import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -38,7 +37,7 @@ def whole_number(name: str, value: Any) -> int:
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value // 1
     if not whole or value < 1:
         raise ValueError(f"{name} must be a positive whole number, and not traced; got {value!r}.")
-    return math.floor(value)
+    return int(float(value))
 
 
 def read_options(
@@ -74,8 +73,11 @@ def _read(
 _read_cached = functools.lru_cache(maxsize=256, typed=True)(_read)
 
 
-def choose_scheme(options: Options, system: System, problem: Problem) -> Scheme:
-    """The method, and room for the steps that the problem is likely to need."""
+def choose_scheme(options: Options, system: System, problem: Problem, rougher: int = 0) -> Scheme:
+    """The method, and room for the steps that the problem is likely to need.
+
+    `rougher` says by how many orders the solution is less smooth than an ordinary state.
+    """
     delays, anchors = problem.delays.size, problem.orders.size
     name = options.method
     if name == "auto":
@@ -84,7 +86,7 @@ def choose_scheme(options: Options, system: System, problem: Problem) -> Scheme:
         name = "dop853" if options.tight and smooth else "dopri5"
     method = method_named(name)
     generations = choose_generations(delays, anchors, method.order - 1)
-    followed = max(generations, 2 if system.jump else 1)
+    followed = max(generations, (2 if system.jump else 1) + rougher)
     landings = anchors * count_descendants(delays, followed)
     numbers_per_step = 2 * (len(method.dense) + 1) * problem.initial.size + 3 * delays
     limit = max(min(MOST_STEPS, _MOST_NUMBERS // numbers_per_step), 64)

@@ -19,7 +19,7 @@ from .._arrays import merge
 from .problem import Problem, System
 
 
-def _direction(value: Array, seed: int) -> Array:
+def arbitrary_direction(value: Array, seed: int) -> Array:
     """A change of about the value's own size, spread so that entries don't cancel."""
     weights = np.random.default_rng(seed).uniform(0.5, 1, value.shape) / max(value.size, 1) ** 0.5
     return jnp.where(value == 0, 1, value) * weights.astype(value.dtype)
@@ -51,7 +51,7 @@ def with_probe(system: System, problem: Problem, varied: Problem) -> tuple[Syste
     """The problem with a tangent along the fields that `varied` marks as True."""
 
     def followed(value: Array, vary: Any) -> Array:
-        tangent = _direction(value, 0) if vary else jnp.zeros_like(value)
+        tangent = arbitrary_direction(value, 0) if vary else jnp.zeros_like(value)
         return jnp.concatenate([value, tangent], axis=-1)
 
     def followed_pieces(pieces: Array, vary: Any) -> Array:
@@ -59,7 +59,7 @@ def with_probe(system: System, problem: Problem, varied: Problem) -> tuple[Syste
         return jnp.concatenate([pieces, jnp.zeros_like(pieces) + offset], axis=-1)
 
     moving = compress(problem.params, varied.params)
-    directions = [_direction(value, seed + 1) for seed, value in enumerate(moving)]
+    directions = [arbitrary_direction(value, seed + 1) for seed, value in enumerate(moving)]
     probed = dataclasses.replace(
         system,
         dynamics=_doubled(system.dynamics, varied.params),

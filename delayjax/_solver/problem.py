@@ -25,7 +25,7 @@ class Frame(NamedTuple):
 
 
 class Arrival(NamedTuple):
-    """The breakpoint on which the previous step ended."""
+    """The breakpoint on which a step begins; the start is one too."""
 
     switched: Array
     source: Int[Array, ""]
@@ -95,6 +95,11 @@ class Problem(NamedTuple):
         for edges in self.edges:
             offsets.append(offsets[-1] + edges.size)
         return offsets
+
+    def with_anchors(self, anchors: Float[Array, " anchors"]) -> "Problem":
+        """The inverse of `anchors`."""
+        past, switches, *edges = jnp.split(anchors, [self.past.size, *self.edge_offsets[:-1]])
+        return self._replace(past=past, switches=switches, edges=tuple(edges))
 
     def origins(self, pieces: Int[Array, "*batch inputs"]) -> Int[Array, "*batch inputs"]:
         """The anchor from which each of these pieces of the inputs counts its time."""

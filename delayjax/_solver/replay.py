@@ -164,13 +164,6 @@ def _blank_place(scheme: Scheme, problem: Problem) -> Place:
 def _spread(scheme: Scheme, bar: Problem, totals: _Totals) -> Problem:
     """Hand the tables' cotangents to the fields that the tables were made from."""
     first = records.read(scheme.method, totals.table, jnp.int32(0), bar.initial.size)
-    cuts = [bar.past.size, *bar.edge_offsets[:-1]]
-    past, switches, *edges = jnp.split(totals.anchors, cuts)
-    is_start = jnp.arange(past.size) == past.size - 1
-    return bar._replace(
-        initial=first.terms[0],
-        past=past + jnp.where(is_start, first.t0 + first.t1, 0),
-        switches=switches,
-        edges=tuple(edges),
-        pieces=totals.pieces,
-    )
+    is_start = jnp.arange(totals.anchors.size) == bar.past.size - 1
+    anchors = totals.anchors + jnp.where(is_start, first.t0 + first.t1, 0)
+    return bar._replace(initial=first.terms[0], pieces=totals.pieces).with_anchors(anchors)

@@ -94,8 +94,8 @@ def _begin(system: System, scheme: Scheme, problem: Problem, code: Array, taped:
         length=control.first_length(scheme, problem),
         passes=zero,
         hints=jnp.zeros(problem.delays.size, jnp.int32),
-        arrived_source=zero,
-        arrived_channel=jnp.int32(-1),
+        arrived_source=jnp.int32(problem.past.size - 1),
+        arrived_channel=jnp.int32(queue.cursors.size),  # the start comes through no channel
         rejected=zero,
         breakpoints=zero,
         code=code,

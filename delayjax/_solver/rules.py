@@ -60,7 +60,7 @@ def _run(program: Callable[..., list], job: Job, levels: Levels, operands: Any, 
         shares_mesh = not any(mask[: job.structure.num_leaves])
         at_once = (_DIRECTIONS_AT_ONCE if shares_mesh else 1) if cpu else None
         program = _batched(program, mask, at_once)
-    return internals.as_one_kernel(program, *operands) if cpu else program(*operands)
+    return internals.as_one_kernel(partial(program, *operands)) if cpu else program(*operands)
 
 
 def _run_solution(*leaves: Any, job: Job, taped: bool, levels: Levels, cpu: bool = False) -> list:

@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._arrays import as_floats, float_dtype
 from .._model import Model
-from .calls import Skeleton, call, check_model, output_times, split_arrays
+from .._trees import Skeleton, split_arrays
+from .calls import call, check_model, output_times
 from .options import Options, choose_scheme, read_options
 from .posing import Posed, pose
 from .rules import integrate

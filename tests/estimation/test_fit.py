@@ -161,3 +161,12 @@ def test_blowflies_from_the_wrong_valley(field_data):
     assert_allclose(values(fit.params), [6.567, 0.1875, 501.7, 14.766], rtol=5e-4)
     assert fit.converged and fit.cost == pytest.approx(2.69167e8, rel=1e-5)
     assert fit.rivals[0]["params"]["d"] == pytest.approx(12.49, abs=0.01)
+
+
+@pytest.mark.parametrize("gradient", ["forward", "adjoint"])
+def test_the_hand_written_gradients_give_the_same_fit(gradient):
+    fit = dj.fit(Ramp(), dj.Data(TS, YS), FREE, starts=1, gradient=gradient)
+    best, covariance = curve_fit(ramp, TS, YS, [1, 1.5, 1])
+    assert fit.converged
+    assert_allclose(values(fit.params), best, rtol=1e-5)
+    assert_allclose(fit.covariance, covariance, rtol=1e-3)

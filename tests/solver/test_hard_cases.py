@@ -129,6 +129,18 @@ def test_each_jump_fires_once_whatever_the_round_off(switches, counts):
     assert_array_equal(ys.T, [counts, counts])
 
 
+def test_a_jump_reads_the_past_from_the_right_when_doses_are_one_delay_apart():
+    class Echo(Counter):
+        def delays(self):
+            return [1.0]
+
+        def jump(self, t, x, ctx):
+            return x + ctx.lagged[0] + 1
+
+    ys = dj.solve(Echo(jnp.arange(1.0, 9)), np.arange(1.0, 9)).ys
+    assert_array_equal(ys[:, 0], 2.0 ** np.arange(1, 9) - 1)
+
+
 class Mean(dj.Model):
     delays: jax.Array
     history: float = 1.0

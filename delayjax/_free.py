@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import array_module, float_dtype, on_host
-from .._solver.calls import Skeleton, split_arrays
+from ._arrays import array_module, float_dtype, on_host
+from ._signals import Signal
+from ._trees import Skeleton, split_arrays
 
 _INDEXED = re.compile(r"(.*?)((?:\[-?\d+(?:,-?\d+)*\])+)")
 
@@ -81,6 +82,18 @@ class Free:
             new = jnp.asarray(old, value.dtype).at[part.index].set(value) if part.index else value
             arrays[part.position] = new
         return arrays
+
+    def model(self, arrays: Sequence[Any], x: Float[Array, " p"]) -> Any:
+        """The model with the fitted numbers replaced by `x`."""
+        return self.skeleton.fill(self.insert(arrays, x))
+
+    def like_model(self, x: Float[Array, "*batch p"]) -> Any:
+        """Whole arrays in their places in the model, with None for every other leaf."""
+        fixed = tuple((position, kind, None) for position, kind, _ in self.skeleton.fixed)
+        arrays: list[Any] = [None] * (self.skeleton.structure.num_leaves - len(fixed))
+        for part, value in zip(self.parts, self._split(x), strict=True):
+            arrays[part.position] = value
+        return self.skeleton._replace(fixed=fixed).fill(arrays)
 
     def by_name(self, x: Any) -> dict[str, Any]:
         """A vector, or a batch of them, as a dict keyed like `free`.
@@ -181,6 +194,25 @@ def _locate(skeleton: Skeleton, types: tuple[Any, ...], names: tuple[str, ...]) 
     return free
 
 
+def _types(arrays: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple((np.shape(array), getattr(array, "dtype", float_dtype())) for array in arrays)
+
+
+def all_floats(model: Any, samples: bool = True) -> Free:
+    """The map for every float of a model, or without the signals unless `samples`."""
+    skeleton, arrays = split_arrays(model)
+    nodes = jax.tree.leaves_with_path(model, is_leaf=lambda node: isinstance(node, Signal))
+    signals = tuple(_label(path) + "." for path, node in nodes if isinstance(node, Signal))
+    entries = tuple(
+        Entry(label, (Part(leaf.position, (), leaf.shape, label),))
+        for label, leaf in _describe_leaves(skeleton, _types(arrays)).items()
+        if leaf and leaf.is_float and (samples or not label.startswith(signals))
+    )
+    if not any(entry.size for entry in entries):
+        raise ValueError(f"{type(model).__name__} has no float field to differentiate by.")
+    return Free(skeleton, entries)
+
+
 def _bounds(entry: Entry, pair: Any) -> list[Any]:
     pair = (None, None) if pair is None else pair
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
@@ -221,8 +253,7 @@ def read_free(model: Any, free: Mapping[str, Any]) -> tuple[Free, list[Any], Any
             f'free must map at least one name to bounds, as in {{"delay": (0, 5)}}; got {free!r}.'
         )
     skeleton, arrays = split_arrays(model)
-    types = tuple((np.shape(array), getattr(array, "dtype", float_dtype())) for array in arrays)
-    located = _locate(skeleton, types, tuple(free))
+    located = _locate(skeleton, _types(arrays), tuple(free))
     pairs = [_bounds(entry, free[entry.name]) for entry in located.entries]
     lower, upper = (array_module(side).concatenate(side) for side in zip(*pairs, strict=True))
     return located, arrays, lower, upper

@@ -1,0 +1,1 @@
+"""Hand-written sensitivity systems, which cross-check autodiff."""

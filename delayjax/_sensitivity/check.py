@@ -1,0 +1,194 @@
+"""`check_gradients`: every route to a gradient, side by side."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .. import _reports as reports
+from .._arrays import as_floats, columns, float_dtype
+from .._free import Free, all_floats, read_free
+from .._internals import is_untransformed
+from .._model import Model
+from .._solver.calls import check_model
+from .._solver.solve import pose_at, solve
+from .._solver.status import SolveError
+from .._trees import split_arrays
+from .differences import Differences, finite_differences, sizes_of
+from .family import NotCovered
+from .routes import Route, loss_weights, run_route
+
+_ROUTES = {
+    "autodiff forward": "jacfwd",
+    "autodiff reverse": "grad",
+    "forward system": "forward",
+    "adjoint system": "adjoint",
+}
+_DIFFERENCES = "finite differences"
+
+
+@dataclass(frozen=True, repr=False)
+class GradientCheck:
+    """The result of `check_gradients`. Print it for a table.
+
+    Attributes:
+        names: A name for each number that was checked.
+        gradients: Each route's gradient, in that order.
+        disagreement: For each number, the largest relative gap between two routes.
+        failed: The names for which the gap is too large.
+        kinks: The names for which a sample sits on a moving kink or jump.
+        notes: Explanations, and the routes that were left out.
+    """
+
+    names: list[str]
+    gradients: dict[str, np.ndarray]
+    disagreement: np.ndarray
+    failed: list[str]
+    kinks: list[str]
+    notes: list[str]
+
+    @property
+    def ok(self) -> bool:
+        """Whether all routes that cover the model agree."""
+        return not self.failed
+
+    def __repr__(self) -> str:
+        marks = dict.fromkeys(self.kinks, "on a kink") | dict.fromkeys(self.failed, "DISAGREES")
+        rows = [
+            [
+                name,
+                *(reports.number(route[index], 8) for route in self.gradients.values()),
+                f"{self.disagreement[index]:.0e}",
+                marks.get(name, ""),
+            ]
+            for index, name in enumerate(self.names)
+        ]
+        rows.sort(key=lambda row: row[0] not in self.failed)
+        verdict = "The gradients agree."
+        if self.failed:
+            verdict = (
+                f"The gradients DISAGREE for {reports.name_list(self.failed)}. If only the finite "
+                "differences differ, look for a stop_gradient, a wrong custom rule, or a jump "
+                "that isn't declared as a switching time."
+            )
+        table = reports.table(["parameter", *self.gradients, "worst", ""], rows)
+        return "\n".join([verdict, table, *self.notes])
+
+
+def _route_gradients(
+    free: Free, model: Model, ts: Any, weights: Any, options: dict[str, Any]
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    gradients, notes = {}, []
+    reverse_only = pose_at(model, ts, 1.0, 1.0).system.reverse_only
+    for title, name in _ROUTES.items():
+        try:
+            if name == "jacfwd" and reverse_only:
+                raise NotCovered("Forward mode can't pass through a model's jax.custom_vjp.")
+            extra = () if name == "forward" else (weights,)
+            found = run_route(Route(name, free), model, ts, *extra, **options)
+        except NotCovered as error:
+            notes.append(f"Left out: {title}. {error}")
+            continue
+        except SolveError as error:
+            notes.append(f"The {title} failed. {error}")
+            gradients[title] = np.full(len(free.labels), np.nan)
+            continue
+        if name == "forward":
+            found = jnp.sum(jax.vmap(columns)(found) * weights, axis=(1, 2))
+        gradients[title] = np.asarray(found[0] if name == "adjoint" else found)
+    return gradients, notes
+
+
+def _differences(free: Free, model: Model, ts: Any, loss: Any, options: Any) -> Differences:
+    arrays = split_arrays(model)[1]
+    x = free.extract(arrays)
+
+    def value_at(index: Any, value: Any) -> Any:
+        moved = free.model(arrays, jnp.asarray(x).at[index].set(value))
+        solution = solve(moved, ts, **(options | {"throw": False}))
+        return jnp.where(solution.ok, loss(solution.ys), jnp.nan)
+
+    return finite_differences(lambda *args: np.asarray(jax.vmap(value_at)(*args)), np.asarray(x))
+
+
+def _judge(
+    names: list[str],
+    gradients: dict[str, np.ndarray],
+    notes: list[str],
+    differences: Differences,
+    floor: np.ndarray,
+    tolerance: float,
+) -> GradientCheck:
+    routes, (slopes, errors) = np.array(list(gradients.values())), differences
+    size = np.maximum(np.abs(routes).max(axis=0), floor)
+    gaps = np.abs(routes[:, None] - slopes).max(axis=0)
+    matches = gaps <= tolerance * size + np.minimum(3 * errors, 100 * tolerance * size)
+    # Where the slope has two sides, or only one, the routes must give one of them.
+    one_sided = ~matches[0] & matches[1:].any(axis=0)
+    split = np.abs(slopes[1] - slopes[2]) > 10 * tolerance * size
+    side = np.where(one_sided, np.where(matches[1], 1, 2), np.argmin(errors, axis=0))
+    side = np.where(np.isfinite(slopes[0]) & ~one_sided, 0, side)
+    column = np.arange(len(names))
+    spread = np.ptp(routes, axis=0)
+    agree = (spread <= tolerance * size) & matches.any(axis=0)
+    kinks = np.flatnonzero(one_sided & split)
+    notes = notes + [
+        f"For {names[k]}, a sample sits on a kink or jump that moves with it, so the loss has two "
+        f"slopes: {slopes[1, k]:.6g} from the left and {slopes[2, k]:.6g} from the right. The "
+        "routes give one of them, which is no fault. Shift that sample to compare them in full."
+        for k in kinks[:5]
+    ]
+    shown = slopes[side, column]
+    worst = np.maximum(spread, gaps[side, column]) / np.maximum(size, np.abs(shown))
+    failed = [names[k] for k in np.flatnonzero(~agree)]
+    columns_ = gradients | {_DIFFERENCES: shown}
+    return GradientCheck(names, columns_, worst, failed, [names[k] for k in kinks], notes)
+
+
+def check_gradients(
+    model: Model,
+    ts: Float[ArrayLike, " times"],
+    loss: Callable[[Any], Any] | None = None,
+    *,
+    only: Sequence[str] | None = None,
+    **solve_options: Any,
+) -> GradientCheck:
+    """Compare autodiff, the forward and adjoint systems, and finite differences on your model.
+
+    Args:
+        model: The model, at the parameters to check.
+        ts: The output times.
+        loss: A number made from `Solution.ys`; by default a sum with fixed random weights.
+        only: The fields to check, named as in `fit`. By default all floats, except the samples
+            of signals.
+        **solve_options: Those of `solve`. In float64 the tolerances default to 1e-11 here.
+    """
+    check_model(model)
+    if not is_untransformed():
+        raise TypeError("check_gradients makes a report, so call it outside jit, vmap and grad.")
+    rtol, atol = (1e-11, 1e-11) if float_dtype() == np.float64 else (1e-6, 1e-7)
+    options: dict[str, Any] = {"rtol": rtol, "atol": atol} | {
+        k: v for k, v in solve_options.items() if v is not None
+    }
+    if only is None:
+        free = all_floats(model, samples=False)
+    else:
+        free = read_free(model, dict.fromkeys([only] if isinstance(only, str) else only))[0]
+    ts = as_floats(ts, "ts")
+    options["throw"] = True
+    ys = solve(model, ts, **options).ys
+    if loss is None:
+        mixture = np.random.default_rng(0).uniform(0.5, 1.5, columns(ys).shape)
+        loss = lambda ys: jnp.sum(mixture * columns(ys))  # noqa: E731
+    weights = loss_weights(loss, ys)
+    gradients, notes = _route_gradients(free, model, ts, weights, options)
+    # A gradient counts as zero once it is this small beside the loss's own size.
+    sizes = sizes_of(np.asarray(free.extract(split_arrays(model)[1])))
+    floor = (1e-3 * float(jnp.sum(jnp.abs(weights * columns(ys)))) + 1e-30) / sizes
+    tolerance = 1e-3 if options.get("steps") else min(max(1e-5, 1e4 * options["rtol"]), 3e-2)
+    differences = _differences(free, model, ts, loss, options)
+    return _judge(free.labels, gradients, notes, differences, floor, tolerance)

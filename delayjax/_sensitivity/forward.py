@@ -1,0 +1,185 @@
+"""The forward sensitivity system, integrated together with the state.
+
+The state is followed by S = dx/dp for several directions p. `docs/gradients.md` has the equations.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from itertools import compress
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._arrays import merge, take
+from .._signals import evaluate_piece
+from .._solver.failures import most_urgent
+from .._solver.options import Options, choose_scheme
+from .._solver.problem import Arrival, Frame, Problem, System
+from .._solver.records import time_derivative
+from .._solver.rules import integrate
+from .family import Family, NotCovered, require_coverage
+
+_DIRECTIONS_AT_ONCE = 32
+
+
+class _Motion(NamedTuple):
+    """The derivatives of a problem's numbers in one direction, or a batch of directions."""
+
+    params: list[Array]
+    delays: Array
+    anchors: Array
+    pieces: tuple[Array, ...]
+
+
+class _Numbers(NamedTuple):
+    problem: Problem
+    anchors: Array
+    motions: _Motion
+
+
+@dataclasses.dataclass(frozen=True)
+class _Equations:
+    """The augmented system's functions."""
+
+    system: System
+    moving: list[bool]
+    size: int
+
+    def _split(self, stacked: Array) -> tuple[Array, Array]:
+        """The state's part, and the sensitivities with the directions first."""
+        *shape, width = stacked.shape
+        parts = jnp.moveaxis(stacked.reshape(*shape, width // self.size, self.size), -2, 0)
+        return parts[0], parts[1:]
+
+    def _plain(self, frame: Frame) -> Frame:
+        lagged, slope = self._split(frame.lagged)[0], self._split(frame.lagged_slope)[0]
+        return frame._replace(lagged=lagged, lagged_slope=slope)
+
+    def _input_changes(
+        self, numbers: _Numbers, t: Array, frame: Frame, motion: _Motion, dt: Array
+    ) -> tuple[Array, ...]:
+        origins, changes = numbers.problem.origins(frame.pieces), []
+        for k, pieces in enumerate(numbers.problem.pieces):
+            piece, elapsed = take(pieces, frame.pieces[k]), t - take(numbers.anchors, origins[k])
+            slope = time_derivative(jax.tree_util.Partial(evaluate_piece, piece), elapsed)
+            reshaped = evaluate_piece(take(motion.pieces[k], frame.pieces[k]), elapsed)
+            changes.append(reshaped + slope * (dt - take(motion.anchors, origins[k])))
+        return tuple(changes)
+
+    def _with_changes(
+        self,
+        function: Callable[..., Array],
+        numbers: _Numbers,
+        t: Array,
+        x: Array,
+        frame: Frame,
+        dxs: Array,
+        dts: Array,
+    ) -> tuple[Array, Array]:
+        """A function of the model, and its total change when x moves by `dxs` and t by `dts`."""
+        plain, params = self._plain(frame), numbers.problem.params
+
+        def call(moving: list[Array], t: Array, x: Array, lagged: Array, inputs: Any) -> Array:
+            seen = plain._replace(lagged=lagged, inputs=inputs)
+            return function(merge(params, self.moving, moving), t, x, seen)
+
+        def change(motion: _Motion, dx: Array, dt: Array, lagged_sensitivity: Array) -> Any:
+            dlagged = lagged_sensitivity + plain.lagged_slope * (dt - motion.delays)[:, None]
+            dinputs = self._input_changes(numbers, t, frame, motion, dt)
+            point = list(compress(params, self.moving)), t, x, plain.lagged, plain.inputs
+            return jax.jvp(call, point, (motion.params, dt, dx, dlagged, dinputs))
+
+        lagged = self._split(frame.lagged)[1]
+        return jax.vmap(change, out_axes=(None, 0))(numbers.motions, dxs, dts, lagged)
+
+    def _at_fixed_time(
+        self, function: Callable[..., Array], numbers: _Numbers, t: Array, z: Array, frame: Frame
+    ) -> Array:
+        x, sensitivities = self._split(z)
+        still = jnp.zeros(len(sensitivities), t.dtype)
+        return _stacked(*self._with_changes(function, numbers, t, x, frame, sensitivities, still))
+
+    def dynamics(self, *args: Any) -> Array:
+        return self._at_fixed_time(self.system.dynamics, *args)
+
+    def output(self, *args: Any) -> Array:
+        return self._at_fixed_time(self.system.output, *args)
+
+    def history(self, numbers: _Numbers, t: Array) -> Array:
+        params = numbers.problem.params
+
+        def call(moving: list[Array]) -> Array:
+            return self.system.history(merge(params, self.moving, moving), t)
+
+        def change(motion: _Motion) -> Any:
+            return jax.jvp(call, (list(compress(params, self.moving)),), (motion.params,))
+
+        return _stacked(*jax.vmap(change, out_axes=(None, 0))(numbers.motions))
+
+    def jump(self, numbers: _Numbers, t: Array, z: Array, frame: Frame, arrival: Arrival) -> Array:
+        """Cross a breakpoint that moves: what stays continuous is S + x' dt, and not S."""
+        motions, (x, sensitivities) = numbers.motions, self._split(z)
+        crossed = jnp.arange(motions.delays.shape[1]) == arrival.delay
+        dts = jax.vmap(take, (0, None))(motions.anchors, arrival.source)
+        dts = dts + jnp.sum(jnp.where(crossed, motions.delays, 0), axis=1)
+        dts = jnp.where(arrival.source < numbers.anchors.size, dts, 0)
+        totals = sensitivities + dts[:, None] * self._split(arrival.slope)[0]
+        if (jump := self.system.jump) is not None:
+            x, totals = lax.cond(
+                arrival.switched,
+                lambda: self._with_changes(jump, numbers, t, x, frame, totals, dts),
+                lambda: (x, totals),
+            )
+        slope = self.system.dynamics(numbers.problem.params, t, x, self._plain(frame))
+        return _stacked(x, totals - dts[:, None] * slope)
+
+
+def _stacked(value: Array, changes: Array) -> Array:
+    return jnp.concatenate([value, changes.ravel()])
+
+
+def _integrate_directions(family: Family, options: Options, directions: Array) -> list[Array]:
+    system, problem = family.system, family.problem
+    tangents = jax.vmap(family.tangent)(directions)
+    anchors = jax.vmap(lambda tangent: tangent.anchors)(tangents)
+    motions = _Motion(tangents.params, tangents.delays, anchors, tangents.pieces)
+    equations = _Equations(system, family.moving.params, problem.initial.size)
+    augmented = dataclasses.replace(
+        system,
+        dynamics=equations.dynamics,
+        history=equations.history,
+        output=equations.output,
+        jump=equations.jump,
+        outputs=system.outputs * (1 + len(directions)),
+        jumps_everywhere=True,
+        reads_slopes=True,
+    )
+    stacked = problem._replace(
+        params=_Numbers(problem, problem.anchors, motions),
+        initial=_stacked(problem.initial, tangents.initial),
+    )
+    _, ys, outcome = integrate(augmented, choose_scheme(options, system, stacked, 1), stacked)
+    return [ys.reshape(problem.ts.size, -1, system.outputs), outcome]
+
+
+def forward_jacobian(
+    family: Family, options: Options
+) -> tuple[Float[Array, "times outputs"], Float[Array, "times outputs p"], Array]:
+    """The flat outputs, their derivatives by the family's parameters, and the packed outcome."""
+    require_coverage(family.system, "forward system")
+    if family.system.reverse_only:
+        raise NotCovered("The forward system can't pass through a model's jax.custom_vjp.")
+    count = family.x.size
+    chunks = -(-count // _DIRECTIONS_AT_ONCE)
+    columns = jnp.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
+
+    def chunk(columns: Array) -> list[Array]:
+        directions = jax.nn.one_hot(columns, count, dtype=family.x.dtype)
+        return _integrate_directions(family, options, directions)
+
+    ys, outcomes = lax.map(chunk, columns)
+    jacobian = jnp.transpose(ys[:, :, 1:], (1, 3, 0, 2)).reshape(ys.shape[1], ys.shape[3], -1)
+    return ys[0, :, 0], jacobian[..., :count], most_urgent(outcomes)

@@ -1,0 +1,131 @@
+"""The hand-written systems as functions of a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._arrays import as_floats, columns, float_dtype
+from .._free import Free, all_floats
+from .._model import Model
+from .._solver.calls import call, check_model, output_times
+from .._solver.options import Options, read_options
+from .._solver.solve import pose_at, solve, solve_posed
+from .._trees import split_arrays
+from .adjoint import adjoint
+from .family import Family
+from .forward import forward_jacobian
+
+
+@dataclass(frozen=True)
+class Route:
+    """One way to differentiate a model's outputs by the numbers in `free`."""
+
+    name: str
+    free: Free
+
+    def __call__(
+        self, model: Model, options: Options, ts: Array, rtol: Any, atol: Any, *extra: Array
+    ) -> tuple[Any, Array]:
+        arrays = split_arrays(model)[1]
+
+        def build(x: Array) -> Any:
+            return pose_at(self.free.model(arrays, x), ts, rtol, atol)
+
+        x = self.free.extract(arrays)
+        if self.name == "forward":
+            family = Family(build, x)
+            _, jacobian, outcome = forward_jacobian(family, options)
+            return family.outputs.unflatten(jnp.moveaxis(jacobian, 2, 0)), outcome
+        if self.name == "adjoint":
+            family = Family(build, x)
+            found = adjoint(family, options, lambda _, weights: weights, *extra)
+            return (found.gradient, family.states.unflatten(found.costates)), found.outcome
+
+        def weighted(x: Array) -> tuple[Array, Array]:
+            (_, ys), outcome = solve_posed(build(x), options)
+            return jnp.sum(extra[0] * columns(ys)), outcome
+
+        return (jax.jacfwd if self.name == "jacfwd" else jax.grad)(weighted, has_aux=True)(x)
+
+
+def run_route(
+    route: Route,
+    model: Model,
+    ts: Any,
+    *extra: Array,
+    rtol: Any = None,
+    atol: Any = None,
+    steps: int | None = None,
+    max_steps: int | None = None,
+    method: str = "auto",
+    throw: bool = True,
+) -> Any:
+    """The route's result, under the options of `solve`."""
+    options, rtol, atol = read_options(rtol, atol, steps, max_steps, method)
+    args = output_times(ts), rtol, atol, *extra
+    return call(route, *split_arrays(model), options, *args, throw=throw)[0]
+
+
+def loss_weights(loss: Callable[[Any], Any], ys: Any) -> Float[Array, "times outputs"]:
+    """The gradient of a loss by the flat outputs."""
+    shape = jnp.shape(jax.eval_shape(loss, ys))
+    if shape:
+        raise ValueError(f"loss must return one number, got the shape {shape}. Sum it.")
+    return columns(jax.grad(loss)(ys)).astype(float_dtype())
+
+
+def forward_sensitivity(model: Model, ts: Float[ArrayLike, " times"], **solve_options: Any) -> Any:
+    """The derivative of the outputs by every float field, from the forward sensitivity system.
+
+    The result is laid out like `jax.jacfwd(lambda m: solve(m, ts).ys)(model)`, with None for a
+    leaf that is no float array. The keywords are those of `solve`.
+
+    Raises:
+        NotImplementedError: If the model has a feature that the system doesn't cover.
+    """
+    check_model(model)
+    free = all_floats(model)
+    jacobians = run_route(Route("forward", free), model, ts, **solve_options)
+    return jax.tree.map(lambda leaf: free.like_model(jnp.moveaxis(leaf, 0, -1)), jacobians)
+
+
+def _run_adjoint(model: Model, ts: Any, loss: Any, watched: Array, options: Any) -> tuple:
+    check_model(model)
+    free, weights = all_floats(model), loss_weights(loss, solve(model, ts, **options).ys)
+    return free, *run_route(Route("adjoint", free), model, ts, weights, watched, **options)
+
+
+def adjoint_gradient(
+    model: Model, ts: Float[ArrayLike, " times"], loss: Callable[[Any], Any], **solve_options: Any
+) -> Any:
+    """The gradient of `loss(ys)` by every float field, from the costate system.
+
+    The result is laid out like `jax.grad(lambda m: loss(solve(m, ts).ys))(model)`, with None for
+    a leaf that is no float array. The keywords are those of `solve`.
+
+    Raises:
+        NotImplementedError: If the model has a feature that the system doesn't cover.
+    """
+    free, gradient, _ = _run_adjoint(model, ts, loss, as_floats([], "at"), solve_options)
+    return free.like_model(gradient)
+
+
+def costate(
+    model: Model,
+    ts: Float[ArrayLike, " times"],
+    loss: Callable[[Any], Any],
+    at: Float[ArrayLike, " watched"],
+    **solve_options: Any,
+) -> Any:
+    """How `loss(ys)` responds to a small push of the state at each time in `at`.
+
+    The result has the state's structure, with those times first. A push comes before any sample
+    or jump at the same time, and none may precede the start.
+    """
+    watched = output_times(at)
+    solve(model, watched, **solve_options)  # checks these times as it would output times
+    return _run_adjoint(model, ts, loss, watched, solve_options)[2]
