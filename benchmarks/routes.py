@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from timing import cold_and_warm, duration, print_table
+from timing import duration, print_table, race
 
 import delayjax as dj
 
@@ -46,6 +46,6 @@ def main():
     rows = []
     for name, route in ROUTES.items():
         compiled = jax.jit(route)
-        times = [cold_and_warm(jax.tree_util.Partial(compiled, model))[1] for model in models]
+        times = race(*(jax.tree_util.Partial(compiled, model) for model in models), budget=0.5)
         rows.append([name, *map(duration, times)])
     print_table("Gradient routes", ["Route", *(f"{count} parameters" for count in counts)], rows)

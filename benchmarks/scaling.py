@@ -1,7 +1,7 @@
 """Time and memory of derivatives against the number of steps."""
 
 import jax
-from timing import cold_and_warm, duration, print_table
+from timing import duration, print_table, race
 
 import delayjax as dj
 from delayjax.examples import Reactor, reactor
@@ -20,8 +20,7 @@ def measure(mode, steps, adaptive):
     _, solution = compiled(model)
     assert solution.ok, solution.status
     taken = int(solution.stats["steps"])
-    seconds = cold_and_warm(lambda: compiled(model))[1]
-    return taken, seconds, compiled.memory_analysis().temp_size_in_bytes
+    return taken, lambda: compiled(model), compiled.memory_analysis().temp_size_in_bytes
 
 
 def main():
@@ -29,11 +28,12 @@ def main():
     for mesh in ("fixed", "adaptive"):
         for name, mode in (("forward", jax.jacfwd), ("reverse", jax.grad)):
             few, many = (measure(mode, steps, mesh == "adaptive") for steps in (2_000, 20_000))
+            quick, slow = race(few[1], many[1])
             rows.append(
                 [
                     f"{mesh}, {name}",
                     f"{few[0]:,} to {many[0]:,}",
-                    f"{duration(few[1])} to {duration(many[1])} ({many[1] / few[1]:.1f}x)",
+                    f"{duration(quick)} to {duration(slow)} ({slow / quick:.1f}x)",
                     f"{few[2] / 1e6:.1f} to {many[2] / 1e6:.1f} MB ({many[2] / few[2]:.1f}x)",
                 ]
             )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
-from timing import cold_and_warm, duration, print_table
+from timing import duration, once, print_table, race
 
 import delayjax as dj
 from delayjax.examples import MackeyGlass, Reactor, mackey_glass, reactor
@@ -34,16 +34,17 @@ def compare(name, model, ts, make_peer):
     peer_cold = time.perf_counter() - start
     truth = peer(params, ts, 1e-13)
     peer_tolerance, peer_error = loosest_tolerance(lambda tol: peer(params, ts, tol), truth)
-    _, peer_warm = cold_and_warm(lambda: peer(params, ts, peer_tolerance))
 
     def solve(tolerance, model=model):
         return dj.solve(model, times, rtol=tolerance, atol=tolerance / 100).ys
 
-    cold, _ = cold_and_warm(lambda: solve(TARGET), 0.01)
+    cold = once(lambda: solve(TARGET))
     tolerance, error = loosest_tolerance(solve, truth)
-    _, warm = cold_and_warm(lambda: solve(tolerance))
     both = jax.jit(jax.value_and_grad(lambda model: solve(tolerance, model).sum()))
-    both_cold, both_warm = cold_and_warm(lambda: both(model))
+    both_cold = once(lambda: both(model))
+    peer_warm, warm, both_warm = race(
+        lambda: peer(params, ts, peer_tolerance), lambda: solve(tolerance), lambda: both(model)
+    )
     return [
         [name, "jitcdde, solve", f"{peer_error:.0e}", duration(peer_cold), duration(peer_warm),
          f"{peer_warm / warm:.1f}"],

@@ -10,17 +10,27 @@ from typing import Any
 import jax
 
 
-def cold_and_warm(function: Callable[[], Any], budget: float = 1.0) -> tuple[float, float]:
-    """Seconds for the first call, and for a later one (the best of seven rounds' means)."""
-
-    def call() -> None:
-        jax.block_until_ready(function())
-
+def once(function: Callable[[], Any]) -> float:
+    """Seconds for one call."""
     start = time.perf_counter()
-    call()
-    cold = time.perf_counter() - start
-    number = max(1, int(budget / 7 / timeit.timeit(call, number=1)))
-    return cold, min(timeit.repeat(call, number=number, repeat=7)) / number
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def race(*functions: Callable[[], Any], budget: float = 1.5) -> list[float]:
+    """Warm seconds for each function: the best mean of many short rounds.
+
+    The functions take turns, so that a machine whose speed drifts treats them alike.
+    """
+    calls = [lambda function=function: jax.block_until_ready(function()) for function in functions]
+    trials = [min(once(call), once(call)) for call in calls]
+    rounds = max(3, int(budget / max(*trials, 0.02)))
+    numbers = [max(1, int(0.02 / trial)) for trial in trials]
+    times = [
+        [timeit.timeit(call, number=n) / n for call, n in zip(calls, numbers, strict=True)]
+        for _ in range(rounds)
+    ]
+    return [min(column) for column in zip(*times, strict=True)]
 
 
 def duration(seconds: float) -> str:

@@ -12,17 +12,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray, Tracer, eval_jaxpr
+from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, Literal, Primitive, find_top_trace, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, find_top_trace, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
+
+from ._inline import inline_form
 
 ModuleMeta: Any = type(eqx.Module)
 Zero = ad.Zero
 is_undefined = ad.is_undefined_primal
 instantiate_zeros = ad.instantiate_zeros
+untransformed = eval_context
+"""A block that runs at once, whatever transformations surround it. It must meet no tracer."""
 
 
 def is_traced(value: Any) -> bool:
@@ -40,6 +44,13 @@ def known_value(value: Any) -> np.ndarray | None:
     if isinstance(value, Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
+
+
+def from_all_processes(value: np.ndarray) -> np.ndarray:
+    """The `value` of each process of a `jax.distributed` job, stacked."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.asarray(process_allgather(value))
 
 
 def zero_tangent(value: Any) -> Zero:
@@ -211,7 +222,7 @@ _KERNEL_OPERATIONS = frozenset(
     cos cosh custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice empty empty2
     eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log
     log1p logistic lt lt_to max min mul ne neg nextafter not one_minus_square optimization_barrier
-    or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
+    or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
     round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
     xor
@@ -226,6 +237,32 @@ def _fits_in_kernel(equation: Any) -> bool:
     return name in _KERNEL_OPERATIONS
 
 
+def _with_inline_forms(node: Any) -> Any:
+    """A jaxpr, or a parameter that holds some, with library calls replaced where possible."""
+    if type(node) is tuple:
+        parts = tuple(map(_with_inline_forms, node))
+        return node if all(map(operator.is_, parts, node)) else parts
+    if isinstance(node, Jaxpr):
+        equations = [_inlined(equation) for equation in node.eqns]
+        same = all(map(operator.is_, equations, node.eqns))
+        return node if same else node.replace(eqns=equations)
+    if isinstance(node, ClosedJaxpr):
+        inner = _with_inline_forms(node.jaxpr)
+        return node if inner is node.jaxpr else node.replace(jaxpr=inner)
+    return node
+
+
+def _inlined(equation: Any) -> Any:
+    name, types = equation.primitive.name, [variable.aval for variable in equation.invars]
+    results = [variable.aval for variable in equation.outvars]
+    if form := len(results) == 1 and inline_form(name, equation.params, types, results[0]):
+        (call,) = jax.make_jaxpr(jax.jit(form))(*types).jaxpr.eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+    params = {key: _with_inline_forms(value) for key, value in equation.params.items()}
+    same = all(map(operator.is_, params.values(), equation.params.values()))
+    return equation if same else equation.replace(params=params)
+
+
 def as_one_kernel(function: Callable[[], Any]) -> Any:
     """Call `function`, asking XLA's CPU back end to compile it as one kernel if it can.
 
@@ -235,13 +272,14 @@ def as_one_kernel(function: Callable[[], Any]) -> Any:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     structure, consts = jax.tree.structure(shapes), closed.consts
     jaxpr = _rebuild(closed.jaxpr, closed.jaxpr.constvars, closed.jaxpr.outvars, closed.jaxpr.eqns)
-    if not all(_fits_in_kernel(equation) for equation in _equations(jaxpr)):
+    inlined = _with_inline_forms(jaxpr)
+    if not all(_fits_in_kernel(equation) for equation in _equations(inlined)):
         return jax.tree.unflatten(structure, eval_jaxpr(jaxpr, [], *consts))
     passed = {i: const for i, const in enumerate(consts) if is_traced(const) and const.size}
 
     def kernel(passed: dict[int, Any]) -> list[Any]:
         inner = [c if c.size else np.zeros(c.shape, c.dtype) for c in consts]
-        outputs = eval_jaxpr(jaxpr, [], *(passed.get(i, const) for i, const in enumerate(inner)))
+        outputs = eval_jaxpr(inlined, [], *(passed.get(i, const) for i, const in enumerate(inner)))
         # XLA aborts the process on a kernel with an unused argument (JAX 0.10), so a test that
         # never holds reads them all.
         never = jnp.cos(sum(arg.ravel()[0].astype(jnp.float32) for arg in passed.values())) > 2

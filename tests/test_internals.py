@@ -40,6 +40,30 @@ def test_library_calls_stay_out_of_kernels():
     np.testing.assert_allclose(jax.jit(inverse)(2 * jnp.eye(3)), jnp.eye(3) / 2)
 
 
+INDEX = np.array([[3, 0, 3], [1, 69, 200]])
+LARGE_OPERATIONS = {
+    "sum": lambda a: a.sum(1),
+    "extremes": lambda a: a.max(1) - a.min(0),
+    "products": lambda a: jnp.einsum(
+        "bij,kjb->kib", a[:6, :4].reshape(2, 3, 4), a[:5, :8].reshape(5, 4, 2)
+    ),
+    "matrices": lambda a: a @ a[:, :3] + (a @ a[0])[:, None],
+    "scatters": lambda a: a.at[:, INDEX].add(a[:, :6].reshape(70, 2, 3)).at[INDEX[1], 2].set(7.0),
+}
+
+
+@pytest.mark.parametrize("name", LARGE_OPERATIONS)
+def test_operations_that_libraries_would_run_get_into_kernels(name):
+    operation, a = LARGE_OPERATIONS[name], jax.random.normal(jax.random.key(0), (70, 70))
+
+    def kernel(a):
+        return internals.as_one_kernel(lambda: jax.lax.map(operation, a[None].repeat(2, 0))[1])
+
+    compiled = jax.jit(kernel).lower(a).compile()
+    assert 'inlineable="false"' in compiled.as_text()
+    np.testing.assert_allclose(compiled(a), operation(a), atol=1e-12)
+
+
 def test_tracing_hoists_constants_and_finds_unread_arguments():
     scale = jnp.array(2.0)
     traced = internals.Traced(lambda x, y: [jnp.exp(scale) * x], 1.0, 1.0)

@@ -1,0 +1,87 @@
+"""Plain loops in place of operations that XLA would hand to a library, which a kernel can't call."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+_LIBRARY_SIZE = 4096
+"""From this many numbers on, JAX 0.10 gives a sum, a maximum or a minimum to a library."""
+_MOST_PRODUCTS = 2**17
+_MOST_UPDATES = 2**14
+
+
+def _sum(x: Array, axes: Sequence[int]) -> Array:
+    # XLA recognises a sum by its plain addition.
+    return lax.reduce(x, x.dtype.type(0), lambda a, b: a - (-b), tuple(axes))
+
+
+def _extreme(beats: Callable, start: float, x: Array, axes: Sequence[int]) -> Array:
+    def keep(a: Array, b: Array) -> Array:
+        return lax.select(beats(a, b) | (a != a), a, b)
+
+    return lax.reduce(x, x.dtype.type(start), keep, tuple(axes))
+
+
+_REDUCTIONS = {
+    "reduce_sum": _sum,
+    "reduce_max": partial(_extreme, operator.gt, -math.inf),
+    "reduce_min": partial(_extreme, operator.lt, math.inf),
+}
+
+
+def _contract(numbers: Any, left: Array, right: Array) -> Array:
+    """`lax.dot_general` as products and a sum."""
+
+    def arranged(x: Array, side: int) -> tuple[Array, int]:
+        summed, batch = numbers[0][side], numbers[1][side]
+        kept = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
+        return jnp.transpose(x, (*batch, *kept, *summed)), len(kept)
+
+    (left, rows), (right, columns), first = (
+        arranged(left, 0),
+        arranged(right, 1),
+        len(numbers[1][0]),
+    )
+    left = lax.expand_dims(left, range(first + rows, first + rows + columns))
+    products = left * lax.expand_dims(right, range(first, first + rows))
+    return _sum(products, range(first + rows + columns, products.ndim))
+
+
+def _scatter_in_turn(scatter: Callable, params: Any, table: Array, at: Array, rows: Array) -> Array:
+    """A scatter as a loop over its windows."""
+    numbers = params["dimension_numbers"]
+    windows = numbers.update_window_dims
+    listed = [axis for axis in range(rows.ndim) if axis not in windows]
+    rows = jnp.transpose(rows, (*listed, *windows)).reshape(-1, *(rows.shape[a] for a in windows))
+    single = numbers._replace(update_window_dims=tuple(range(len(windows))))
+
+    def update(table: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        return scatter(table, *item, single, mode=params["mode"]), None
+
+    return lax.scan(update, table, (at.reshape(len(rows), -1), rows))[0]
+
+
+def inline_form(
+    name: str, params: Any, operands: Sequence[Any], result: Any
+) -> Callable[..., Array] | None:
+    """What to compute in a kernel in place of this operation, if it needs and has a stand-in."""
+    if not jnp.issubdtype(result.dtype, jnp.floating):
+        return None
+    if name in _REDUCTIONS and operands[0].size >= _LIBRARY_SIZE:
+        return partial(_REDUCTIONS[name], axes=params["axes"])
+    if name == "dot_general" and all(operand.dtype == result.dtype for operand in operands):
+        numbers = params["dimension_numbers"]
+        products = result.size * math.prod(operands[0].shape[axis] for axis in numbers[0][0])
+        return partial(_contract, numbers) if products <= _MOST_PRODUCTS else None
+    scatters = {"scatter": lax.scatter, "scatter-add": lax.scatter_add}
+    if name in scatters and not params["dimension_numbers"].operand_batching_dims:
+        windows = math.prod(operands[1].shape[:-1])
+        if 1 < windows <= _MOST_UPDATES:
+            return partial(_scatter_in_turn, scatters[name], params)
+    return None
