@@ -1,9 +1,14 @@
 """Find the time delays and parameters of dynamic systems from noisy measurements."""
 
+from . import noise
+from ._batching import use_devices
 from ._estimation.data import Data
 from ._estimation.fit import fit
-from ._estimation.objectives import Cost, LeastSquares
+from ._estimation.objectives import Cost, LeastSquares, MeanVariance, MinVariance
+from ._estimation.refits import Refits
 from ._estimation.result import Fit
+from ._estimation.studies import NoiseStudy
+from ._estimation.sweep import Sweep, sweep
 from ._model import Context, Model
 from ._sensitivity.check import GradientCheck, check_gradients
 from ._sensitivity.routes import adjoint_gradient, costate, forward_sensitivity
@@ -18,15 +23,23 @@ __all__ = [
     "Fit",
     "GradientCheck",
     "LeastSquares",
+    "MeanVariance",
+    "MinVariance",
     "Model",
+    "NoiseStudy",
+    "Refits",
     "Signal",
     "Solution",
     "SolveError",
     "Status",
+    "Sweep",
     "adjoint_gradient",
     "check_gradients",
     "costate",
     "fit",
     "forward_sensitivity",
+    "noise",
     "solve",
+    "sweep",
+    "use_devices",
 ]

@@ -1,5 +1,6 @@
 """Small array helpers that several layers share."""
 
+import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._internals import is_traced, known_value
+from ._internals import is_traced, is_untransformed, known_value
 
 Tree = TypeVar("Tree")
 
@@ -50,6 +51,14 @@ def as_floats(value: Any, name: str) -> Array:
     return lax.convert_element_type(array, dtype)
 
 
+def whole_number(name: str, value: Any) -> int:
+    """`value` as a positive integer; `name` is what an error calls it."""
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value // 1
+    if not whole or value < 1:
+        raise ValueError(f"{name} must be a positive whole number, and not traced; got {value!r}.")
+    return int(float(value))
+
+
 def on_host(tree: Tree) -> Tree | None:
     """`tree` with NumPy leaves, or None if a transformation hides any of them."""
     leaves, structure = jax.tree.flatten(tree)
@@ -64,7 +73,43 @@ def array_module(tree: Any) -> Any:
 
 def columns(tree: Any) -> Float[Array, "times outputs"]:
     """A pytree with time first as one matrix, in the order of the solver's flat outputs."""
-    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)], axis=1)
+    xp = array_module(tree)
+    leaves = [xp.asarray(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)]
+    return xp.concatenate(leaves, axis=1)
+
+
+def as_key(key: Any) -> Array:
+    """A random key, from a key of either kind or from an integer seed."""
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    if (key if is_traced(key) else np.asarray(key)).dtype.kind not in "iu":
+        raise TypeError(f"key must be a jax.random.key or an integer seed, got {key!r}.")
+    return jax.random.wrap_key_data(key) if np.ndim(key) else jax.random.key(key)
+
+
+def take_members(tree: Tree, index: Any) -> Tree:
+    """Index the first axis of every leaf."""
+    xp = array_module((tree, index))
+    return jax.tree.map(lambda array: xp.asarray(array)[index], tree)
+
+
+def select_members(condition: Any, chosen: Tree, other: Tree) -> Tree:
+    """`where` over two pytrees, with a condition for each member on the first axis."""
+    xp = array_module((condition, chosen, other))
+
+    def choose(a: Any, b: Any) -> Any:
+        return xp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b).astype(b.dtype)
+
+    return jax.tree.map(choose, chosen, other)
+
+
+def repeat_while(going: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`lax.while_loop`, or a loop in Python outside all transformations."""
+    if not is_untransformed():
+        return lax.while_loop(going, body, state)
+    while going(state):
+        state = body(state)
+    return state
 
 
 def select(condition: Any, chosen: Tree, other: Tree) -> Tree:

@@ -9,9 +9,13 @@ from pathlib import Path
 import jax
 
 from ._solver.status import SolveError
-from .examples import reactor
+from .examples import reactor, robust
 
-_DEMOS = {"reactor": reactor.demo}
+_DEMOS = {
+    "reactor": reactor.demo,
+    "robust-reactor": robust.REACTOR.demo,
+    "robust-two-stage": robust.TWO_STAGE.demo,
+}
 
 
 def _unused_path(folder: Path, name: str) -> Path:

@@ -1,4 +1,4 @@
-"""Plain loops in place of operations that XLA would hand to a library, which a kernel can't call."""
+"""Plain loops for operations that XLA would hand to a library, which a kernel can't call."""
 
 import math
 import operator

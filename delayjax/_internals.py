@@ -219,10 +219,10 @@ _KERNEL_OPERATIONS = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
     broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy copy_p
-    cos cosh custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice empty empty2
-    eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log
-    log1p logistic lt lt_to max min mul ne neg nextafter not one_minus_square optimization_barrier
-    or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
+    cos cosh custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice empty empty2 eq
+    erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
+    logistic lt lt_to max min mul ne neg nextafter not one_minus_square optimization_barrier or pad
+    pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
     round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
     xor

@@ -42,22 +42,26 @@ class Trace(NamedTuple):
     curve: np.ndarray
 
 
-def _draw_trace(top: Any, bottom: Any, trace: Trace, colour: str, alone: bool) -> None:
-    dots = {"fmt": "o", "markersize": 3 if trace.ts.size < 400 else 1, "color": colour}
-    names = ("measured", "fitted") if alone else (None, trace.label)
+def _draw_trace(top: Any, bottom: Any, trace: Trace, colour: str, dots: bool, own: bool) -> None:
+    """`dots` says whether to draw the measurements, and `own` whether each curve has its own."""
+    style = {"fmt": "o", "markersize": 3 if trace.ts.size < 400 else 1, "lw": 0.7}
     if np.isfinite(trace.measured).any():
-        top.errorbar(trace.ts, trace.measured, trace.sigma, lw=0.7, label=names[0], **dots)
-        bottom.errorbar(trace.ts, trace.measured - trace.fitted, trace.sigma, lw=0.7, **dots)
-    top.plot(trace.curve_ts, trace.curve, color="C1" if alone else colour, label=names[1], zorder=3)
+        if dots:
+            shade, label = (colour, None) if own else ("0.25", "measured")
+            top.errorbar(trace.ts, trace.measured, trace.sigma, color=shade, label=label, **style)
+        bottom.errorbar(trace.ts, trace.measured - trace.fitted, trace.sigma, color=colour, **style)
+    top.plot(trace.curve_ts, trace.curve, color=colour, label=trace.label, zorder=3)
 
 
-def fit_figure(outputs: dict[str, list[Trace]], title: str, path: Path) -> "Figure":
-    """Measurements and the fitted curve above, residuals below, a column for each output."""
+def fit_figure(
+    outputs: dict[str, list[Trace]], title: str, path: Path, same_data: bool = True
+) -> "Figure":
+    """Measurements and fitted curves above, residuals below, a column for each output."""
     shown = list(outputs.items())[:_MOST_PANELS]
     figure, axes = _panels(2, len(shown), sharex=True, height_ratios=[3, 1])
     for (top, bottom), (name, traces) in zip(axes.T, shown, strict=True):
         for index, trace in enumerate(traces):
-            _draw_trace(top, bottom, trace, f"C{index}", len(traces) == 1)
+            _draw_trace(top, bottom, trace, f"C{index}", index == 0 or not same_data, not same_data)
         bottom.axhline(0, color="grey", lw=0.7)
         top.set_ylabel(name, parse_math=False)
         bottom.set(xlabel="time", ylabel="residual")
@@ -65,4 +69,45 @@ def fit_figure(outputs: dict[str, list[Trace]], title: str, path: Path) -> "Figu
     if len(outputs) > len(shown):
         title += f" (the first {len(shown)} of {len(outputs)} outputs)"
     figure.suptitle(title, parse_math=False)
+    return _saved(figure, path)
+
+
+def front_figure(
+    name: str,
+    values: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    converged: np.ndarray,
+    params: dict[str, np.ndarray],
+    path: Path,
+) -> "Figure":
+    """Variance against mean, and beside it the first parameters against the swept `values`."""
+    shown = list(params.items())[:_MOST_PANELS]
+    figure, axes = _panels(len(shown), 2, sharex="col")
+    front = figure.add_subplot(axes[0, 0].get_gridspec()[:, 0])
+    good, size = converged, 24 if values.size < 60 else 4
+    figure.colorbar(front.scatter(mean[good], variance[good], size, values[good]), label=name)
+    if not good.all():
+        front.plot(mean[~good], variance[~good], "rx", label="not converged")
+        front.legend()
+    front.set(xlabel="mean of the squared error", ylabel="variance of the squared error")
+    for (unused, panel), (label, estimates) in zip(axes, shown, strict=True):
+        unused.remove()
+        panel.scatter(values[good], estimates[good], size / 2, values[good])
+        panel.set_ylabel(label, parse_math=False)
+    axes[-1, 1].set_xlabel(name)
+    return _saved(figure, path)
+
+
+def curves_figure(
+    x: np.ndarray, xlabel: str, panels: dict[str, dict[str, np.ndarray]], title: str, path: Path
+) -> "Figure":
+    """A panel for each quantity, with its labelled curves against `x`."""
+    figure, axes = _panels(1, len(panels))
+    for panel, (ylabel, curves) in zip(axes[0], panels.items(), strict=True):
+        for label, curve in curves.items():
+            panel.plot(x, curve, label=label)
+        panel.set(xlabel=xlabel, ylabel=ylabel)
+    axes[0, 0].legend()
+    figure.suptitle(title)
     return _saved(figure, path)

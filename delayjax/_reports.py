@@ -97,6 +97,6 @@ def rivals(valleys: Sequence[dict[str, Any]], best_cost: float) -> list[str]:
     lines = []
     for valley in valleys[:3]:
         values = [f"{name} = {number(value, 5)}" for name, value in valley["params"].items()]
-        excess = number(valley["cost"] - best_cost, 3)
-        lines.append(f"  cost {number(valley['cost'])} (+{excess}): {name_list(values)}")
+        excess = f"{valley['cost'] - best_cost:+.3g}"
+        lines.append(f"  cost {number(valley['cost'])} ({excess}): {name_list(values)}")
     return ["Rival valleys:", *lines] if lines else []

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ._arrays import as_floats, count_in, take
+from ._arrays import array_module, as_floats, count_in, take
 from ._internals import known_value
 
 Hold = Literal["previous", "linear", "cubic"]
@@ -81,6 +81,20 @@ class Signal(eqx.Module):
         first = jnp.broadcast_to(before, self.values.shape[1:]).reshape(1, 1, -1)
         first = jnp.pad(first, ((0, 0), (0, len(powers) - 1), (0, 0)))
         return jnp.concatenate([first, jnp.stack(powers, axis=1)])
+
+
+def padded(signal: Signal, length: int) -> Signal:
+    """The same function of time, with `length` samples."""
+    extra = length - signal.ts.size
+    if extra == 0:
+        return signal
+    xp = array_module(signal)
+    ts, values = xp.asarray(signal.ts), xp.asarray(signal.values)
+    # One repeat closes the spline; the others lie where no solve will go and cost no steps.
+    far = 1e6 * (1 + abs(ts).max())
+    ts = xp.concatenate([ts, ts[-1:], xp.full(extra - 1, far, ts.dtype)])
+    values = xp.concatenate([values, values[-1:].repeat(extra, axis=0)])
+    return eqx.tree_at(lambda signal: (signal.ts, signal.values), signal, (ts, values))
 
 
 def evaluate_piece(piece: Float[Array, "*times powers width"], elapsed: Array) -> Array:

@@ -55,3 +55,33 @@ def test_a_state_and_an_output_that_are_pytrees():
     assert_allclose(value, [-2, -0.875])
     assert_allclose(lagged, [[-1.5, 0], [-0.5, -1.5]], atol=1e-12)
     assert_allclose(slope, [[-1, -2], [1, 1]], atol=1e-12)
+
+
+class Plain(dj.Model):
+    history: float = 1.0
+
+    def dynamics(self, t, x, ctx):
+        return -x
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [("switching_times", "mean switch_times"), ("outputs", "mean output"), ("jump", "never fires")],
+)
+def test_a_method_that_is_never_called_gets_a_warning(name, words):
+    kind = type("Slip", (Plain,), {name: lambda self, *args: [1.0]})
+    with pytest.warns(UserWarning, match=words):
+        jax.eval_shape(lambda model: dj.solve(model, [1.0]).ys, kind())
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "words"),
+    [
+        (lambda self, t, x, ctx: -ctx.lagged[0], "defines no delays"),
+        (lambda self, t, x, ctx: x if t < 3 else -x, "dynamics uses a traced value"),
+        (lambda self, t, x, ctx: np.exp(x), "dynamics hands a traced value to NumPy"),
+    ],
+)
+def test_slips_in_dynamics_are_explained(dynamics, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        dj.solve(type("Slip", (Plain,), {"dynamics": dynamics})(), [1.0])

@@ -1,4 +1,4 @@
-"""A model, its data and an objective, as the function that the optimiser sees."""
+"""Models, their data and an objective, as the function that the optimiser sees."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -6,119 +6,197 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import columns
-from .._free import Free
 from .._optimize.descent import NOTES, Point, least_squares_point
 from .._sensitivity.adjoint import adjoint
 from .._sensitivity.family import Family
 from .._sensitivity.forward import forward_jacobian
+from .._solver.failures import most_urgent
 from .._solver.options import Options
 from .._solver.posing import Posed
 from .._solver.solve import pose_at, solve_posed
 from .._solver.status import Code
-from .data import Data, check_matches
-from .objectives import Cost, Objective
+from .data import Samples, check_matches
+from .experiments import Experiment, Group, Unknowns
+from .objectives import Cost, ErrorMoments, SumsOfSquares
 
 
 class Givens(NamedTuple):
     """The numbers that a fit doesn't change."""
 
-    arrays: list[Any]
-    data: Data
+    groups: tuple[Experiment, ...]
+    objective: Any
     rtol: Any
     atol: Any
 
 
-def solve_outcome(notes: Any) -> Any:
-    """The packed outcome of the solve, from a point's notes."""
-    return notes[..., :7]
+class Notes(NamedTuple):
+    """What a point's notes hold. All but the outcome are sums over the experiments."""
+
+    outcome: Any
+    """The packed outcome of the solve."""
+    count: Any  # pyright: ignore[reportIncompatibleMethodOverride]
+    """The number of measurements."""
+    moments: Any
+    """The mean and variance of the squared error, if the data has a distribution."""
+
+    @staticmethod
+    def unpack(notes: Any) -> "Notes":
+        return Notes(notes[..., :7], notes[..., 7], notes[..., -2:])
 
 
-def sample_count(notes: Any) -> Any:
-    """The number of measurements in the cost, from a point's notes."""
-    return notes[..., 7]
+def _notes(outcome: Array, ys: Any, samples: Samples) -> Array:
+    notes = jnp.zeros(NOTES, outcome.dtype).at[:7].set(outcome)
+    if samples.ys is not None:
+        notes = notes.at[7].set(jnp.sum(~jnp.isnan(samples.ys)))
+    if samples.distribution is not None:
+        notes = notes.at[-2:].set(ErrorMoments()._costs(ys, samples))
+    return notes
 
 
 @dataclass(frozen=True)
-class ModelCriterion:
-    """The fixed part of a fit."""
+class Trial:
+    """One experiment as a function of its own fitted numbers."""
 
-    free: Free
-    objective: Objective
+    group: Group
     options: Options
-    gradient: str = "autodiff"
+    givens: Givens
+    experiment: Experiment
 
-    def model(self, givens: Givens, x: Float[Array, " p"]) -> Any:
-        return self.free.model(givens.arrays, x)
-
-    def _pose(self, givens: Givens, x: Array) -> Posed:
-        posed = pose_at(self.model(givens, x), givens.data.ts, givens.rtol, givens.atol)
-        if not isinstance(self.objective, Cost):
-            check_matches(givens.data, posed.outputs)
+    def pose(self, x: Array) -> Posed:
+        model, samples = self.group.free.model(self.experiment.arrays, x), self.experiment.samples
+        posed = pose_at(model, samples.ts, self.givens.rtol, self.givens.atol)
+        if samples.distribution is not None or not isinstance(self.givens.objective, Cost):
+            check_matches(self.group.measured, posed.outputs)
         return posed
 
-    def _outputs(self, givens: Givens, x: Array) -> tuple[Any, Array]:
-        (_, ys), outcome = solve_posed(self._pose(givens, x), self.options)
+    def outputs(self, x: Array) -> tuple[Any, Array]:
+        """The outputs and the packed outcome."""
+        (_, ys), outcome = solve_posed(self.pose(x), self.options)
         return ys, outcome
 
-    def linearise(self, givens: Givens, x: Array) -> tuple[Any, Any, Array]:
+    def linearise(self, x: Array, gradient: str = "autodiff") -> tuple[Any, Any, Array]:
         """The outputs, their derivatives with the parameters first, and the packed outcome."""
-        if self.gradient == "forward":
-            family = Family(partial(self._pose, givens), x)
+        if gradient == "forward":
+            family = Family(self.pose, x)
             ys, jacobian, outcome = forward_jacobian(family, self.options)
             unflatten = family.outputs.unflatten
             return unflatten(ys), unflatten(jnp.moveaxis(jacobian, 2, 0)), outcome
 
         def outputs(x: Array) -> tuple[Any, tuple[Any, Array]]:
-            ys, outcome = self._outputs(givens, x)
+            ys, outcome = self.outputs(x)
             return ys, (ys, outcome)
 
-        mode = jax.jacrev if self._pose(givens, x).system.reverse_only else jax.jacfwd
+        mode = jax.jacrev if self.pose(x).system.reverse_only else jax.jacfwd
         jacobian, (ys, outcome) = mode(outputs, has_aux=True)(x)
         return ys, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), jacobian), outcome
 
-    def _first_order(self, givens: Givens, x: Array) -> tuple[Array, Array, Array]:
-        """The cost, its gradient and the packed outcome."""
-        value = self.objective.value
-        if self.gradient == "adjoint":
-            family = Family(partial(self._pose, givens), x)
+    def _by_adjoint(self, x: Array) -> tuple[Any, Array, Array]:
+        family, given = Family(self.pose, x), (self.givens.objective, self.experiment.samples)
 
-            def flat_value(ys: Array, data: Data) -> Array:
-                return value(family.outputs.unflatten(ys), data)
+        def weigh(ys: Array, given: Any) -> Array:
+            (objective, samples), cost = given
+            unflatten = family.outputs.unflatten
+            return jax.grad(lambda ys: objective._costs(unflatten(ys), samples)[cost])(ys)
 
-            found = adjoint(family, self.options, jax.grad(flat_value), givens.data)
-            return flat_value(found.ys, givens.data), found.gradient, found.outcome
-        if self.gradient == "forward":
-            ys, tangents, outcome = self.linearise(givens, x)
-            cost, weights = jax.value_and_grad(value)(ys, givens.data)
-            return cost, jnp.sum(jax.vmap(columns)(tangents) * columns(weights), (1, 2)), outcome
+        costs = np.arange(2 if isinstance(given[0], ErrorMoments) else 1)
+        found = lax.map(lambda cost: adjoint(family, self.options, weigh, (given, cost)), costs)
+        return family.outputs.unflatten(found.ys[0]), found.gradient, most_urgent(found.outcome)
 
-        def with_outcome(x: Array) -> tuple[Array, Array]:
-            ys, outcome = self._outputs(givens, x)
-            return value(ys, givens.data), outcome
+    def _gradients(self, x: Array, gradient: str) -> tuple[Any, Array, Array]:
+        """The outputs, the gradient of each cost, and the packed outcome."""
+        costs = partial(self.givens.objective._costs, samples=self.experiment.samples)
+        if gradient == "adjoint":
+            return self._by_adjoint(x)
+        if gradient == "forward":
+            ys, tangents, outcome = self.linearise(x, gradient)
+            weights = jax.vmap(columns)(jax.jacrev(costs)(ys))
+            return ys, jnp.einsum("kto,pto->kp", weights, jax.vmap(columns)(tangents)), outcome
+        ys, pull_back, outcome = jax.vjp(self.outputs, x, has_aux=True)
+        weights = jax.jacrev(costs)(ys)
+        return ys, lax.map(lambda weight: pull_back(weight)[0], weights), outcome
 
-        (cost, outcome), gradient = jax.value_and_grad(with_outcome, has_aux=True)(x)
-        return cost, gradient, outcome
+    def point(self, x: Array, gradient: str, curved: bool) -> Point:
+        """All the objective's costs, on the first axis; with their curvature if `curved`."""
+        objective, samples = self.givens.objective, self.experiment.samples
+        if not curved:
+            ys, gradients, outcome = self._gradients(x, gradient)
+            costs = objective._costs(ys, samples)
+            return Point(
+                costs, gradients, None, jnp.zeros_like(costs), _notes(outcome, ys, samples)
+            )
+        assert isinstance(objective, SumsOfSquares)
+        ys, tangents, outcome = self.linearise(x, gradient)
+        residuals, push = jax.linearize(lambda ys: objective._residuals(ys, samples), ys)
+        points = [
+            least_squares_point(r, jacobian.T, None, None)
+            for r, jacobian in zip(residuals, jax.vmap(push)(tangents), strict=True)
+        ]
+        point = jax.tree.map(lambda *parts: jnp.stack(parts), *points)
+        return point._replace(
+            cost=point.cost + objective._constants(samples),
+            floor=objective._floors(samples, self.givens.rtol),
+            notes=_notes(outcome, ys, samples),
+        )
+
+
+@dataclass(frozen=True)
+class ModelCriterion:
+    """The fixed part of a fit. It gives one cost, or two on a first axis."""
+
+    unknowns: Unknowns
+    groups: tuple[Group, ...]
+    options: Options
+    gradient: str = "autodiff"
+    first_order: bool = False
+    """Whether to go without the Jacobian even where it could be had."""
+
+    def over_experiments(self, function: Any, givens: Givens, x: Array) -> list[Any]:
+        """`function(trial, its own x)` for each experiment, stacked within each group."""
+        results = []
+        for group, stacked in zip(self.groups, givens.groups, strict=True):
+
+            def of_member(member: tuple[Experiment, Array], group: Group = group) -> Any:
+                return function(Trial(group, self.options, givens, member[0]), member[1])
+
+            members = stacked, x[self.unknowns.index[list(group.members)]]
+            results.append(_map(of_member, members, len(group.members)))
+        return results
 
     def __call__(self, givens: Givens, x: Float[Array, " p"]) -> Point:
-        data, objective = givens.data, self.objective
-        if isinstance(objective, Cost) or self.gradient == "adjoint":
-            cost, gradient, outcome = self._first_order(givens, x)
-            point = Point(cost, gradient, None, jnp.zeros_like(cost), _notes(outcome, 0))
-        else:
-            ys, tangents, outcome = self.linearise(givens, x)
-            residuals, push = jax.linearize(lambda ys: objective.residuals(ys, data), ys)
-            weights = objective.weights(data)
-            error = givens.rtol * jnp.abs(jnp.nan_to_num(columns(data.ys)))
-            floor, notes = (
-                jnp.sum((0.03 * weights * error) ** 2),
-                _notes(outcome, jnp.sum(weights > 0)),
-            )
-            point = least_squares_point(residuals, jax.vmap(push)(tangents).T, floor, notes)
-        return point._replace(cost=jnp.where(outcome[0] == Code.OK, point.cost, jnp.inf))
+        flat = self.first_order or self.gradient == "adjoint" or isinstance(givens.objective, Cost)
+        point = partial(Trial.point, gradient=self.gradient, curved=not flat)
+        each = jax.tree.map(
+            lambda *parts: jnp.concatenate(parts), *self.over_experiments(point, givens, x)
+        )
+        order = [member for group in self.groups for member in group.members]
+        total = _added(each, self.unknowns.index[order], x.size)
+        total = total._replace(cost=jnp.where(total.notes[0] == Code.OK, total.cost, jnp.inf))
+        if total.cost.size > 1:
+            return total
+        return jax.tree.map(lambda part: part[0], total._replace(notes=total.notes[None]))
 
 
-def _notes(outcome: Array, count: Any) -> Array:
-    return jnp.zeros(NOTES, outcome.dtype).at[:7].set(outcome).at[7].set(count)
+def _map(function: Any, members: Any, count: int) -> Any:
+    if count > 1:
+        return lax.map(function, members)
+    alone = function(jax.tree.map(lambda array: array[0], members))
+    return jax.tree.map(lambda array: array[None], alone)
+
+
+def _added(each: Point, index: np.ndarray, size: int) -> Point:
+    """The sum of the experiments' points, whose derivatives belong at `index`."""
+    if len(index) == 1:
+        return jax.tree.map(lambda part: part[0], each)
+    costs, dtype = each.cost.shape[1], each.cost.dtype
+    gradient = jnp.zeros((costs, size), dtype).at[:, index].add(each.gradient.swapaxes(0, 1))
+    curvature = each.curvature
+    if curvature is not None:
+        places = jnp.zeros((costs, size, size), dtype).at[:, index[:, :, None], index[:, None]]
+        curvature = places.add(curvature.swapaxes(0, 1))
+    notes = each.notes.sum(0).at[:7].set(most_urgent(each.notes[:, :7]))
+    return Point(each.cost.sum(0), gradient, curvature, each.floor.sum(0), notes)

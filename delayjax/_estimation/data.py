@@ -1,7 +1,7 @@
 """Measurements."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import as_floats
+from .._arrays import as_floats, columns
 from .._internals import known_value
 from .._solver.layout import Layout
+from . import distribution, variables
+from .mixture import Noise, stack
 
 
 def _is_container(value: Any) -> bool:
@@ -64,6 +66,55 @@ def _spread_sigma(sigma: Array, ys: Array) -> Array:
     return sigma
 
 
+class Samples(NamedTuple):
+    """Measurements as matrices, with a column for each output."""
+
+    ts: Any
+    ys: Any
+    sigma: Any
+    distribution: Any
+
+
+def _replicated(samples: Array) -> tuple[Array, Array]:
+    """The mean of replicates, and their flat deviations from it."""
+    if samples.ndim < 2 or len(samples) < 2:
+        raise ValueError(
+            "samples needs two replicates or more on its first axis and time on its second, but "
+            f"its shape is {samples.shape}."
+        )
+    known = known_value(samples)
+    if known is not None:
+        for at in np.argwhere(np.isnan(known) & ~np.isnan(known).all(axis=0))[:1]:
+            raise ValueError(
+                f"samples{at.tolist()} is NaN, but other replicates have a value there. Drop that "
+                "replicate, fill the gap, or make that value NaN in all of them."
+            )
+    # Two passes keep the deviations exact when the mean is large.
+    offsets = samples - samples[0]
+    centre = offsets.mean(axis=0)
+    return samples[0] + centre, (offsets - centre).reshape(len(samples), samples.shape[1], -1)
+
+
+def _normal_with(mean: Array, covariance: Array) -> Noise:
+    """The normal noise of this mean, with variances, or with a covariance of all its values."""
+    if covariance.shape in ((), mean.shape):
+        known = known_value(covariance)
+        if known is not None and not (known[~np.isnan(known)] >= 0).all():
+            raise ValueError(
+                f"The covariance is indefinite: it has the variance {np.nanmin(known):g}."
+            )
+        return variables.normal(mean, jnp.sqrt(covariance))
+    if covariance.shape not in (mean.shape * 2, (mean.size, mean.size)):
+        raise ValueError(
+            f"covariance must be one variance, variances of the mean's shape {mean.shape}, or a "
+            f"matrix of shape {(mean.size, mean.size)}; got the shape {covariance.shape}."
+        )
+    present = ~jnp.isnan(mean).ravel()
+    matrix = jnp.where(present[:, None] & present, covariance.reshape(mean.size, -1), 0)
+    mixed = distribution.square_root(matrix) @ variables.normal(size=mean.size)
+    return mixed.reshape(mean.shape) + mean
+
+
 class Data(eqx.Module):
     """Measurements of a model's output.
 
@@ -81,6 +132,7 @@ class Data(eqx.Module):
     ts: Float[Array, " times"]
     ys: PyTree[Float[Array, "times ..."]] | None
     sigma: PyTree[Float[Array, "times ..."]] | None
+    _distribution: distribution.Distribution | None = eqx.field(repr=False)
 
     def __init__(self, ts: Any, ys: Any = None, sigma: Any = None) -> None:
         self.ts = as_floats(ts, "ts")
@@ -98,18 +150,95 @@ class Data(eqx.Module):
             spread = jax.tree.broadcast(as_float_tree(sigma, "sigma"), self.ys)
             sigma = jax.tree.map(_spread_sigma, spread, self.ys)
         self.sigma = sigma
+        self._distribution = None
+
+    @staticmethod
+    def from_replicates(ts: Any, samples: Any) -> "Data":
+        """Repeated measurements, as the distribution that makes each replicate equally likely.
+
+        `samples` has the replicates on its first axis and time on its second. `ys` is their mean.
+        """
+        leaves, structure = jax.tree.flatten(as_float_tree(samples, "samples"))
+        for leaf in leaves:
+            if leaf.ndim > 1 and leaf.shape[1] != np.size(ts):
+                raise ValueError(
+                    f"samples must have replicates on its first axis and the {np.size(ts)} times "
+                    f"on its second, but its shape is {leaf.shape}."
+                )
+        means, deviations = zip(*map(_replicated, leaves), strict=True)
+        flat = jnp.concatenate(deviations, axis=2).reshape(len(leaves[0]), -1)
+        return Data(ts, structure.unflatten(means))._with(distribution.of_replicates(flat))
+
+    @staticmethod
+    def from_noise(ts: Any, noise: Any) -> "Data":
+        """Measurements distributed as a `dj.noise` model shaped like `ys`, or a dict of them."""
+        leaves, structure = jax.tree.flatten(noise, lambda node: isinstance(node, Noise))
+        if not leaves or not all(isinstance(leaf, Noise) for leaf in leaves):
+            raise TypeError(f"noise must be built from delayjax.noise, got {type(noise).__name__}.")
+        data = Data(ts, structure.unflatten([leaf.mean for leaf in leaves]))
+        return data._with(distribution.of_noise(stack(leaves)))
+
+    @staticmethod
+    def from_moments(
+        ts: Any,
+        mean: Any,
+        covariance: Any,
+        square_covariance: Any = None,
+        square_variance: Any = None,
+    ) -> "Data":
+        """Measurements known by their moments. Below, d is their deviation from the mean.
+
+        Args:
+            ts: The sample times.
+            mean: An array with time first.
+            covariance: One variance, variances shaped like `mean`, or the covariance matrix of
+                `mean.ravel()`. It may be singular.
+            square_covariance: Cov(d, |d|^2), shaped like `mean`. By default zero, as for a normal.
+            square_variance: Var |d|^2. By default that of a normal.
+
+        Raises:
+            ValueError: If no distribution has these moments.
+        """
+        mean = as_floats(mean, "mean")
+        data = Data.from_noise(ts, _normal_with(mean, as_floats(covariance, "covariance")))
+        if square_covariance is None and square_variance is None:
+            return data
+        if square_covariance is not None:
+            square_covariance = as_floats(square_covariance, "square_covariance")
+            if square_covariance.size != mean.size:
+                raise ValueError(f"square_covariance must have the mean's shape {mean.shape}.")
+            square_covariance = jnp.where(jnp.isnan(mean).ravel(), 0, square_covariance.ravel())
+        if square_variance is not None:
+            square_variance = as_floats(square_variance, "square_variance").reshape(())
+        stated = distribution.with_higher_moments(
+            data._distribution, square_covariance, square_variance
+        )
+        return data._with(stated)
+
+    def _with(self, spread: distribution.Distribution) -> "Data":
+        known = known_value(spread.trace + spread.rest)
+        if known is not None and not np.isfinite(known):
+            raise ValueError("The measurements' moments are not finite.")
+        return eqx.tree_at(lambda d: d._distribution, self, spread, is_leaf=lambda n: n is None)
+
+    def _samples(self) -> Samples:
+        ys, sigma = (None if tree is None else columns(tree) for tree in (self.ys, self.sigma))
+        return Samples(self.ts, ys, sigma, self._distribution)
+
+    def _layout(self) -> Layout:
+        leaves, structure = jax.tree.flatten(self.ys)
+        return Layout(structure, tuple(leaf.shape[1:] for leaf in leaves))
 
 
-def check_matches(data: Data, outputs: Layout) -> None:
+def check_matches(measured: Layout, outputs: Layout) -> None:
     """Raise unless each measurement is shaped like the model's output, axes of length 1 aside."""
 
     def squeezed(shapes: Any) -> list[list[int]]:
         return [[length for length in shape if length != 1] for shape in shapes]
 
-    leaves, structure = jax.tree.flatten(data.ys)
-    measured = Layout(structure, tuple(leaf.shape[1:] for leaf in leaves))
+    structure = measured.structure
     same = structure == outputs.structure and squeezed(measured.shapes) == squeezed(outputs.shapes)
-    in_order = len(leaves) == 1 and "{" not in str(outputs.structure) + str(structure)
+    in_order = len(measured.shapes) == 1 and "{" not in str(outputs.structure) + str(structure)
     as_row = in_order and squeezed(measured.shapes) == squeezed([(outputs.size,)])
     if not (same or (as_row and not any(outputs.shapes))):
         raise ValueError(

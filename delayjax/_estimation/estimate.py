@@ -1,19 +1,29 @@
 """What every kind of fit reports: values, errors, bounds, convergence and rivals."""
 
 import abc
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _reports as reports
 from .._arrays import array_module, on_host
-from .._free import Free
 from .._optimize.descent import REASONS, Box, Descent, Stop
+from .._optimize.multistart import in_one_valley
 from .covariance import Uncertainty
 
 _MOST_INFLATION = 100
+
+
+class Names(Protocol):
+    """What the numbers of a fitted vector are called."""
+
+    @property
+    def labels(self) -> list[str]: ...
+
+    def by_name(self, x: Any) -> dict[str, Any]: ...
 
 
 class Search(eqx.Module):
@@ -31,7 +41,7 @@ class Estimate(eqx.Module):
     """The part of a result that all methods share. It is a pytree, so fits batch with `vmap`."""
 
     _search: Search
-    _free: Free = eqx.field(static=True)
+    _free: Names = eqx.field(static=True)
 
     @abc.abstractmethod
     def _uncertainty(self) -> Uncertainty | None:
@@ -93,20 +103,19 @@ class Estimate(eqx.Module):
     def rivals(self) -> list[dict[str, Any]]:
         """The other local minima that the search found, best first: their `cost` and `params`."""
         search = self._search
-        best = np.asarray(search.best.x)
-        width = np.asarray(search.box.upper - search.box.lower)
-        apart = 0.01 * np.where(
-            np.isfinite(width), np.minimum(width, abs(best) + width / 10), abs(best)
-        )
-        seen, valleys = [best], []
+        box = jax.tree.map(np.asarray, search.box)
+        seen, valleys = [np.asarray(search.best.x)], []
+        last = float(self.cost) if np.isinf(self._errors().stderr).any() else -np.inf
         for index in np.argsort(search.costs):
-            x = np.asarray(search.xs[index])
-            if search.stops[index] == Stop.CONVERGED and all(
-                (abs(x - y) > apart).any() for y in seen
-            ):
-                seen.append(x)
-                params = dict(zip(self.names, x.tolist(), strict=True))
-                valleys.append({"cost": float(search.costs[index]), "params": params})
+            x, cost = np.asarray(search.xs[index]), float(search.costs[index])
+            # Points of one cost lie along one flat valley.
+            known = cost - last <= 100 * box.accuracy * abs(cost)
+            known = known or any(in_one_valley(x, other, box) for other in seen)
+            if search.stops[index] == Stop.CONVERGED and not known:
+                seen, last = [*seen, x], cost
+                valleys.append(
+                    {"cost": cost, "params": dict(zip(self.names, x.tolist(), strict=True))}
+                )
         return valleys
 
     @property

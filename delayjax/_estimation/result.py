@@ -3,21 +3,23 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from .. import _plots as plots
-from .._arrays import array_module, columns
-from .._model import setting
+from .._arrays import array_module, on_host
+from .._optimize.budget import Blend
 from .._optimize.descent import Stop
-from .._reports import number
-from .._solver.solve import solve
+from .._reports import name_list, number, plain
 from .._solver.status import describe
+from .campaign import Campaign
 from .covariance import Uncertainty, uncertainty
-from .criterion import Givens, ModelCriterion, sample_count, solve_outcome
+from .criterion import Notes
 from .estimate import Estimate
-from .objectives import Cost
+from .objectives import Cost, LeastSquares, MeanVariance, MinVariance
+from .refits import Refits, refit
+from .studies import NoiseStudy, noise_study, study_data
+from .sweep import budget_binds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,95 +28,172 @@ if TYPE_CHECKING:
 class Fit(Estimate):
     """The result of `fit`. Print it for a report."""
 
-    _givens: Givens
-    _criterion: ModelCriterion = eqx.field(static=True)
+    _campaign: Campaign
+    _objective: Any
+    _blend: Blend | None
 
     __repr__ = Estimate.__repr__
 
     @property
     def model(self) -> Any:
-        """The model with the estimates in its fields."""
-        if self._search.best.x.ndim > 1:
-            return eqx.filter_vmap(lambda member: member.model)(self)
-        return self._criterion.model(self._givens, jnp.asarray(self._search.best.x))
+        """The model with the estimates in its fields; of several experiments, the first."""
+        return self.models[0]
+
+    @property
+    def models(self) -> list[Any]:
+        """The fitted model of each experiment."""
+        x, campaign = self._search.best.x, self._campaign
+        if x.ndim > 1:
+            return eqx.filter_vmap(lambda member: member.models)(self)
+        return [campaign.model(x, number) for number in range(len(campaign.datas))]
+
+    @property
+    def mean(self) -> Float[Array, ""] | None:
+        """The mean of the squared error over the data's distribution, if it has one."""
+        return self._moment(0)
+
+    @property
+    def variance(self) -> Float[Array, ""] | None:
+        """The variance of the squared error over the data's distribution, if it has one."""
+        return self._moment(1)
+
+    @property
+    def budget(self) -> Float[Array, ""] | None:
+        """Under `MinVariance`, the most that the mean may be."""
+        budgeted = self._blend and isinstance(self._objective, MinVariance)
+        return self._blend.budget if budgeted else None  # pyright: ignore
+
+    @property
+    def budget_binds(self) -> Bool[Array, ""] | None:
+        """Under `MinVariance`, whether the mean is held by its budget."""
+        return None if self.budget is None else budget_binds(self._blend)  # pyright: ignore
+
+    def noise_study(
+        self, realisations: int = 100_000, key: Any = 0, *, data: Any = None, shift: Any = 0.0
+    ) -> NoiseStudy:
+        """The fitted model's squared error over random measurements.
+
+        Args:
+            realisations: How many sets of measurements to draw.
+            key: A random key or a seed. It alone decides the draws.
+            data: Data with another distribution to draw from, at the same times.
+            shift: Added to every draw: a number, or one for each time, output or value.
+        """
+        x = self._alone()
+        return noise_study(self._campaign, x, self.converged, realisations, key, data, shift)
+
+    def refit(self, realisations: int = 1000, key: Any = 0, *, data: Any = None) -> Refits:
+        """A least-squares fit to each of many draws of the measurements, from these estimates.
+
+        The arguments are those of `noise_study`.
+        """
+        sources = [one._samples() for one in study_data(self._campaign, data)]
+        return self._refit(sources, realisations, key)
+
+    def plot(self, path: plots.Path = None) -> "Figure":
+        """Draw the data, the fitted curve and the residuals; save them if a `path` is given."""
+        x, count = self._alone(), len(self._campaign.datas)
+        curves = [(x, experiment, f"experiment {experiment}") for experiment in range(count)]
+        curves = curves if count > 1 else [(x, 0, "fitted")]
+        return self._campaign.figure(curves, f"Fit of {type(self.model).__name__}", path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain numbers, ready for JSON; None stands for NaN and infinity."""
+        more = {key: getattr(self, key) for key in ("mean", "variance", "budget", "budget_binds")}
+        return super().to_dict() | plain({k: v for k, v in more.items() if v is not None})
+
+    def _alone(self) -> Array:
+        """The estimates, for work that needs one fit with known numbers."""
+        x = on_host(self._search.best.x)
+        if x is None or x.ndim > 1:
+            raise ValueError(
+                "This needs a single fit, outside jit. Pick one of a batch with "
+                "jax.tree.map(lambda leaf: leaf[i], fits)."
+            )
+        return x
+
+    def _refit(self, sources: list[Any], realisations: int, key: Any) -> Refits:
+        campaign, starts = self._campaign, self._alone()[None]
+        objective = self._objective if self._is_least_squares() else LeastSquares()
+        givens = campaign.givens._replace(objective=objective)
+        return refit(
+            campaign.criterion, givens, self._search.box, starts, sources, realisations, key
+        )
+
+    def _notes(self) -> Notes:
+        return Notes.unpack(self._search.best.point.notes)
+
+    def _moment(self, which: int) -> Any:
+        if not self._campaign.has_distribution:
+            return None
+        xp = array_module(self._search)
+        return xp.where(xp.isfinite(self.cost), self._notes().moments[..., which], np.nan)[()]
+
+    def _is_least_squares(self) -> bool:
+        return isinstance(self._objective, LeastSquares)
+
+    def _has_sigma(self) -> bool:
+        return self._campaign.datas[0].sigma is not None
 
     def _degrees_of_freedom(self) -> Any:
-        fitted = (~self._pinned()).sum(axis=-1)
-        return sample_count(self._search.best.point.notes) - fitted
+        return self._notes().count - (~self._pinned()).sum(axis=-1)
 
     def _uncertainty(self) -> Uncertainty | None:
-        if isinstance(self._criterion.objective, Cost):
+        if not self._is_least_squares():
             return None
         point, spare = self._search.best.point, self._degrees_of_freedom()
         xp = array_module(point)
         variance = xp.where(spare > 0, point.cost / xp.maximum(spare, 1), np.nan)
-        if self._givens.data.sigma is not None:
+        if self._has_sigma():
             variance = xp.ones_like(variance)
         with np.errstate(invalid="ignore"):
             return uncertainty(point.curvature / 2, variance, self._pinned())
 
-    def _summary(self) -> list[str]:
-        name, cost = type(self.model).__name__, number(self.cost)
-        if isinstance(self._criterion.objective, Cost):
-            return [f"Fit of {name}", f"Cost {cost}; a general cost has no standard errors"]
-        count, spare = sample_count(self._search.best.point.notes), self._degrees_of_freedom()
+    def _cost_line(self) -> str:
+        objective, cost = self._objective, number(self.cost)
+        if isinstance(objective, Cost):
+            return f"Cost {cost}; a general cost has no standard errors"
+        if isinstance(objective, MeanVariance):
+            return f"Cost {cost} at gamma = {number(objective.gamma)}; refit() gives the spread"
+        if isinstance(objective, MinVariance):
+            verb = "binds" if self.budget_binds else "doesn't bind"
+            return f"At beta = {number(objective.beta)}, the budget of {number(self.budget)} {verb}"
+        count, spare = self._notes().count, self._degrees_of_freedom()
         level = self.cost / spare if spare > 0 else np.nan
         noise = f"residual standard deviation {number(level**0.5, 4)}"
-        if self._givens.data.sigma is not None:
+        if self._has_sigma():
             noise = f"reduced chi-square {number(level, 4)}"
-        return [f"Fit of {name}", f"Sum of squares {cost} over {int(count)} values; {noise}"]
+        return f"Sum of squares {cost} over {int(count)} values; {noise}"
+
+    def _summary(self) -> list[str]:
+        count = len(self._campaign.datas)
+        title = f"Fit of {type(self.model).__name__}" + f" to {count} experiments" * (count > 1)
+        if self.mean is None:
+            return [title, self._cost_line()]
+        moments = f"Squared error: mean {number(self.mean)}, variance {number(self.variance)}"
+        return [title, self._cost_line(), moments]
 
     def _own_warnings(self) -> list[str]:
         best, lines = self._search.best, []
         if not self.converged and best.failures and best.failure[0]:
             lines.append(
-                f"A trial solve failed. {describe(np.asarray(solve_outcome(best.failure)))}"
+                f"A trial solve failed. {describe(np.asarray(Notes.unpack(best.failure).outcome))}"
             )
         if failed := int((self._search.stops == Stop.BAD_START).sum()):
             lines.append(f"The model could not be evaluated at {failed} of the starts.")
-        if isinstance(self._criterion.objective, Cost):
+        if not self._is_least_squares():
             return lines
+        numb = (np.diag(best.point.curvature) == 0) & ~np.asarray(self._pinned())
+        if numb.any():
+            lines.append(
+                f"The outputs have no slope by {name_list(np.array(self.names)[numb].tolist())}. If "
+                "that is a time inside jnp.where, declare it in switch_times(); see check_gradients."
+            )
         spare = float(self._degrees_of_freedom())
         if spare <= 0:
             lines.append("There are no more measurements than fitted parameters.")
-        elif self._givens.data.sigma is not None and self.cost > spare + 6 * (2 * spare) ** 0.5:
+        elif self._has_sigma() and self.cost > spare + 6 * (2 * spare) ** 0.5:
             lines.append(
                 "The residuals are much larger than sigma, so the standard errors are too small."
             )
         return lines
-
-    def _outputs_at(self, ts: Any) -> Any:
-        options, givens = self._criterion.options, self._givens
-        keywords = {
-            "steps": options.steps,
-            "max_steps": options.max_steps,
-            "method": options.method,
-        }
-        return solve(self.model, ts, rtol=givens.rtol, atol=givens.atol, throw=False, **keywords).ys
-
-    def plot(self, path: plots.Path = None) -> "Figure":
-        """Draw the data, the fitted curve and the residuals; save them if a `path` is given."""
-        data, model = self._givens.data, self.model
-        ts = np.asarray(data.ts)
-        curve_ts = np.linspace(float(setting(model, "start_time")), ts.max(), 1000)
-        ys = self._outputs_at(np.concatenate([ts, curve_ts]))
-        fitted, curves = np.split(np.asarray(columns(ys)), [ts.size])
-        measured = np.full_like(fitted, np.nan) if data.ys is None else np.asarray(columns(data.ys))
-        sigma = (
-            [None] * fitted.shape[1] if data.sigma is None else np.asarray(columns(data.sigma)).T
-        )
-        outputs = {
-            name: [
-                plots.Trace("", ts, measured[:, k], sigma[k], fitted[:, k], curve_ts, curves[:, k])
-            ]
-            for k, name in enumerate(_output_names(ys))
-        }
-        return plots.fit_figure(outputs, f"Fit of {type(model).__name__}", path)
-
-
-def _output_names(ys: Any) -> list[str]:
-    return [
-        "output" + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
-        for path, leaf in jax.tree.leaves_with_path(ys)
-        for index in np.ndindex(leaf.shape[1:])
-    ]

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._arrays import array_module, select
 from .quadratic import minimise_in_box, secant_update, solve_free
 
-NOTES = 10
+NOTES = 13
 """The length of `Point.notes`."""
 
 
@@ -27,6 +27,7 @@ class Stop(enum.IntEnum):
     BAD_START = 2
     BLOCKED = 3
     STALLED = 4
+    OVER_BUDGET = 5
 
 
 REASONS = {
@@ -35,9 +36,11 @@ REASONS = {
     Stop.BAD_START: "the cost or its gradient is not finite at the start",
     Stop.BLOCKED: "the cost falls towards values at which the model can't be evaluated",
     Stop.STALLED: (
-        "no step lowers the cost although its gradient is not zero; the cost has a kink or noise "
-        "here, or the model's gradient is wrong"
+        "no step lowers the cost although its gradient is not zero. Either a sample sits on a "
+        "jump or kink that moves with a parameter (hold that one fixed here and fit again), or the "
+        "model is noisy or its gradient wrong"
     ),
+    Stop.OVER_BUDGET: "no minimum was found that keeps to the budget",
 }
 
 
@@ -75,6 +78,8 @@ class Descent(NamedTuple):
     first_cost: Float[Array, "*starts"]
     iterations: Array
     """Trial points so far, rejected ones included; -1 before the start is evaluated."""
+    least: Array
+    """The iterations to make even if the start looks like a minimum."""
     rejections: Array
     """Trial points rejected in a row."""
     failure: Float[Array, "*starts notes"]
@@ -104,6 +109,7 @@ def begin(x: Any, box: Box) -> Descent:
         damping=full(1e-3),
         first_cost=full(0),
         iterations=full(-1, dtype="int32"),
+        least=full(0, dtype="int32"),
         rejections=full(0, dtype="int32"),
         failure=notes,
         failures=full(0, dtype="int32"),
@@ -146,6 +152,7 @@ def _next_model(state: Descent, point: Point, step: Array, accept: Array, usable
         corrected = jnp.where(slow, secant_update(state.model, step, change), point.curvature)
         return jnp.where(accept, corrected, state.model)
     opening = jnp.diag(10 * jnp.linalg.norm(point.gradient * state.scale) / state.scale**2)
+    opening = jnp.where(jnp.any(state.model != 0), state.model, opening)
     bend = step @ state.model @ step
     # Oren and Luenberger's scaling: BFGS is slow to unlearn a curvature that is too high.
     shrink = jnp.where(accept & (bend > 0), jnp.clip(step @ change / bend, 0.3, 1), 1)
@@ -168,6 +175,7 @@ def _verdict(state: Descent, box: Box, step: Array, usable: Array, exact: bool) 
     if not exact:  # BFGS knows nothing of directions it hasn't tried
         slope = jnp.max(jnp.where(free, jnp.abs(point.gradient * state.scale), 0))
         converged &= slope <= 100 * jnp.sqrt(tolerance) * size + 10 * box.accuracy * progress
+    converged &= state.iterations >= state.least
     least = 100 * jnp.finfo(x.dtype).eps * jnp.maximum(jnp.abs(x), 1e-3 * state.scale)
     stuck = (state.rejections >= 8) | ((state.rejections > 0) & jnp.all(jnp.abs(step) <= least))
     near = promise <= 1e-4 * size + 1e6 * floor
@@ -210,6 +218,7 @@ def _iterate(evaluate: Callable[[Array], Point], box: Box, state: Descent) -> De
         damping=_next_damping(state, step, accept, ratio),
         first_cost=jnp.where(first, point.cost, state.first_cost),
         iterations=state.iterations + 1,
+        least=state.least,
         rejections=jnp.where(accept, 0, state.rejections + 1),
         failure=jnp.where(usable, state.failure, point.notes),
         failures=state.failures + ~usable,
@@ -228,7 +237,7 @@ def descend(evaluate: Callable[[Array], Point], box: Box, state: Descent, until:
     return lax.while_loop(running, lambda state: _iterate(evaluate, box, state), state)
 
 
-def least_squares_point(residuals: Array, jacobian: Array, floor: Array, notes: Array) -> Point:
+def least_squares_point(residuals: Array, jacobian: Array, floor: Any, notes: Any) -> Point:
     """The point of the cost |residuals|^2."""
     gradient, curvature = 2 * jacobian.T @ residuals, 2 * jacobian.T @ jacobian
     return Point(residuals @ residuals, gradient, curvature, floor, notes)

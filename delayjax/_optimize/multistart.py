@@ -3,35 +3,50 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import array_module
+from .._arrays import array_module, on_host, take_members, whole_number
 from .._batching import map_members, progress
 from .._internals import is_untransformed
 from .descent import Box, Descent, Point, Stop, begin, descend
 
-Criterion = Callable[[Any, Array], Point]
-"""Takes its data and a point. It is hashed to find its compiled code."""
+Criterion = Callable[..., Point]
+"""Takes its data, a point, and whatever is a descent's own. It is hashed to find its code."""
 
-_CHUNK, _ROUND, _FINALISTS, _SCREENED_PER_START = 8, 20, 8, 8
+_AUTO_STARTS, _ROUND, _FINALISTS, _SCREENED_PER_START = 32, 20, 8, 8
+
+
+class Effort(NamedTuple):
+    """How hard to search."""
+
+    starts: int
+    max_iterations: int
+    seed: int = 0
+
+
+def read_effort(starts: Any, max_iterations: Any, seed: int, box: Box) -> Effort:
+    """Check a user's keywords."""
+    known = on_host((box.lower, box.upper))
+    searchable = known is None or bool(np.isfinite(known[1] - known[0]).any())
+    if isinstance(starts, str) and starts == "auto":
+        starts = _AUTO_STARTS if searchable else 1
+    count = whole_number('starts, unless "auto",', starts)
+    if count > 1 and not searchable:
+        raise ValueError(f"starts={count} needs a parameter with two bounds to search between.")
+    return Effort(count, whole_number("max_iterations", max_iterations), seed)
 
 
 @dataclass(frozen=True)
 class _Advance:
     criterion: Criterion
 
-    def __call__(self, shared: tuple[Any, Box], member: tuple[Descent, Array]) -> Descent:
-        return descend(partial(self.criterion, shared[0]), shared[1], *member)
-
-
-def take_members(tree: Any, index: Any) -> Any:
-    """Index the first axis of every leaf."""
-    xp = array_module((tree, index))
-    return jax.tree.map(lambda array: xp.asarray(array)[index], tree)
+    def __call__(self, data: Any, member: tuple[Box, Descent, Array, tuple]) -> Descent:
+        box, state, until, own = member
+        return descend(lambda x: self.criterion(data, x, *own), box, state, until)
 
 
 def _spread(x: Any, box: Box, count: int, rng: np.random.Generator) -> Any:
@@ -53,55 +68,90 @@ def advance(
     box: Box,
     states: Descent,
     until: Any,
+    own: tuple = (),
     done: Callable[[int], Any] = lambda _: None,
 ) -> Descent:
-    """Continue each descent up to its own count of iterations."""
-    xp = array_module((states, until))
-    until = xp.broadcast_to(until, states.stop.shape).astype("int32")
-    return map_members(_Advance(criterion), (data, box), (states, until), _CHUNK, done)
+    """Continue each descent up to its count of iterations.
 
-
-def _finish(criterion: Criterion, data: Any, box: Box, states: Descent, limits: Any) -> Descent:
+    The bounds, and the numbers in `own`, are given either for each descent or once for all.
+    """
+    xp, count = array_module((box, states, until, own)), states.stop.shape
+    lower, upper = (xp.broadcast_to(side, states.x.shape) for side in box[:2])
+    accuracy, until, own = jax.tree.map(lambda a: xp.broadcast_to(a, count), (box[2], until, own))
+    members = Box(lower, upper, accuracy), states, until.astype("int32"), own
     if not is_untransformed():
-        return advance(criterion, data, box, states, limits)
+        return map_members(_Advance(criterion), data, members)
+    busy = np.flatnonzero((states.stop == Stop.RUNNING) & (states.iterations < until))
+    if busy.size == count[0]:
+        return map_members(_Advance(criterion), data, members, done=done)
+    if busy.size == 0:
+        return states
+
+    def updated(old: Any, new: Any) -> np.ndarray:
+        result = np.array(old)
+        result[busy] = new
+        return result
+
+    moved = map_members(_Advance(criterion), data, take_members(members, busy), done=done)
+    return jax.tree.map(updated, states, moved)
+
+
+def _finish(step: Callable[..., Descent], states: Descent, limits: Any) -> Descent:
+    if not is_untransformed():
+        return step(states, limits)
     with progress("Iterations", int(limits.max())) as done:
         while (running := (states.stop == Stop.RUNNING) & (states.iterations < limits)).any():
-            until = np.minimum(limits, states.iterations[running].min() + _ROUND)
-            states = advance(criterion, data, box, states, until)
+            states = step(states, np.minimum(limits, states.iterations[running].min() + _ROUND))
             done(_ROUND)
     return states
 
 
-def _screen(
-    criterion: Criterion, data: Any, box: Box, x: Any, starts: int, seed: int, iterations: int
-) -> Descent:
+def _screen(step: Callable[..., Descent], box: Box, x: Any, effort: Effort) -> Descent:
     """Short descents from `x`, from points spread evenly, and from the best of many more."""
-    xp, rng, even = array_module((x, box)), np.random.default_rng(seed), (starts - 1) // 2
-    counts = even, _SCREENED_PER_START * starts
+    xp, rng, starts = array_module((x, box)), np.random.default_rng(effort.seed), effort.starts
+    counts = even, _ = (starts - 1) // 2, _SCREENED_PER_START * starts
     points = xp.concatenate([x[None], *(_spread(x, box, count, rng) for count in counts)])
     with progress("Screening", len(points)) as done:
-        states = advance(criterion, data, box, begin(points, box), 0, done)
+        states = step(begin(points, box), 0, done=done)
     xp = array_module(states)
     forced = (np.arange(len(points)) <= even) & (states.stop != Stop.BAD_START)
     priority = xp.where(forced | (np.arange(len(points)) == 0), -xp.inf, states.point.cost)
     states = take_members(states, xp.argsort(priority, stable=True)[:starts])
     with progress("Starts", starts) as done:
-        return advance(criterion, data, box, states, iterations, done)
+        return step(states, min(_ROUND, effort.max_iterations), done=done)
 
 
 def search(
-    criterion: Criterion, data: Any, box: Box, x: Any, starts: int, max_iterations: int, seed: int
+    criterion: Criterion, data: Any, box: Box, x: Any, effort: Effort, own: tuple = ()
 ) -> Descent:
-    """Descents from `starts` points, of which the first is `x`."""
-    if starts == 1:
-        return _finish(criterion, data, box, begin(x[None], box), np.array([max_iterations]))
-    states = _screen(criterion, data, box, x, starts, seed, min(_ROUND, max_iterations))
+    """Descents from `effort.starts` points, of which the first is `x`."""
+    step = partial(advance, criterion, data, box, own=own)
+    if effort.starts == 1:
+        return _finish(step, begin(x[None], box), np.array([effort.max_iterations]))
+    states = _screen(step, box, x, effort)
     xp = array_module(states)
     unfinished = xp.where(states.stop == Stop.RUNNING, states.point.cost, xp.inf)
     rank = xp.argsort(xp.argsort(unfinished, stable=True))
     # The caller's own start is always followed to its end, so searching never does worse.
-    finalist = (rank < _FINALISTS) | (np.arange(starts) == 0)
-    return _finish(criterion, data, box, states, xp.where(finalist, max_iterations, 0))
+    finalist = (rank < _FINALISTS) | (np.arange(effort.starts) == 0)
+    return _finish(step, states, xp.where(finalist, effort.max_iterations, 0))
+
+
+def in_one_valley(xs: Any, x: Any, box: Box) -> Any:
+    """Which of the points `xs` are too near `x` to count as another minimum."""
+    xp, width = array_module((xs, x, box)), box.upper - box.lower
+    reach = xp.where(xp.isfinite(width), xp.minimum(width, abs(x) + width / 10), abs(x))
+    return xp.all(abs(xs - x) <= 0.01 * reach, axis=-1)
+
+
+def valleys(states: Descent, box: Box, count: int) -> tuple[Array, Array]:
+    """The lowest `count` distinct ends of the descents, and which of those exist."""
+    xp, costs, found = array_module((states, box)), states.point.cost, []
+    for _ in range(count):
+        lowest = xp.argmin(costs)
+        found.append((states.x[lowest], xp.isfinite(costs[lowest])))
+        costs = xp.where(in_one_valley(states.x, states.x[lowest], box), xp.inf, costs)
+    return jax.tree.map(lambda *parts: xp.stack(parts), *found)
 
 
 def best_of(states: Descent, box: Box) -> Descent:

@@ -177,7 +177,10 @@ def check_gradients(
     if only is None:
         free = all_floats(model, samples=False)
     else:
-        free = read_free(model, dict.fromkeys([only] if isinstance(only, str) else only))[0]
+        try:
+            free = read_free(model, dict.fromkeys([only] if isinstance(only, str) else only))[0]
+        except ValueError as error:
+            raise ValueError(str(error).replace("free ", "only ", 1)) from None
     ts = as_floats(ts, "ts")
     options["throw"] = True
     ys = solve(model, ts, **options).ys

@@ -1,12 +1,11 @@
 """The options of a solve: their checks, their defaults, and the scheme that they lead to."""
 
 import functools
-import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import float_dtype
+from .._arrays import float_dtype, whole_number
 from .._internals import known_value
 from .breakpoints import choose_generations, count_descendants
 from .methods import method_named
@@ -30,14 +29,6 @@ class Options(NamedTuple):
     max_steps: int | None
     growths: int = 0
     """How often the default room for steps has been multiplied by `GROWTH`."""
-
-
-def whole_number(name: str, value: Any) -> int:
-    """`value` as a positive integer; `name` is what an error calls it."""
-    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value // 1
-    if not whole or value < 1:
-        raise ValueError(f"{name} must be a positive whole number, and not traced; got {value!r}.")
-    return int(float(value))
 
 
 def read_options(

@@ -12,6 +12,7 @@ from .._internals import Traced
 from .._model import Context, Model, history_at, overrides, setting
 from .._signals import Signal
 from .layout import Layout
+from .mistakes import explained, warn_of_misspellings
 from .problem import Frame, Problem, System, round_off
 
 
@@ -86,11 +87,14 @@ class _Methods:
         ]
 
     def _trace(self, name: str, function: Callable, arguments: list) -> tuple[Callable, Traced]:
-        traced = Traced(lambda *args: [function(*args)], *arguments)
+        lagged = self.arguments[2].shape
+        with explained(name, has_delays=lagged[0] > 0):
+            traced = Traced(lambda *args: [function(*args)], *arguments)
         for index, shape in traced.overruns():
+            hint = " The first axis of ctx.lagged counts the delays." * (shape[0] == lagged[0])
             raise ValueError(
-                f"{name} uses the index {index} on an array of shape {shape}. Indices start at 0, "
-                "and ctx.lagged has the delays on its first axis and the state after them."
+                f"{name} uses the index {index} on an array of shape {shape}. Indices start at 0."
+                + hint
             )
         first = len(self.params)
         self.params += traced.detach()
@@ -153,9 +157,11 @@ def _system(model: Model, methods: _Methods, has_jump: bool) -> tuple[System, La
 
 def pose(model: Model, ts: Array, end: Array, tolerances: Array) -> Posed:
     """The problem of finding the model's outputs at `ts`, integrating up to `end`."""
+    warn_of_misspellings(model)
     start, signals = _start_time(model), _signals(model)
     delays, switches = _times(model, "delays"), _times(model, "switch_times")
-    states = Layout.of(history_at(model, start), "history")
+    with explained("history"):
+        states = Layout.of(history_at(model, start), "history")
     has_jump = overrides(model, "jump") and switches.size > 0
     methods = _Methods(states, delays.size, signals)
     system, outputs = _system(model, methods, has_jump)

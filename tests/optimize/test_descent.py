@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares, lsq_linear
 
 from delayjax._optimize.descent import NOTES, Box, Stop, least_squares_point
-from delayjax._optimize.multistart import best_of, search
+from delayjax._optimize.multistart import Effort, best_of, search
 from delayjax._optimize.quadratic import minimise_in_box
 
 box_step = jax.jit(minimise_in_box)
@@ -54,7 +54,7 @@ def criterion_for(residuals, second_order):
 def minimise(criterion, start, lower, upper, starts=1):
     start = np.array(start, float)
     box = Box(lower + 0 * start, upper + 0 * start, np.array(1e-10))
-    return best_of(search(criterion, (), box, start, starts, 500, 0), box)
+    return best_of(search(criterion, (), box, start, Effort(starts, 500)), box)
 
 
 @pytest.mark.parametrize("second_order", [True, False], ids=["gauss-newton", "bfgs"])

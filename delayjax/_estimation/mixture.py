@@ -1,0 +1,213 @@
+"""Noise as a linear mix of independent random variables."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import as_floats, as_key
+
+
+class Source(eqx.Module):
+    """An array of independent variables of mean zero, with their central moments."""
+
+    variance: Array
+    third: Array
+    fourth: Array
+    parameters: tuple[Array, ...]
+    draw: Callable[..., Array] | None = eqx.field(static=True)
+    """Takes a key, a shape and the parameters."""
+
+
+class _Map(eqx.Module):
+    """The linear map x -> function(x, operand, setting)."""
+
+    function: Callable[..., Array] = eqx.field(static=True)
+    operand: Any = None
+    setting: Any = eqx.field(static=True, default=None)
+    spreads: bool = eqx.field(static=True, default=True)
+    """Whether an entry of x may reach several entries of the result, or share one."""
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(x, self.operand, self.setting)
+
+
+class _Term(eqx.Module):
+    source: int = eqx.field(static=True)
+    maps: tuple[_Map, ...]
+
+
+def _scaled(x: Array, factor: Array, _: None) -> Array:
+    return factor * x
+
+
+def _from_left(x: Array, matrix: Array, _: None) -> Array:
+    return matrix @ x
+
+
+def _from_right(x: Array, matrix: Array, _: None) -> Array:
+    return x @ matrix
+
+
+def _accumulated(x: Array, _: None, axis: int) -> Array:
+    return jnp.cumsum(x, axis)
+
+
+def _reshaped(x: Array, _: None, shape: tuple[int, ...]) -> Array:
+    return x.reshape(shape)
+
+
+def _between_zeros(x: Array, _: None, widths: tuple[int, int]) -> Array:
+    return jnp.pad(x, ((0, 0), widths))
+
+
+class Noise(eqx.Module):
+    """A random array. Combine them with `+`, `-`, `*`, `/`, `@` and the methods below.
+
+    One object is one draw: `z + z` equals `2 * z`, and a variable that is used in two outputs
+    correlates them.
+
+    Attributes:
+        mean: The expected value.
+    """
+
+    mean: Float[Array, "*shape"]
+    _sources: tuple[Source, ...]
+    _terms: tuple[_Term, ...]
+
+    # NumPy and pandas then leave `array + noise` to this class.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def centred(self) -> "Noise":
+        """The noise less its mean."""
+        return Noise(jnp.zeros_like(self.mean), self._sources, self._terms)
+
+    def cumsum(self, axis: int = 0) -> "Noise":
+        """The random walk whose steps are this noise."""
+        return self._mapped(_Map(_accumulated, setting=axis))
+
+    def reshape(self, *shape: Any) -> "Noise":
+        """The same noise in another shape."""
+        return self._mapped(_Map(_reshaped, None, self.mean.reshape(*shape).shape, spreads=False))
+
+    def sample(self, key: Any, count: int | None = None) -> Float[Array, "..."]:
+        """One realisation, or `count` of them on a new first axis. `key` may be a seed."""
+        return _sample(self, as_key(key), count)
+
+    def _deviation(self, key: Array) -> Array:
+        draws = []
+        for index, source in enumerate(self._sources):
+            if source.draw is None:
+                raise ValueError("This noise can't be sampled: give noise.custom a `sample`.")
+            own = jax.random.fold_in(key, index)
+            draws.append(source.draw(own, source.variance.shape, *source.parameters))
+        return self._mix(draws)
+
+    def _mix(self, draws: Sequence[Array]) -> Array:
+        """The deviation from the mean that these values of the sources cause."""
+        total = jnp.zeros_like(self.mean)
+        for term in self._terms:
+            value = draws[term.source]
+            for linear_map in term.maps:
+                value = linear_map(value)
+            total = total + value
+        return total
+
+    def _is_separate(self, source: int) -> bool:
+        """Whether each variable of a source reaches one entry of its own."""
+        terms = [term for term in self._terms if term.source == source]
+        return len(terms) == 1 and not any(step.spreads for step in terms[0].maps)
+
+    def _mapped(self, linear_map: _Map) -> "Noise":
+        terms = tuple(_Term(term.source, (*term.maps, linear_map)) for term in self._terms)
+        return Noise(linear_map(self.mean), self._sources, terms)
+
+    def __add__(self, other: Any) -> "Noise":
+        if not isinstance(other, Noise):
+            other = Noise(as_floats(other, "What is added to noise"), (), ())
+        grows = other._terms or np.broadcast_shapes(self.shape, other.shape) != self.shape
+        if other.shape != self.shape and grows:
+            raise ValueError(
+                f"Noise of shape {self.shape} can't be added to the shape {other.shape}. Pass "
+                "`size` for independent draws, or multiply by an array of ones to share one draw."
+            )
+        sources = list(self._sources)
+        sources += [new for new in other._sources if not any(new is old for old in self._sources)]
+        places = [[new is old for old in sources].index(True) for new in other._sources]
+        terms = (_Term(places[term.source], term.maps) for term in other._terms)
+        return Noise(self.mean + other.mean, tuple(sources), (*self._terms, *terms))
+
+    def __mul__(self, other: Any) -> "Noise":
+        factor = _constant(other)
+        spreads = np.broadcast_shapes(self.shape, factor.shape) != self.shape
+        return self._mapped(_Map(_scaled, factor, spreads=spreads))
+
+    def __matmul__(self, other: Any) -> "Noise":
+        return self._mapped(_Map(_from_right, _constant(other)))
+
+    def __rmatmul__(self, other: Any) -> "Noise":
+        return self._mapped(_Map(_from_left, _constant(other)))
+
+    def __truediv__(self, other: Any) -> "Noise":
+        return self * (1 / _constant(other))
+
+    def __neg__(self) -> "Noise":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Noise":
+        return self + -(other if isinstance(other, Noise) else _constant(other))
+
+    def __rsub__(self, other: Any) -> "Noise":
+        return -self + other
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        count = sum(source.variance.size for source in self._sources)
+        return f"Noise(shape {self.shape}, mixed from {count} independent variables)"
+
+
+def _constant(value: Any) -> Array:
+    if isinstance(value, Noise):
+        raise TypeError("A product of two noises is no linear mix. Multiply by numbers only.")
+    return as_floats(value, "A factor of noise")
+
+
+@eqx.filter_jit
+def _sample(noise: Noise, key: Array, count: int | None) -> Array:
+    if count is None:
+        return noise.mean + noise._deviation(key)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count))
+    return noise.mean + jax.vmap(noise._deviation)(keys)
+
+
+def from_source(mean: Array, source: Source) -> Noise:
+    """The noise that is `mean` plus the source's variables."""
+    return Noise(mean, (source,), (_Term(0, ()),))
+
+
+def stack(outputs: Sequence[Noise]) -> Noise:
+    """Noises with time first, side by side as the columns of one."""
+    if not outputs or not all(isinstance(noise, Noise) and noise.shape for noise in outputs):
+        raise TypeError("stack needs a sequence of noises, each with time on its first axis.")
+    if len({noise.shape[0] for noise in outputs}) > 1:
+        raise ValueError(f"The noises differ in length: {[noise.shape for noise in outputs]}.")
+    widths = [math.prod(noise.shape[1:]) for noise in outputs]
+    placed = [
+        noise.reshape(-1, widths[k])._mapped(
+            _Map(_between_zeros, None, (sum(widths[:k]), sum(widths[k + 1 :])), spreads=False)
+        )
+        for k, noise in enumerate(outputs)
+    ]
+    return sum(placed[1:], placed[0])
