@@ -186,8 +186,8 @@ class Fit(Estimate):
         numb = (np.diag(best.point.curvature) == 0) & ~np.asarray(self._pinned())
         if numb.any():
             lines.append(
-                f"The outputs have no slope by {name_list(np.array(self.names)[numb].tolist())}. If "
-                "that is a time inside jnp.where, declare it in switch_times(); see check_gradients."
+                f"The outputs have no slope by {name_list(np.array(self.names)[numb].tolist())}. "
+                "If that is a time inside jnp.where, declare it in switch_times()."
             )
         spare = float(self._degrees_of_freedom())
         if spare <= 0:
