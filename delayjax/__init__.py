@@ -2,9 +2,11 @@
 
 from . import noise
 from ._batching import use_devices
+from ._estimation.bands import Band
 from ._estimation.data import Data
 from ._estimation.fit import fit
 from ._estimation.objectives import Cost, LeastSquares, MeanVariance, MinVariance
+from ._estimation.profile import Profile
 from ._estimation.refits import Refits
 from ._estimation.result import Fit
 from ._estimation.studies import NoiseStudy
@@ -17,6 +19,7 @@ from ._solver.solve import Solution, solve
 from ._solver.status import SolveError, Status
 
 __all__ = [
+    "Band",
     "Context",
     "Cost",
     "Data",
@@ -27,6 +30,7 @@ __all__ = [
     "MinVariance",
     "Model",
     "NoiseStudy",
+    "Profile",
     "Refits",
     "Signal",
     "Solution",

@@ -9,12 +9,13 @@ from pathlib import Path
 import jax
 
 from ._solver.status import SolveError
-from .examples import reactor, robust
+from .examples import fed_batch, reactor, robust
 
 _DEMOS = {
     "reactor": reactor.demo,
     "robust-reactor": robust.REACTOR.demo,
     "robust-two-stage": robust.TWO_STAGE.demo,
+    "fed-batch": fed_batch.demo,
 }
 
 

@@ -111,3 +111,42 @@ def curves_figure(
     axes[0, 0].legend()
     figure.suptitle(title)
     return _saved(figure, path)
+
+
+def profile_figure(
+    name: str,
+    values: np.ndarray,
+    costs: np.ndarray,
+    threshold: float,
+    interval: tuple[float, float],
+    title: str,
+    path: Path,
+) -> "Figure":
+    """The least cost against one parameter, with the range in which it is below the threshold."""
+    figure, axes = _panels(1, 1)
+    panel, (low, high) = axes[0, 0], np.clip(interval, values[0], values[-1])
+    panel.plot(values, costs, ".-", label="least cost")
+    panel.axhline(threshold, color="C1", ls="--", label="threshold")
+    panel.axvspan(low, high, color="C0", alpha=0.12, label="interval")
+    panel.set_xlabel(name, parse_math=False)
+    panel.set_title(title, parse_math=False, fontsize="medium")
+    panel.set_ylabel("cost")
+    panel.legend()
+    return _saved(figure, path)
+
+
+def band_figure(
+    ts: np.ndarray, sample_ts: np.ndarray, outputs: dict[str, tuple[np.ndarray, Any]], path: Path
+) -> "Figure":
+    """For each output: its curve and the edges of two bands, stacked, and its measurements."""
+    shown = list(outputs.items())[:_MOST_PANELS]
+    figure, axes = _panels(1, len(shown))
+    for panel, (name, ((curve, *edges), measured)) in zip(axes[0], shown, strict=True):
+        panel.fill_between(ts, *edges[2:], color="C0", alpha=0.15, lw=0, label="a new measurement")
+        panel.fill_between(ts, *edges[:2], color="C0", alpha=0.4, lw=0, label="the true output")
+        panel.plot(ts, curve, color="C0")
+        panel.plot(sample_ts, measured, "o", color="0.25", markersize=3, label="measured")
+        panel.set_xlabel("time")
+        panel.set_ylabel(name, parse_math=False)
+    axes[0, 0].legend()
+    return _saved(figure, path)

@@ -1,6 +1,7 @@
 """How results read, from plain numbers."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -67,18 +68,25 @@ class ParameterTable(NamedTuple):
             return "not identifiable"
         return "poorly determined" if self.poorly_determined[index] else ""
 
-    def __str__(self) -> str:
-        rows = [
-            [
-                name,
-                number(self.values[index], 7),
-                number(self.stderr[index], 3),
-                number(self.starts[index]),
-                f"[{self.lower[index]:g}, {self.upper[index]:g}]",
-                self._remark(index),
-            ]
-            for index, name in enumerate(self.names)
+    def _row(self, index: int) -> list[str]:
+        return [
+            self.names[index],
+            number(self.values[index], 7),
+            number(self.stderr[index], 3),
+            number(self.starts[index]),
+            f"[{self.lower[index]:g}, {self.upper[index]:g}]",
+            self._remark(index),
         ]
+
+    def __str__(self) -> str:
+        arrays: dict[str, list[int]] = {}
+        for index, name in enumerate(self.names):
+            arrays.setdefault(re.sub(r"(\[[\d, ]+\])?( \(.*)?$", "", name, count=1), []).append(index)
+        rows = []
+        for name, own in arrays.items():
+            # In a table that would be cut short, large arrays give way to the scalars.
+            folded = len(self.names) > _MOST_ROWS and len(own) > 8
+            rows += [[name, f"{len(own)} numbers", *[""] * 4]] if folded else map(self._row, own)
         return table(["parameter", "value", "std. error", "start", "bounds", ""], rows)
 
 

@@ -20,7 +20,7 @@ from .._solver.solve import solve
 from .criterion import Givens, ModelCriterion
 from .data import Data
 from .experiments import form_groups, read_unknowns
-from .objectives import Cost, ErrorMoments
+from .objectives import Cost, ErrorMoments, LeastSquares
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,8 +44,8 @@ class Campaign(eqx.Module):
         own = jnp.asarray(x[unknowns.index[experiment]])
         return unknowns.frees[experiment].model(self.arrays[experiment], own)
 
-    def outputs(self, model: Model, ts: Any) -> Any:
-        """A model's outputs under the options of the fit; NaN where its solve fails."""
+    def outputs(self, model: Model, ts: Any, throw: bool = False) -> Any:
+        """A model's outputs under the options of the fit."""
         options, tolerances = self.criterion.options, self.givens
         return solve(
             model,
@@ -55,7 +55,7 @@ class Campaign(eqx.Module):
             steps=options.steps,
             max_steps=options.max_steps,
             method=options.method,
-            throw=False,
+            throw=throw,
         ).ys
 
     def traces(self, x: Array, experiment: int, label: str) -> dict[str, plots.Trace]:
@@ -71,7 +71,7 @@ class Campaign(eqx.Module):
             name: plots.Trace(
                 label, ts, measured[:, k], sigma[k], fitted[:, k], curve_ts, curves[:, k]
             )
-            for k, name in enumerate(_output_names(ys))
+            for k, name in enumerate(output_names(ys))
         }
 
     def figure(self, curves: Sequence[tuple[Array, int, str]], title: str, path: Any) -> "Figure":
@@ -83,7 +83,8 @@ class Campaign(eqx.Module):
         return plots.fit_figure(outputs, title, path, len({curve[1] for curve in curves}) == 1)
 
 
-def _output_names(ys: Any) -> list[str]:
+def output_names(ys: Any) -> list[str]:
+    """A name for each column of the outputs."""
     return [
         "output" + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
         for path, leaf in jax.tree.leaves_with_path(ys)
@@ -106,6 +107,8 @@ def _check_data(data: Any, objective: Any) -> None:
     known = [known_value(leaf) for leaf in jax.tree.leaves(data.ys)]
     if all(leaf is not None and np.isnan(leaf).all() for leaf in known):
         raise ValueError("Every value of ys is NaN, so there is nothing to fit.")
+    if isinstance(objective, LeastSquares):
+        objective._check(data._samples())
 
 
 def _paired(model: Any, data: Any, objective: Any) -> tuple[list[Model], list[Data]]:

@@ -14,6 +14,18 @@ class Uncertainty(NamedTuple):
     correlation: Any
     inflation: Any
     """How many times larger each error is than if all other parameters were known."""
+    axes: Any = None
+    """Its columns are the principal errors of all that can be identified."""
+    blind: Any = None
+    """Its columns are changes of the parameters that the data doesn't see."""
+
+    def spread_of(self, slopes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The standard errors of quantities with these slopes by parameters of these sizes."""
+        reach = np.max(abs(self.blind) / sizes[:, None], axis=0)
+        unit = self.blind[:, reach > 0] / reach[reach > 0]
+        noise = np.finfo(slopes.dtype).eps ** 0.3 * abs(slopes) @ sizes
+        seen = abs(slopes @ unit) > noise[..., None]
+        return np.where(seen.any(axis=-1), np.inf, np.linalg.norm(slopes @ self.axes, axis=-1))
 
     @property
     def covariance(self) -> Any:
@@ -41,8 +53,11 @@ def uncertainty(information: Any, noise_variance: Any, at_bound: Any) -> Uncerta
     correlation = inverse / (inflation[..., :, None] * inflation[..., None, :])
     correlation = xp.where(lost[..., :, None] | lost[..., None, :], xp.nan, correlation)
     stderr = xp.where(lost, xp.inf, xp.sqrt(noise_variance)[..., None] * scale * inflation)
+    directions, numb = scale[..., :, None] * vectors, ~felt & ~at_bound
     return Uncertainty(
         stderr=xp.where(at_bound, xp.nan, stderr),
         correlation=xp.where(identity > 0, identity, correlation),
         inflation=xp.where(at_bound, 1, xp.where(lost, xp.inf, inflation)),
+        axes=directions * xp.sqrt(noise_variance[..., None] * weights)[..., None, :],
+        blind=xp.concatenate([directions * flat[..., None, :], identity * numb[..., None, :]], -1),
     )

@@ -22,7 +22,7 @@ from .._solver.solve import pose_at, solve_posed
 from .._solver.status import Code
 from .data import Samples, check_matches
 from .experiments import Experiment, Group, Unknowns
-from .objectives import Cost, ErrorMoments, SumsOfSquares
+from .objectives import Cost, ErrorMoments, LeastSquares, SumsOfSquares
 
 
 class Givens(NamedTuple):
@@ -41,18 +41,22 @@ class Notes(NamedTuple):
     """The packed outcome of the solve."""
     count: Any  # pyright: ignore[reportIncompatibleMethodOverride]
     """The number of measurements."""
+    influence: Any
+    """For a robust loss, what its standard errors need."""
     moments: Any
     """The mean and variance of the squared error, if the data has a distribution."""
 
     @staticmethod
     def unpack(notes: Any) -> "Notes":
-        return Notes(notes[..., :7], notes[..., 7], notes[..., -2:])
+        return Notes(notes[..., :7], notes[..., 7], notes[..., 8:11], notes[..., -2:])
 
 
-def _notes(outcome: Array, ys: Any, samples: Samples) -> Array:
+def _notes(outcome: Array, ys: Any, objective: Any, samples: Samples) -> Array:
     notes = jnp.zeros(NOTES, outcome.dtype).at[:7].set(outcome)
     if samples.ys is not None:
         notes = notes.at[7].set(jnp.sum(~jnp.isnan(samples.ys)))
+    if isinstance(objective, LeastSquares) and objective.loss is not None:
+        notes = notes.at[8:11].set(objective._influence(ys, samples))
     if samples.distribution is not None:
         notes = notes.at[-2:].set(ErrorMoments()._costs(ys, samples))
     return notes
@@ -127,7 +131,11 @@ class Trial:
             ys, gradients, outcome = self._gradients(x, gradient)
             costs = objective._costs(ys, samples)
             return Point(
-                costs, gradients, None, jnp.zeros_like(costs), _notes(outcome, ys, samples)
+                costs,
+                gradients,
+                None,
+                jnp.zeros_like(costs),
+                _notes(outcome, ys, objective, samples),
             )
         assert isinstance(objective, SumsOfSquares)
         ys, tangents, outcome = self.linearise(x, gradient)
@@ -140,7 +148,7 @@ class Trial:
         return point._replace(
             cost=point.cost + objective._constants(samples),
             floor=objective._floors(samples, self.givens.rtol),
-            notes=_notes(outcome, ys, samples),
+            notes=_notes(outcome, ys, objective, samples),
         )
 
 

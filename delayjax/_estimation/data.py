@@ -153,6 +153,35 @@ class Data(eqx.Module):
         self._distribution = None
 
     @staticmethod
+    def from_outputs(outputs: Any) -> "Data":
+        """Measurements in which each output has its own times.
+
+        Args:
+            outputs: `(ts, ys)` or `(ts, ys, sigma)` for each output: in a list if the model's
+                output is a vector, or in a dict if it is a dict.
+        """
+        named = isinstance(outputs, Mapping)
+        entries = list(outputs.values() if named else outputs)
+        if not entries or not all(
+            isinstance(e, tuple | list) and len(e) in (2, 3) for e in entries
+        ):
+            raise TypeError("from_outputs needs (ts, ys) or (ts, ys, sigma) for each output.")
+        parts = [Data(*entry) for entry in entries]
+        if len({part.sigma is None for part in parts}) > 1:
+            raise ValueError("Some outputs have a sigma and some don't. Give it for all or none.")
+        ts, stops = jnp.concatenate([p.ts for p in parts]), np.cumsum([p.ts.size for p in parts])
+
+        def joined(field: str) -> Any:
+            own = [getattr(part, field) for part in parts]
+            blanks = [jnp.full((ts.size, *values.shape[1:]), jnp.nan) for values in own]
+            spread = [
+                b.at[s - len(v) : s].set(v) for b, v, s in zip(blanks, own, stops, strict=True)
+            ]
+            return dict(zip(outputs, spread, strict=True)) if named else columns(spread)
+
+        return Data(ts, joined("ys"), None if parts[0].sigma is None else joined("sigma"))
+
+    @staticmethod
     def from_replicates(ts: Any, samples: Any) -> "Data":
         """Repeated measurements, as the distribution that makes each replicate equally likely.
 

@@ -17,6 +17,13 @@ from .covariance import Uncertainty
 _MOST_INFLATION = 100
 
 
+def check_level(level: float) -> float:
+    """`level`, if it is a probability."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level!r}.")
+    return level
+
+
 class Names(Protocol):
     """What the numbers of a fitted vector are called."""
 
@@ -122,16 +129,39 @@ class Estimate(eqx.Module):
     def warnings(self) -> list[str]:
         """What a reader of the estimates should know."""
         stderr, names = np.asarray(self._errors().stderr), np.array(self.names)
+        supposed = ", were it to have 1% of noise" * (self._noise_to_come() > 1)
         groups = {
             "At a bound, so held fixed for the standard errors": np.asarray(self._pinned()),
             "Not identifiable from this data": np.isinf(stderr),
-            "Poorly determined by this data": self._poor() & ~np.isinf(stderr),
+            f"Poorly determined by this data{supposed}": self._poor() & ~np.isinf(stderr),
         }
         stop = Stop(int(self._search.best.stop))
         lines = [] if self.converged else [f"The fit did not converge: {REASONS[stop]}."]
         for title, marked in groups.items():
             lines += [f"{title}: {reports.name_list(names[marked].tolist())}."] * bool(marked.any())
         return lines + self._own_warnings()
+
+    def interval(self, level: float = 0.95) -> dict[str, Any]:
+        """Symmetric intervals from the standard errors, cut at the bounds, as low and high."""
+        search, reach = self._search, self._quantile(level)[..., None] * self._errors().stderr
+        xp, (lower, upper) = array_module((search, reach)), search.box[:2]
+        ends = xp.maximum(search.best.x - reach, lower), xp.minimum(search.best.x + reach, upper)
+        return self._free.by_name(xp.stack(ends))
+
+    def _freedom_of_noise(self) -> Any:
+        """The degrees of freedom behind the noise level; None if that is known."""
+        return None
+
+    def _quantile(self, level: float) -> Any:
+        """How many standard errors reach from an estimate to the end of its interval."""
+        from scipy import special
+
+        share, freedom = (1 + check_level(level)) / 2, self._freedom_of_noise()
+        if freedom is None:
+            return np.asarray(special.ndtri(share))
+        if (known := on_host(freedom)) is None:
+            raise ValueError("Without a sigma, intervals must be asked for outside jit and vmap.")
+        return np.asarray(special.stdtrit(known, share))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain numbers, ready for JSON; None stands for NaN and infinity."""
@@ -148,16 +178,22 @@ class Estimate(eqx.Module):
         unknown = xp.full(x.shape, np.nan, x.dtype)
         found = self._uncertainty()
         if found is None:
-            return Uncertainty(unknown, unknown[..., None] * unknown[..., None, :], unknown)
+            return Uncertainty(
+                unknown, xp.broadcast_to(unknown[..., None], (*x.shape, x.shape[-1])), unknown
+            )
         evaluated = xp.isfinite(self._search.best.point.cost)[..., None]
         return found._replace(stderr=xp.where(evaluated, found.stderr, unknown))
+
+    def _noise_to_come(self) -> float:
+        """For data without noise, the factor by which 1% of noise would enlarge the errors."""
+        return 1.0
 
     def _poor(self) -> np.ndarray:
         errors, search = self._errors(), self._search
         x, width = np.asarray(search.best.x), np.asarray(search.box.upper - search.box.lower)
         # An estimate near zero is no worse for it, unless its bounds say it has one sign.
         signed = np.asarray((search.box.lower >= 0) | (search.box.upper <= 0))
-        stderr = np.asarray(errors.stderr)
+        stderr = np.asarray(errors.stderr) * self._noise_to_come()
         vague = (signed & (stderr > abs(x) / 2)) | (stderr > width / 4) | np.isinf(stderr)
         return vague | ((np.asarray(errors.inflation) > _MOST_INFLATION) & ~np.isnan(stderr))
 

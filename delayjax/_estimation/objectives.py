@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,6 +16,9 @@ from jaxtyping import Array, Float
 from .._arrays import columns
 from .._internals import is_traced, known_value
 from .data import Samples
+
+SOLVER_NOISE = 0.03
+"""The share of the solver's tolerance below which a change of an output means nothing."""
 
 
 def differences(ys: Any, samples: Samples) -> Float[Array, "times outputs"]:
@@ -27,7 +31,7 @@ def _solver_noise(samples: Samples, rtol: Any) -> Float[Array, "times outputs"]:
     size = jnp.abs(jnp.nan_to_num(samples.ys))
     # An offset that dwarfs the signal is mostly added outside the solver.
     swing = jnp.nan_to_num(jnp.nanstd(samples.ys, axis=0))
-    return 0.03 * rtol * jnp.minimum(size, 3 * swing + 1e-3 * size)
+    return SOLVER_NOISE * rtol * jnp.minimum(size, 3 * swing + 1e-3 * size)
 
 
 def checked_setting(name: str, value: Any, highest: float) -> Any:
@@ -70,17 +74,87 @@ class SumsOfSquares(eqx.Module):
         return jnp.stack([r @ r for r in self._residuals(ys, samples)]) + self._constants(samples)
 
 
+def _huber(z: Array) -> Array:
+    far = jnp.where(z > 1, z, 1)
+    return (2 * jnp.sqrt(far) - 1) / far
+
+
+def _cauchy(z: Array) -> Array:
+    far = jnp.where(z > 1e-5, z, 1)
+    return jnp.where(z > 1e-5, jnp.log1p(far) / far, 1 - z / 2 + z * z / 3)
+
+
+# Each loss as a share of the square, in terms of the squared residual z.
+_LOSSES = {"huber": _huber, "soft_l1": lambda z: 2 / (jnp.sqrt(1 + z) + 1), "cauchy": _cauchy}
+
+
 class LeastSquares(SumsOfSquares):
-    """The sum of squared residuals, each divided by its `sigma` if the data has one."""
+    """The sum of squared residuals, each divided by its `sigma` if the data has one.
+
+    Args:
+        relative: Divide each residual by the size of its measurement instead.
+        loss: `"huber"`, `"soft_l1"` or `"cauchy"`, as in SciPy, to give outliers less weight.
+        scale: The weighted residual from which on the loss grows more slowly than the square. It
+            is 1.345 by default if the data has a sigma, and must be given if not.
+    """
+
+    relative: bool = eqx.field(static=True, default=False)
+    loss: str | None = eqx.field(static=True, default=None)
+    scale: Any = None
+
+    def __check_init__(self) -> None:
+        if self.loss is not None and self.loss not in _LOSSES:
+            raise ValueError(f"loss must be None or one of {list(_LOSSES)}, got {self.loss!r}.")
+        if self.scale is None:
+            return
+        if self.loss is None:
+            raise ValueError('scale has no effect without a loss such as loss="huber".')
+        if known_value(_one_setting("scale", self.scale, np.inf)) == 0:
+            raise ValueError("scale must be positive, got 0.")
+
+    def _check(self, samples: Samples) -> None:
+        """Raise if the objective doesn't suit these measurements."""
+        if self.loss is not None and self.scale is None and samples.sigma is None:
+            raise ValueError(
+                f"The {self.loss} loss needs the size of an ordinary residual: give the data a "
+                "sigma, or pass scale."
+            )
+        if self.relative and samples.sigma is not None:
+            raise ValueError("The data has a sigma, which relative=True would ignore. Drop one.")
+        if self.relative and (known := known_value(samples.ys)) is not None:
+            for row, _ in np.argwhere(known == 0)[:1]:
+                raise ValueError(
+                    f"Row {row} of ys holds a 0, whose relative error is infinite. Make it NaN, or "
+                    "give a sigma such as 0.05 * abs(ys) + floor."
+                )
 
     def _weights(self, samples: Samples) -> Float[Array, "times outputs"]:
         """What each difference is multiplied by; zero for a missing value."""
-        present = ~jnp.isnan(samples.ys)
-        scale = 1.0 if samples.sigma is None else jnp.where(present, samples.sigma, 1)
+        present, scale = ~jnp.isnan(samples.ys), samples.ys if self.relative else samples.sigma
+        scale = 1.0 if scale is None else jnp.abs(jnp.where(present, scale, 1))
         return jnp.where(present, 1 / scale, 0)
 
+    def _damped(self, r: Array) -> Array:
+        """The residuals whose squares are the loss of `r`."""
+        if self.loss is None:
+            return r
+        scale = 1.345 if self.scale is None else self.scale
+        return r * jnp.sqrt(_LOSSES[self.loss]((r / scale) ** 2))
+
     def _residuals(self, ys: Any, samples: Samples) -> list[Array]:
-        return [(self._weights(samples) * differences(ys, samples)).ravel()]
+        return [self._damped((self._weights(samples) * differences(ys, samples)).ravel())]
+
+    def _influence(self, ys: Any, samples: Samples) -> Float[Array, "3"]:
+        """Sums of psi^2, psi' and the Gauss-Newton weight, where psi is half the loss's slope."""
+        weights = self._weights(samples).ravel()
+        r, ones = weights * differences(ys, samples).ravel(), jnp.ones_like(weights)
+
+        def pull(r: Array) -> tuple[Array, Array]:
+            damped, slope = jax.jvp(self._damped, (r,), (ones,))
+            return damped * slope, slope
+
+        psi, stiffness, slope = jax.jvp(pull, (r,), (ones,), has_aux=True)
+        return jnp.where(weights > 0, jnp.stack([psi**2, stiffness, slope**2]), 0).sum(axis=1)
 
     def _constants(self, samples: Samples) -> Array:
         return jnp.zeros(1, samples.ts.dtype)
@@ -102,7 +176,7 @@ class ErrorMoments(SumsOfSquares):
     def _floors(self, samples: Samples, rtol: Any) -> Array:
         noise, spread = _solver_noise(samples, rtol), samples.distribution
         of_mean = jnp.sum(noise**2)
-        cancelled = (0.03 * rtol) ** 2 * spread.target @ spread.target
+        cancelled = (SOLVER_NOISE * rtol) ** 2 * spread.target @ spread.target
         return jnp.stack([of_mean, 4 * of_mean * spread.trace / noise.size + cancelled])
 
 

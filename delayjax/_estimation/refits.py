@@ -17,17 +17,11 @@ from .._optimize.descent import Box, Stop, begin, descend
 from .._optimize.multistart import best_of
 from .criterion import Givens, ModelCriterion
 from .data import Samples
+from .estimate import check_level
 from .experiments import Unknowns
 from .studies import draw_deviations
 
 _MOST_ITERATIONS = 200
-
-
-def check_level(level: float) -> float:
-    """`level`, if it is a probability."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level!r}.")
-    return level
 
 
 @dataclass(frozen=True, repr=False)

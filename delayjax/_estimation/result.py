@@ -1,22 +1,28 @@
 """The result of fitting a `Model`."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _plots as plots
 from .._arrays import array_module, on_host
-from .._optimize.budget import Blend
 from .._optimize.descent import Stop
+from .._optimize.multistart import advance
 from .._reports import name_list, number, plain
 from .._solver.status import describe
+from .bands import Band, predict
+from .bootstrap import bootstrap_sources
 from .campaign import Campaign
 from .covariance import Uncertainty, uncertainty
 from .criterion import Notes
 from .estimate import Estimate
-from .objectives import Cost, LeastSquares, MeanVariance, MinVariance
+from .minimise import Extras
+from .objectives import SOLVER_NOISE, Cost, LeastSquares, MeanVariance, MinVariance
+from .profile import Profile, Profiler
 from .refits import Refits, refit
 from .studies import NoiseStudy, noise_study, study_data
 from .sweep import budget_binds
@@ -24,13 +30,16 @@ from .sweep import budget_binds
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_RIVAL_REACH = 25
+"""By how many noise variances a valley's cost may exceed the best and still win a refit."""
+
 
 class Fit(Estimate):
     """The result of `fit`. Print it for a report."""
 
     _campaign: Campaign
     _objective: Any
-    _blend: Blend | None
+    _extras: Extras
 
     __repr__ = Estimate.__repr__
 
@@ -60,13 +69,53 @@ class Fit(Estimate):
     @property
     def budget(self) -> Float[Array, ""] | None:
         """Under `MinVariance`, the most that the mean may be."""
-        budgeted = self._blend and isinstance(self._objective, MinVariance)
-        return self._blend.budget if budgeted else None  # pyright: ignore
+        blend = self._extras.blend
+        return blend.budget if blend and isinstance(self._objective, MinVariance) else None
 
     @property
     def budget_binds(self) -> Bool[Array, ""] | None:
         """Under `MinVariance`, whether the mean is held by its budget."""
-        return None if self.budget is None else budget_binds(self._blend)  # pyright: ignore
+        blend = self._extras.blend
+        return None if blend is None or self.budget is None else budget_binds(blend)
+
+    @property
+    def history(self) -> Float[Array, " iterations+1"] | None:
+        """With an optax optimiser, the cost at the start and after each update."""
+        return self._extras.history
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The profile-likelihood interval of one of `names`, which may be lopsided."""
+        self._require_errors("profile")
+        if name not in self.names:
+            raise ValueError(f"{name!r} is not among the fitted {name_list(self.names)}.")
+        search, campaign = jax.tree.map(np.asarray, self._search), self._campaign
+        index, quantile = self.names.index(name), float(self._quantile(level))
+        rise = quantile**2 * float(self._noise_levels()[0])
+        if not rise > 0:
+            raise ValueError("The residuals give no noise level to profile by. Give a sigma.")
+        step = partial(advance, campaign.criterion, campaign.givens)
+        half_width = quantile * float(self._errors().stderr[index])
+        profiler = Profiler(step, search.box, search.best, index, rise)
+        return profiler.profile(name, level, half_width, self.rivals)
+
+    def bootstrap(self, realisations: int = 1000, key: Any = 0) -> Refits:
+        """Fits to data simulated from this one: with normal errors of the data's sigma, or else
+        with its own residuals, resampled. Each also tries the valleys that rival this one.
+        """
+        x, count = self._require_errors("bootstrap"), float(self._notes().count)
+        spare = max(float(self._degrees_of_freedom()), 1)
+        inflation = None if self._freedom_of_noise() is None else (count / spare) ** 0.5
+        sources = bootstrap_sources(self._campaign, x, inflation)
+        reach = self.cost + _RIVAL_REACH * self._noise_levels()[0]
+        near = [list(rival["params"].values()) for rival in self.rivals if rival["cost"] < reach]
+        return self._refit(np.array([x, *near[:3]], x.dtype), sources, realisations, key)
+
+    def predict(self, ts: Any, level: float = 0.95, experiment: int = 0) -> Band:
+        """The outputs at `ts`, with bands for the true ones and for new measurements."""
+        self._require_errors("predict")
+        noise, quantile = float(self._noise_levels()[0]) ** 0.5, float(self._quantile(level))
+        best, errors = self._search.best, self._errors()
+        return predict(self._campaign, best, experiment, ts, errors, noise, quantile)
 
     def noise_study(
         self, realisations: int = 100_000, key: Any = 0, *, data: Any = None, shift: Any = 0.0
@@ -88,7 +137,7 @@ class Fit(Estimate):
         The arguments are those of `noise_study`.
         """
         sources = [one._samples() for one in study_data(self._campaign, data)]
-        return self._refit(sources, realisations, key)
+        return self._refit(self._alone()[None], sources, realisations, key)
 
     def plot(self, path: plots.Path = None) -> "Figure":
         """Draw the data, the fitted curve and the residuals; save them if a `path` is given."""
@@ -112,8 +161,14 @@ class Fit(Estimate):
             )
         return x
 
-    def _refit(self, sources: list[Any], realisations: int, key: Any) -> Refits:
-        campaign, starts = self._campaign, self._alone()[None]
+    def _require_errors(self, method: str) -> Array:
+        x = self._alone()
+        if self._uncertainty() is None or not np.isfinite(self.cost):
+            raise ValueError(f"{method} needs a least-squares fit that has standard errors.")
+        return x
+
+    def _refit(self, starts: Any, sources: list[Any], realisations: int, key: Any) -> Refits:
+        campaign = self._campaign
         objective = self._objective if self._is_least_squares() else LeastSquares()
         givens = campaign.givens._replace(objective=objective)
         return refit(
@@ -138,16 +193,39 @@ class Fit(Estimate):
     def _degrees_of_freedom(self) -> Any:
         return self._notes().count - (~self._pinned()).sum(axis=-1)
 
+    def _freedom_of_noise(self) -> Any:
+        known = self._has_sigma() and getattr(self._objective, "loss", None) is None
+        return None if known else self._degrees_of_freedom()
+
+    def _noise_levels(self) -> tuple[Any, Any]:
+        """The rise of the cost over one standard error, and the inverse curvature's factor.
+
+        Both are the variance of the weighted residuals, unless the loss is robust.
+        """
+        xp, spare = array_module(self._search), self._freedom_of_noise()
+        if spare is None:
+            return xp.ones_like(self.cost), xp.ones_like(self.cost)
+        spare, notes = xp.where(spare > 0, spare, np.nan), self._notes()
+        if self._objective.loss is None:
+            return self.cost / spare, self.cost / spare
+        squares, stiffness, weight = xp.moveaxis(notes.influence, -1, 0)
+        stiffness = xp.where(stiffness > 0, stiffness, np.nan)
+        rise = squares / spare * notes.count / stiffness
+        return rise, rise * weight / stiffness
+
+    def _noise_to_come(self) -> float:
+        if self._uncertainty() is None or self._has_sigma():
+            return 1.0
+        signal = np.sqrt(self._search.best.point.floor) / (SOLVER_NOISE * self._search.box.accuracy)
+        noise = np.sqrt(self.cost)
+        return float(0.01 * signal / noise) if 0 < noise < 1e-4 * signal else 1.0
+
     def _uncertainty(self) -> Uncertainty | None:
-        if not self._is_least_squares():
+        curvature = self._search.best.point.curvature
+        if not self._is_least_squares() or curvature.size == 0:
             return None
-        point, spare = self._search.best.point, self._degrees_of_freedom()
-        xp = array_module(point)
-        variance = xp.where(spare > 0, point.cost / xp.maximum(spare, 1), np.nan)
-        if self._has_sigma():
-            variance = xp.ones_like(variance)
         with np.errstate(invalid="ignore"):
-            return uncertainty(point.curvature / 2, variance, self._pinned())
+            return uncertainty(curvature / 2, self._noise_levels()[1], self._pinned())
 
     def _cost_line(self) -> str:
         objective, cost = self._objective, number(self.cost)
@@ -161,6 +239,10 @@ class Fit(Estimate):
         count, spare = self._notes().count, self._degrees_of_freedom()
         level = self.cost / spare if spare > 0 else np.nan
         noise = f"residual standard deviation {number(level**0.5, 4)}"
+        if objective.loss is not None:
+            return f"Sum of the {objective.loss} loss {cost} over {int(count)} values"
+        if objective.relative:
+            noise = f"relative {noise}"
         if self._has_sigma():
             noise = f"reduced chi-square {number(level, 4)}"
         return f"Sum of squares {cost} over {int(count)} values; {noise}"
@@ -183,7 +265,8 @@ class Fit(Estimate):
             lines.append(f"The model could not be evaluated at {failed} of the starts.")
         if not self._is_least_squares():
             return lines
-        numb = (np.diag(best.point.curvature) == 0) & ~np.asarray(self._pinned())
+        numb = best.point.curvature.size > 0 and np.diag(best.point.curvature) == 0
+        numb = numb & ~np.asarray(self._pinned())
         if numb.any():
             lines.append(
                 f"The outputs have no slope by {name_list(np.array(self.names)[numb].tolist())}. "
@@ -192,7 +275,7 @@ class Fit(Estimate):
         spare = float(self._degrees_of_freedom())
         if spare <= 0:
             lines.append("There are no more measurements than fitted parameters.")
-        elif self._has_sigma() and self.cost > spare + 6 * (2 * spare) ** 0.5:
+        elif self._freedom_of_noise() is None and self.cost > spare + 6 * (2 * spare) ** 0.5:
             lines.append(
                 "The residuals are much larger than sigma, so the standard errors are too small."
             )

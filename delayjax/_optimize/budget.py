@@ -35,6 +35,28 @@ def two_costs(point: Point) -> tuple[Any, Any]:
     return point.notes[..., -2], point.notes[..., -1]
 
 
+def blended(parts: Point, blend: Blend) -> Point:
+    """One point out of the two costs on the first axis of `parts`."""
+    excess = parts.cost[0] - blend.budget
+    pull = jnp.maximum(blend.multiplier + blend.stiffness * excess, 0)
+    slack = -blend.multiplier / jnp.where(blend.stiffness > 0, blend.stiffness, 1)
+    felt = jnp.where(pull > 0, excess, slack)
+    # The constant makes the cost as large as its terms, which is what its accuracy goes by.
+    penalty = blend.multiplier * (blend.budget + felt) + blend.stiffness * felt**2 / 2
+    plain = jnp.stack([blend.weight, 1 - blend.weight])
+    weights, curvature = plain.at[0].add(pull), parts.curvature
+    if curvature is not None:
+        wall = jnp.where(pull > 0, blend.stiffness, 0) * parts.gradient[0]
+        curvature = jnp.tensordot(weights, curvature, 1) + jnp.outer(wall, parts.gradient[0])
+    return Point(
+        cost=jnp.where(jnp.isfinite(parts.cost).all(), plain @ parts.cost + penalty, jnp.inf),
+        gradient=weights @ parts.gradient,
+        curvature=curvature,
+        floor=weights @ parts.floor,
+        notes=parts.notes.at[-2:].set(parts.cost),
+    )
+
+
 @dataclass(frozen=True)
 class Blended:
     """One criterion out of another whose points hold two costs on their first axis."""
@@ -42,25 +64,7 @@ class Blended:
     parts: Criterion
 
     def __call__(self, data: Any, x: Array, blend: Blend) -> Point:
-        parts = self.parts(data, x)
-        excess = parts.cost[0] - blend.budget
-        pull = jnp.maximum(blend.multiplier + blend.stiffness * excess, 0)
-        slack = -blend.multiplier / jnp.where(blend.stiffness > 0, blend.stiffness, 1)
-        felt = jnp.where(pull > 0, excess, slack)
-        # The constant makes the cost as large as its terms, which is what its accuracy goes by.
-        penalty = blend.multiplier * (blend.budget + felt) + blend.stiffness * felt**2 / 2
-        plain = jnp.stack([blend.weight, 1 - blend.weight])
-        weights, curvature = plain.at[0].add(pull), parts.curvature
-        if curvature is not None:
-            wall = jnp.where(pull > 0, blend.stiffness, 0) * parts.gradient[0]
-            curvature = jnp.tensordot(weights, curvature, 1) + jnp.outer(wall, parts.gradient[0])
-        return Point(
-            cost=jnp.where(jnp.isfinite(parts.cost).all(), plain @ parts.cost + penalty, jnp.inf),
-            gradient=weights @ parts.gradient,
-            curvature=curvature,
-            floor=weights @ parts.floor,
-            notes=parts.notes.at[-2:].set(parts.cost),
-        )
+        return blended(self.parts(data, x), blend)
 
 
 def budget_tolerance(budget: Any, box: Box) -> Any:

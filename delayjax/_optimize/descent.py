@@ -60,9 +60,9 @@ class Point(NamedTuple):
 class Box(NamedTuple):
     """Bounds, which may be infinite, and the relative accuracy of the criterion."""
 
-    lower: Float[Array, " p"]
-    upper: Float[Array, " p"]
-    accuracy: Float[Array, ""]
+    lower: Any
+    upper: Any
+    accuracy: Any
 
 
 class Descent(NamedTuple):
@@ -88,8 +88,8 @@ class Descent(NamedTuple):
     stop: Array
 
 
-def begin(x: Any, box: Box) -> Descent:
-    """Descents from the points on the last axis of `x`, not yet evaluated."""
+def begin(x: Any, box: Box, dense: bool = True) -> Descent:
+    """Descents from the points on the last axis of `x`; with room for a curvature if `dense`."""
     xp, batch = array_module((x, box)), x.shape[:-1]
 
     def full(value: float, *shape: int, dtype: Any = x.dtype) -> Any:
@@ -99,7 +99,7 @@ def begin(x: Any, box: Box) -> Descent:
     # Where zero is allowed, a small start says little about how far a parameter may travel.
     spans_zero = xp.isfinite(width) & (box.lower <= 0) & (box.upper >= 0)
     scale = xp.minimum(xp.where(spans_zero, xp.maximum(size, 0.01 * width), size), width)
-    matrix, notes = full(0, x.shape[-1], x.shape[-1]), full(0, NOTES)
+    matrix, notes = full(0, *[x.shape[-1] * dense] * 2), full(0, NOTES)
     return Descent(
         x=x,
         point=Point(full(xp.inf), xp.zeros_like(x), matrix, full(0), notes),

@@ -16,7 +16,7 @@ GROWTH = 8
 """The factor by which the room for steps grows when an untraced solve runs out."""
 MOST_STEPS = 2**20
 _MOST_NUMBERS = 2**27
-_SMOOTH_STEPS = 2048
+_SMOOTH_STEPS, _STEPS_PER_STAGE = 2048, 128
 _TIGHT = 1e-7
 
 
@@ -81,7 +81,11 @@ def choose_scheme(options: Options, system: System, problem: Problem, rougher: i
     landings = anchors * count_descendants(delays, followed)
     numbers_per_step = 2 * (len(method.dense) + 1) * problem.initial.size + 3 * delays
     limit = max(min(MOST_STEPS, _MOST_NUMBERS // numbers_per_step), 64)
-    smooth_steps = options.steps + 8 if options.steps else _SMOOTH_STEPS
+    smooth_steps = (
+        options.steps + 8
+        if options.steps
+        else _SMOOTH_STEPS + _STEPS_PER_STAGE * problem.switches.size
+    )
     capacity = min((smooth_steps + landings) * GROWTH**options.growths, limit)
     capacity = max(capacity, smooth_steps if options.steps else 0)
     return Scheme(method, options.max_steps or capacity, generations, options.steps)

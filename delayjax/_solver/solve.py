@@ -123,8 +123,8 @@ def solve(
         rtol: The relative error allowed in a step: by default 1e-8, or 1e-4 in float32.
         atol: The absolute error allowed in a step: by default 1e-10, or 1e-6 in float32.
         steps: Use a fixed mesh of about this many steps, plus one for each breakpoint.
-        max_steps: The most steps to take. By default there is room for the breakpoints and 2,048
-            more steps, and outside `jit` the room grows as needed, up to about a million.
+        max_steps: The most steps to take. By default there is room for the breakpoints, 128
+            steps a stage and 2,048 more. Outside `jit` it grows as needed, up to about a million.
         method: `"dop853"` (order 8), `"dopri5"` (order 5), or `"auto"` to choose between them.
         throw: Whether a failure raises. If not, look at `Solution.ok`.
 

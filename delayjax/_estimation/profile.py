@@ -1,0 +1,150 @@
+"""Profile likelihood: the least cost with one parameter held at each of a range of values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import _plots as plots
+from .._optimize.descent import Box, Descent, Stop, begin
+from .._reports import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_STEPS, _RISE, _BEYOND, _REFINEMENTS = 40, 0.2, 1.3, 6
+
+
+@dataclass(frozen=True, repr=False)
+class Profile:
+    """The result of `Fit.profile`.
+
+    Attributes:
+        name: The parameter.
+        estimate: Its fitted value.
+        interval: Its lowest and highest plausible values. An end that the data doesn't set is the
+            parameter's bound, which may be infinite; one that couldn't be found is NaN.
+        level: The interval's confidence.
+        values: The values tried, in order.
+        costs: The least cost at each.
+        threshold: The cost at the interval's ends.
+        warnings: What a reader of the interval should know.
+    """
+
+    name: str
+    estimate: float
+    interval: tuple[float, float]
+    level: float
+    values: np.ndarray
+    costs: np.ndarray
+    threshold: float
+    warnings: list[str]
+
+    def plot(self, path: plots.Path = None) -> "Figure":
+        """Draw the cost against the parameter, with the threshold and the interval."""
+        title = str(self).splitlines()[0]
+        return plots.profile_figure(
+            self.name, self.values, self.costs, self.threshold, self.interval, title, path
+        )
+
+    def __repr__(self) -> str:
+        low, high = map(number, self.interval)
+        interval = f"{100 * self.level:g}% profile interval [{low}, {high}]"
+        first = f"{self.name} = {number(self.estimate)}; {interval}"
+        return "\n".join([first, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+class _Side:
+    """The walk away from the estimate in one direction."""
+
+    def __init__(self, walker: "Profiler", direction: int, step: float) -> None:
+        self.walker, self.failed = walker, False
+        self.bound = float(walker.box[direction > 0][walker.index])
+        self.xs, self.costs = [np.asarray(walker.best.x)], [float(walker.best.point.cost)]
+        self._walk(direction * step)
+        self.end = self._end()
+
+    def _value(self, point: int) -> float:
+        return float(self.xs[point][self.walker.index])
+
+    def _height(self, point: int) -> float:
+        """The root of the cost's rise, which is 1 at the threshold and near linear in the value."""
+        return (max(self.costs[point] - self.costs[0], 0) / self.walker.rise) ** 0.5
+
+    def _visit(self, value: float, near: int) -> bool:
+        x, cost = self.walker.least_with(value, self.xs[near])
+        if np.isfinite(cost):
+            self.xs.append(x)
+            self.costs.append(cost)
+        return bool(np.isfinite(cost))
+
+    def _walk(self, step: float) -> None:
+        for _ in range(_MOST_STEPS):
+            here = self._value(-1)
+            if self._height(-1) > _BEYOND or here == self.bound:
+                return
+            self.failed = not self._visit((min if step > 0 else max)(here + step, self.bound), -1)
+            climb = 1 if self.failed else abs(self._height(-1) - self._height(-2))
+            step *= float(np.clip(_RISE / max(climb, 1e-9), 0.3, 2))
+
+    def _end(self) -> float:
+        """Where the cost last crosses the threshold, by false position."""
+        if self._height(-1) <= 1:
+            reached = self._value(-1) == self.bound or np.isinf(self.bound)
+            return self.bound if reached and not self.failed else np.nan
+        inside = max(k for k in range(len(self.xs)) if self._height(k) <= 1)
+        outside, value = inside + 1, np.nan
+        for _ in range(_REFINEMENTS):
+            pair = inside, outside
+            value = float(np.interp(1, [*map(self._height, pair)], [*map(self._value, pair)]))
+            if not self._visit(value, inside) or abs(self._height(-1) - 1) < 1e-4:
+                break
+            latest = len(self.xs) - 1
+            inside, outside = (latest, outside) if self._height(-1) < 1 else (inside, latest)
+        return value
+
+
+@dataclass(frozen=True)
+class Profiler:
+    """One parameter of a fit. The interval's ends cost `rise` more than the minimum."""
+
+    advance: Callable[[Box, Descent, int], Descent]
+    box: Box
+    best: Descent
+    index: int
+    rise: float
+
+    def least_with(self, value: float, start: np.ndarray) -> tuple[np.ndarray, float]:
+        """The minimum with the parameter held at `value`; its cost is infinite if none is found."""
+        lower, upper, x = (np.array(vector) for vector in (*self.box[:2], start))
+        lower[self.index] = upper[self.index] = x[self.index] = value
+        box = Box(lower, upper, self.box.accuracy)
+        found = self.advance(box, begin(x[None], box), 500)
+        # A cost below the threshold proves its point, converged or not.
+        trusted = found.stop[0] in (Stop.CONVERGED, Stop.STALLED)
+        trusted = trusted or found.point.cost[0] < self.best.point.cost + self.rise
+        return np.asarray(found.x[0]), float(found.point.cost[0]) if trusted else np.inf
+
+    def profile(self, name: str, level: float, half_width: float, rivals: list[dict]) -> Profile:
+        """Walk both ways. `half_width` is a guess at the interval's, or not finite."""
+        estimate, least = float(self.best.x[self.index]), float(self.best.point.cost)
+        step = float(np.fmin(_RISE * half_width, 0.05 * self.best.scale[self.index]))
+        sides = _Side(self, -1, step), _Side(self, 1, step)
+        values, first = np.unique([x[self.index] for s in sides for x in s.xs], return_index=True)
+        costs = np.concatenate([side.costs for side in sides])[first]
+        warnings = []
+        for side, word in zip(sides, ("lower", "upper"), strict=True):
+            if np.isnan(side.end):
+                warnings.append(f"The {word} end was not found: fits on that side failed.")
+            elif side.end == side.bound:
+                warnings.append(f"The data sets no {word} limit within the bounds.")
+        if costs.min() < least - 0.01 * self.rise:
+            better = number(values[np.argmin(costs)])
+            warnings.append(f"The cost is lower at {better} than at the fit. Fit again from there.")
+        for rival in rivals:
+            value = rival["params"][name]
+            if rival["cost"] < least + self.rise and not sides[0].end <= value <= sides[1].end:
+                warnings.append(f"Another valley, at {number(value)}, is plausible too.")
+        interval = sides[0].end, sides[1].end
+        return Profile(name, estimate, interval, level, values, costs, least + self.rise, warnings)
