@@ -81,7 +81,9 @@ class ParameterTable(NamedTuple):
     def __str__(self) -> str:
         arrays: dict[str, list[int]] = {}
         for index, name in enumerate(self.names):
-            arrays.setdefault(re.sub(r"(\[[\d, ]+\])?( \(.*)?$", "", name, count=1), []).append(index)
+            arrays.setdefault(re.sub(r"(\[[\d, ]+\])?( \(.*)?$", "", name, count=1), []).append(
+                index
+            )
         rows = []
         for name, own in arrays.items():
             # In a table that would be cut short, large arrays give way to the scalars.

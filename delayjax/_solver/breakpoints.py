@@ -66,6 +66,9 @@ def count_descendants(delays: int, generations: int) -> int:
 def choose_generations(delays: int, anchors: int, order: int) -> int:
     """Follow breakpoints up to the method's order, or less far if they would be too many."""
     allowance = max(300 // anchors, 15)
+    # Among many anchors some breakpoints nearly meet. A step between two that move apart changes
+    # its length fast, and so does its error, which spoils the delay's gradient.
+    order = order if anchors <= 200 else min(order, 2)
     depths = [g for g in range(1, order + 1) if count_descendants(delays, g) <= allowance]
     return max(depths, default=1)
 

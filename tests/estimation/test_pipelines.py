@@ -78,9 +78,9 @@ def test_a_neural_model_finds_the_delay_of_mackey_glass():
     data = dj.Data(ts, dj.solve(MackeyGlass(), ts).ys)
     net = eqx.nn.MLP("scalar", "scalar", 32, 2, jnp.tanh, key=jax.random.key(0))
     free = {"net": None, "delay": (5, 30), "decay": (0, 1)}
-    rates = {"net": optax.adam(0.005), "delay": optax.adam(0.05), "decay": optax.adam(0.002)}
-    optimizer = optax.partition(rates, {name: name for name in free})
-    options = {"optimizer": optimizer, "max_iterations": 400, "rtol": 1e-4}
-    fit = dj.fit(Neural(net, 17 * 0.85), data, free, **options)
+    rates = {"net": 0.01, "delay": 0.05, "decay": 0.003}
+    adams = {k: optax.adam(optax.cosine_decay_schedule(r, 1000), b2=0.99) for k, r in rates.items()}
+    optimizer = optax.partition(adams, {name: name for name in free})
+    fit = dj.fit(Neural(net, 17 * 0.85), data, free, optimizer=optimizer, rtol=1e-4)
     assert fit.params["delay"] == pytest.approx(17, rel=0.02) and len(fit.names) > 1000
     assert "1024 numbers" in str(fit) and np.isnan(fit.stderr["delay"])

@@ -37,10 +37,12 @@ def test_the_three_gradient_routes_agree():
     def loss(ys):
         return jnp.sum(weights * ys)
 
-    autodiff = jax.tree.leaves(jax.grad(lambda model: loss(dj.solve(model, ts).ys))(FedBatch()))
-    forward = map(loss, jax.tree.leaves(dj.forward_sensitivity(FedBatch(), ts)))
+    model = FedBatch()
+    autodiff = jax.tree.leaves(jax.grad(lambda m: loss(dj.solve(m, ts).ys))(model))
+    forward = map(loss, jax.tree.leaves(dj.forward_sensitivity(model, ts)))
+    adjoint = jax.tree.leaves(dj.adjoint_gradient(model, ts, loss))
     assert_allclose(list(forward), autodiff, rtol=1e-4)
-    assert_allclose(jax.tree.leaves(dj.adjoint_gradient(FedBatch(), ts, loss)), autodiff, rtol=1e-4)
+    assert_allclose(adjoint, autodiff, rtol=1e-4)
 
 
 def test_the_delay_is_recovered_from_the_papers_guess():
