@@ -1,6 +1,6 @@
 """Find the time delays and parameters of dynamic systems from noisy measurements."""
 
-from . import noise
+from . import linear, noise
 from ._batching import use_devices
 from ._estimation.bands import Band
 from ._estimation.data import Data
@@ -17,6 +17,7 @@ from ._sensitivity.routes import adjoint_gradient, costate, forward_sensitivity
 from ._signals import Signal
 from ._solver.solve import Solution, solve
 from ._solver.status import SolveError, Status
+from ._tables.table import Table, read_table
 
 __all__ = [
     "Band",
@@ -37,12 +38,15 @@ __all__ = [
     "SolveError",
     "Status",
     "Sweep",
+    "Table",
     "adjoint_gradient",
     "check_gradients",
     "costate",
     "fit",
     "forward_sensitivity",
+    "linear",
     "noise",
+    "read_table",
     "solve",
     "sweep",
     "use_devices",

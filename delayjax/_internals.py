@@ -6,6 +6,7 @@
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -291,6 +292,38 @@ def as_one_kernel(function: Callable[[], Any]) -> Any:
     outputs = jax.jit(kernel)(jax.lax.optimization_barrier(passed))
     marked: Any = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(structure, marked)
+
+
+def _evaluate(*args: Any, jaxpr: Jaxpr) -> list[Any]:
+    return eval_jaxpr(jaxpr, [], *args)
+
+
+def _fused_batch(args: Any, axes: Any, *, jaxpr: Jaxpr) -> Any:
+    outputs = fused(lambda: jax.vmap(partial(_evaluate, jaxpr=jaxpr), tuple(axes))(*args))
+    return outputs, [0] * len(outputs)
+
+
+def _fused_jvp(args: Any, tangents: Any, *, jaxpr: Jaxpr) -> Any:
+    filled = tuple(map(instantiate_zeros, tangents))
+    return jax.jvp(partial(_evaluate, jaxpr=jaxpr), tuple(args), filled)
+
+
+_fused_p = define_primitive(
+    "fused",
+    run=_evaluate,
+    run_on_cpu=lambda *args, jaxpr: as_one_kernel(lambda: _evaluate(*args, jaxpr=jaxpr)),
+    shapes=lambda *_, jaxpr: [variable.aval for variable in jaxpr.outvars],
+    batch=_fused_batch,
+    jvp=_fused_jvp,
+)
+
+
+def fused(function: Callable[[], Any]) -> Any:
+    """`as_one_kernel` for a result that may be transformed; its derivatives are no kernel."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    jaxpr = _rebuild(closed.jaxpr, closed.jaxpr.constvars, closed.jaxpr.outvars, closed.jaxpr.eqns)
+    outputs = _fused_p.bind(*map(jnp.asarray, closed.consts), jaxpr=jaxpr)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def on_calling_thread(value: Any) -> Any:

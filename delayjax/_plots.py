@@ -1,5 +1,6 @@
 """How results look, from plain arrays. Only this module imports matplotlib, and only when used."""
 
+import os
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,6 +20,17 @@ def _panels(rows: int, columns: int, height: float = 4.8, **options: Any) -> tup
     return pyplot.subplots(
         rows, columns, figsize=size, squeeze=False, layout="constrained", **options
     )
+
+
+def check_figure_path(path: PathLike[str]) -> None:
+    """Raise if a figure can't be saved there, before the work that it will show."""
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    folder, kind = os.path.dirname(path) or ".", os.path.splitext(path)[1][1:].lower()
+    if kind not in FigureCanvasBase.get_supported_filetypes() or os.path.isdir(path):
+        raise ValueError(f"A figure's name must end in .png, .pdf or .svg; got {path}.")
+    if not os.path.isdir(folder):
+        raise ValueError(f"There is no folder {folder} for the figure.")
 
 
 def _saved(figure: "Figure", path: Path) -> "Figure":
@@ -149,4 +161,57 @@ def band_figure(
         panel.set_xlabel("time")
         panel.set_ylabel(name, parse_math=False)
     axes[0, 0].legend()
+    return _saved(figure, path)
+
+
+class Identified(NamedTuple):
+    """One output of a linear model."""
+
+    name: str
+    measured: np.ndarray
+    simulated: np.ndarray
+    residuals: np.ndarray
+    autocorrelation: np.ndarray
+    steps: dict[str, tuple[np.ndarray, np.ndarray]]
+    """For each input, the times and the response to a unit step."""
+
+
+def _plain_legend(panel: Any, lines: list[Any], labels: list[str]) -> None:
+    """A legend of a user's names, which may hold `$` or begin with an underscore."""
+    for text, label in zip(panel.legend(lines, ["-"] * len(lines)).get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
+
+
+def _draw_identified(axes: Any, ts: np.ndarray, output: Identified) -> None:
+    (fit, step), (errors, correlation) = axes
+    size, lags = 3 if ts.size < 400 else 1, np.arange(1, output.autocorrelation.size + 1)
+    fit.plot(ts, output.measured, "o", color="0.25", markersize=size, label="measured")
+    fit.plot(ts, output.simulated, color="C1", label="simulated")
+    fit.set_ylabel(output.name, parse_math=False)
+    fit.legend()
+    errors.plot(ts, output.residuals, "o", markersize=size)
+    errors.axhline(0, color="grey", lw=0.7)
+    errors.set_ylabel("residual")
+    lines = [step.plot(*curve)[0] for curve in output.steps.values()]
+    _plain_legend(step, lines, list(output.steps))
+    step.set(xlabel="time", ylabel="response to a unit step")
+    reach = 1.96 / np.isfinite(output.residuals).sum() ** 0.5
+    correlation.axhspan(-reach, reach, color="0.85")
+    correlation.bar(lags, output.autocorrelation, 0.5)
+    correlation.set(xlabel="lag in samples", ylabel="autocorrelation", xticks=lags[4::5])
+
+
+def identification_figure(
+    ts: np.ndarray, inputs: list[tuple[str, np.ndarray]], outputs: list[Identified], path: Path
+) -> "Figure":
+    """For each output its fit, residuals and step responses; and below them the inputs."""
+    count = len(outputs := outputs[:_MOST_PANELS])
+    ratios = {"height_ratios": [2, 1] * count + [1], "width_ratios": [2, 1]}
+    figure, axes = _panels(2 * count + 1, 2, 4.2 * count + 1.6, **ratios)
+    for index, output in enumerate(outputs):
+        _draw_identified(axes[2 * index : 2 * index + 2], ts, output)
+    lines = [axes[-1, 0].step(ts, values, where="post")[0] for _, values in inputs]
+    _plain_legend(axes[-1, 0], lines, [name for name, _ in inputs])
+    axes[-1, 0].set(xlabel="time", ylabel="input")
+    axes[-1, 1].remove()
     return _saved(figure, path)

@@ -143,6 +143,8 @@ class Estimate(eqx.Module):
 
     def interval(self, level: float = 0.95) -> dict[str, Any]:
         """Symmetric intervals from the standard errors, cut at the bounds, as low and high."""
+        if self._uncertainty() is None:
+            raise ValueError("This fit has no standard errors. Its refit() gives the spread.")
         search, reach = self._search, self._quantile(level)[..., None] * self._errors().stderr
         xp, (lower, upper) = array_module((search, reach)), search.box[:2]
         ends = xp.maximum(search.best.x - reach, lower), xp.minimum(search.best.x + reach, upper)

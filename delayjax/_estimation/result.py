@@ -113,6 +113,8 @@ class Fit(Estimate):
     def predict(self, ts: Any, level: float = 0.95, experiment: int = 0) -> Band:
         """The outputs at `ts`, with bands for the true ones and for new measurements."""
         self._require_errors("predict")
+        if experiment not in range(count := len(self._campaign.datas)):
+            raise ValueError(f"experiment must be from 0 to {count - 1}, got {experiment!r}.")
         noise, quantile = float(self._noise_levels()[0]) ** 0.5, float(self._quantile(level))
         best, errors = self._search.best, self._errors()
         return predict(self._campaign, best, experiment, ts, errors, noise, quantile)
@@ -263,14 +265,22 @@ class Fit(Estimate):
             )
         if failed := int((self._search.stops == Stop.BAD_START).sum()):
             lines.append(f"The model could not be evaluated at {failed} of the starts.")
+        if self.history is not None and not self.converged:
+            lines.append("Check the optimizer's learning rate too: see the costs in `history`.")
         if not self._is_least_squares():
             return lines
+        if self._campaign.has_distribution:
+            lines.append(
+                "The standard errors, profiles and bands come from the residuals of the data's "
+                "mean, and not from its distribution. refit() gives the spread that it causes."
+            )
         numb = best.point.curvature.size > 0 and np.diag(best.point.curvature) == 0
         numb = numb & ~np.asarray(self._pinned())
         if numb.any():
             lines.append(
                 f"The outputs have no slope by {name_list(np.array(self.names)[numb].tolist())}. "
-                "If that is a time inside jnp.where, declare it in switch_times()."
+                "If that is a time inside jnp.where, declare it in switch_times(); if it delays "
+                "a Signal, return signal.delayed(...) from inputs()."
             )
         spare = float(self._degrees_of_freedom())
         if spare <= 0:

@@ -147,8 +147,9 @@ def _next_model(state: Descent, point: Point, step: Array, accept: Array, usable
     if point.curvature is not None:
         # Gauss-Newton crawls when residuals stay large. Where it misjudged the last step's
         # curvature while the cost hardly fell, BFGS takes over (after Fletcher and Xu).
+        before = state.point.cost
         misjudged = jnp.abs(step @ change / (step @ point.curvature @ step) - 1) > 0.3
-        slow = ~first & (point.cost > 0.995 * state.point.cost) & misjudged
+        slow = ~first & (point.cost > before - 0.005 * jnp.abs(before)) & misjudged
         corrected = jnp.where(slow, secant_update(state.model, step, change), point.curvature)
         return jnp.where(accept, corrected, state.model)
     opening = jnp.diag(10 * jnp.linalg.norm(point.gradient * state.scale) / state.scale**2)

@@ -26,6 +26,7 @@ class _Training(NamedTuple):
     memory: Any
     best: Descent
     costs: Any
+    steepest: Any
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,8 @@ class Trainer:
             failures=best.failures + ~usable,
         )
         costs = state.costs.at[best.iterations].set(jnp.where(usable, point.cost, jnp.inf))
-        return _Training(*select(usable, forward, back), best, costs)
+        steepest = jnp.where(best.iterations == 0, _steepness(best, box), state.steepest)
+        return _Training(*select(usable, forward, back), best, costs, steepest)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -102,8 +104,15 @@ def _run(trainer: Trainer, data: Any, box: Box, own: tuple, state: _Training, un
     return lax.while_loop(running, partial(trainer.step, data, box, own), state)
 
 
-def _verdict(costs: Array) -> Array:
-    """Converged if the last tenth of the run gained little, and ended near the best."""
+def _steepness(state: Descent, box: Box) -> Array:
+    """The length of the part of the gradient that the bounds don't block."""
+    xp, x, gradient = array_module((state, box)), state.x, state.point.gradient
+    blocked = xp.where(gradient > 0, x <= box.lower, x >= box.upper)
+    return xp.linalg.norm(xp.where(blocked, 0, gradient))
+
+
+def _verdict(costs: Array, flat: Array) -> Array:
+    """Converged if the last tenth of the run gained little, and ended near a `flat` best."""
     xp = array_module(costs)
     best, earlier = costs.min(), costs[: max(len(costs) * 9 // 10, 1)].min()
     with np.errstate(invalid="ignore"):
@@ -111,7 +120,7 @@ def _verdict(costs: Array) -> Array:
         settled = (earlier - best < xp.minimum(slack, 0.01 * (costs[0] - best))) & (
             costs[-1] - best < 50 * slack
         )
-    stop = xp.where(settled, int(Stop.CONVERGED), int(Stop.RUNNING))
+    stop = xp.where(settled & flat, int(Stop.CONVERGED), int(Stop.RUNNING))
     return xp.where(xp.isfinite(best), stop, int(Stop.BAD_START)).astype("int32")
 
 
@@ -123,7 +132,7 @@ def train(
         np.full(iterations + 1, np.inf, x.dtype),
         trainer.optimizer.init(trainer.as_tree(x)),
     )
-    state = _Training(x, x, memory, begin(x, box, dense=False), costs)
+    state = _Training(x, x, memory, begin(x, box, dense=False), costs, np.zeros((), x.dtype))
     stride = _ROUND if is_untransformed() else iterations
     with progress("Training", iterations) as done:
         for first in range(0, iterations, stride):
@@ -131,4 +140,6 @@ def train(
             state = jax.block_until_ready(_run(trainer, data, box, own, state, until))
             done(until - first)
     best, costs = jax.tree.map(array_module(state).asarray, (state.best, state.costs))
-    return best._replace(stop=_verdict(costs)), costs
+    # A learning rate that dies away also stops the cost from falling.
+    flat = _steepness(best, box) <= 1e-3 * array_module(state).asarray(state.steepest)
+    return best._replace(stop=_verdict(costs, flat)), costs

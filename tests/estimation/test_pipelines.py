@@ -84,3 +84,9 @@ def test_a_neural_model_finds_the_delay_of_mackey_glass():
     fit = dj.fit(Neural(net, 17 * 0.85), data, free, optimizer=optimizer, rtol=1e-4)
     assert fit.params["delay"] == pytest.approx(17, rel=0.02) and len(fit.names) > 1000
     assert "1024 numbers" in str(fit) and np.isnan(fit.stderr["delay"])
+
+
+def test_a_learning_rate_that_dies_early_is_no_convergence():
+    adam = optax.adam(optax.cosine_decay_schedule(1e-3, 50))
+    fit = dj.fit(Ramp(), dj.Data(TS, YS), FREE, optimizer=adam, max_iterations=100)
+    assert not fit.converged and "learning rate" in str(fit)

@@ -1,0 +1,49 @@
+"""`delayjax demo`."""
+
+import argparse
+import itertools
+from pathlib import Path
+
+from ..examples import fed_batch, reactor, robust, siso
+
+_DEMOS = {
+    "reactor": reactor.demo,
+    "robust-reactor": robust.REACTOR.demo,
+    "robust-two-stage": robust.TWO_STAGE.demo,
+    "fed-batch": fed_batch.demo,
+    "siso": siso.demo,
+}
+
+
+def _unused_path(folder: Path, name: str) -> Path:
+    """`name.png` in `folder`, numbered if need be so that no file is overwritten."""
+    names = itertools.chain([name], (f"{name}-{count}" for count in itertools.count(2)))
+    return next(path for stem in names if not (path := folder / f"{stem}.png").exists())
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Run the demos, and save their figures."""
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    figures: list[Path] = []
+
+    def figure_path(name: str) -> Path:
+        figures.append(_unused_path(arguments.out, name))
+        return figures[-1]
+
+    for name in _DEMOS if arguments.name == "all" else [arguments.name]:
+        for text in _DEMOS[name](figure_path):
+            print(text, end="\n\n", flush=True)
+    for path in figures:
+        print(f"Saved {path}")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.add_argument("name", nargs="?", default="reactor", choices=[*_DEMOS, "all"])
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("demo-output"),
+        metavar="DIR",
+        help="the folder for figures (default: %(default)s)",
+    )

@@ -1,0 +1,1 @@
+"""Reading tables of measurements, as loggers and spreadsheets save them."""

@@ -1,0 +1,156 @@
+"""From the bytes of a file to rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from datetime import datetime, time, timedelta
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .cells import CLOCK, DATE, is_value, tidy
+
+MOST_BYTES = 50_000_000
+_MOST_UNPACKED = 4 * MOST_BYTES
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_COMMENT = re.compile(r'\s*(#(?!N/A|NV|DIV/|VALUE|REF!|NUM!|NAME\?|NULL!|#{2,}[,;\t])+|%+|//)\s*')
+_WORD = re.compile(rf'"[^"]*"|{DATE} {CLOCK}|{CLOCK}(?!\S)|\S+(?: [(\[][^)\]]*[)\]](?!\S))?')
+
+
+class Row(NamedTuple):
+    """The cells of a line that isn't blank."""
+
+    line: int
+    cells: list[str]
+    comment: bool = False
+    spaced: str | None = None
+    """The line's text, if only white space divides it."""
+
+
+def _read_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        data = b"" if path.stat().st_size > MOST_BYTES else file.read(MOST_BYTES + 1)
+    if max(len(data), path.stat().st_size) > MOST_BYTES:
+        raise ValueError(f"The file is larger than the limit of {MOST_BYTES // 10**6} MB.")
+    return data
+
+
+def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    even, odd = (data[start:2000:2].count(0) for start in (0, 1))
+    if encoding is None and max(even, odd) > min(len(data), 2000) / 4:
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except (UnicodeDecodeError, LookupError) as error:
+        if encoding is not None:
+            raise ValueError(f"The file can't be read as {encoding}: {error}.") from error
+    # Digits are the same in all code pages, so a wrong guess can only garble a name.
+    notes.append("The file is not UTF-8, and was read as cp1252. If a name is off, give encoding.")
+    return data.decode("cp1252", errors="replace")
+
+
+def _split(lines: list[str], delimiter: str) -> list[Row]:
+    if delimiter == " ":
+        words = ([word.strip('"') for word in _WORD.findall(tidy(line))] for line in lines)
+        return [Row(k + 1, cells, False, lines[k]) for k, cells in enumerate(words) if any(cells)]
+    # A quote that opens a cell and never closes would swallow the lines after it.
+    strict = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows, first = [], 1
+    for cells in strict:
+        if strict.line_num > first and any(cell.count(delimiter) > 1 for cell in cells if "\n" in cell):
+            raise ValueError(f"Line {first} opens a quote that runs over the rows below it.")
+        rows.append(Row(first, [tidy(cell) for cell in cells]))
+        first = strict.line_num + 1
+    return [row for row in rows if any(row.cells)]
+
+
+def _plausibility(lines: list[str], delimiter: str) -> float:
+    """How well a delimiter cuts these lines into equally many values."""
+    rows = [row.cells for line in lines for row in _split([line], delimiter)]
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+    cells = [cell for row in rows if len(row) == width for cell in row if cell]
+    share = sum(map(is_value, cells)) / max(len(cells), 1)
+    regular = sum(len(row) == width for row in rows) / max(len(rows), 1)
+    # Commas and spaces also occur inside cells, so the others win when in doubt.
+    return (share + 0.4 * (delimiter in "\t;|")) * regular**0.5 if width > 1 and share else 0
+
+
+def _delimiter(lines: list[str]) -> str:
+    digits = [line for line in lines[:: max(len(lines) // 200, 1)] if re.search(r"\d", line)]
+    scores = {delimiter: _plausibility(digits, delimiter) for delimiter in "\t;|, "}
+    best = max(scores, key=lambda delimiter: scores[delimiter])
+    return best if scores[best] else "\t"
+
+
+def _text_rows(text: str) -> list[Row]:
+    if len(re.findall("[\x01-\x08\x0e-\x19]", text[:4000])) > 8:
+        raise ValueError("The file is not text or XLSX. Save it as CSV or XLSX.")
+    lines = io.StringIO(text.replace("\ufeff", ""), newline=None).readlines()
+    remarks = {k: line[m.end() :] for k, line in enumerate(lines) if (m := _COMMENT.match(line))}
+    lines = ["\n" if k in remarks else line for k, line in enumerate(lines)]
+    try:
+        delimiter = _delimiter(lines)
+        rows = _split(lines, delimiter)
+        for k, remark in remarks.items():
+            # "#,time" names a column of counts, and "%,K" gives units.
+            cut = _split(["#" * remark.startswith(delimiter) + remark], delimiter)
+            rows += [row._replace(line=k + 1, comment=True) for row in cut]
+    except csv.Error as error:
+        raise ValueError(f"The file can't be cut into cells: {error}.") from error
+    return sorted(rows, key=lambda row: row.line)
+
+
+def _as_text(value: Any) -> str:
+    """A spreadsheet's value, in a form that can't be misread."""
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if isinstance(value, datetime | time):
+        return value.isoformat(timespec="microseconds")
+    if isinstance(value, float) and re.search(r"\.\d{3}$", repr(value)):
+        return f"{value}0"
+    return "" if value is None else tidy(str(value))
+
+
+def _workbook_rows(data: bytes, sheet: str | None, notes: list[str]) -> list[Row]:
+    import openpyxl
+
+    if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).filelist) > _MOST_UNPACKED:
+        raise ValueError(f"Unpacked, it is larger than the limit of {_MOST_UNPACKED // 10**6} MB.")
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    if sheet is not None and sheet not in book.sheetnames:
+        raise ValueError(f"There is no sheet {sheet!r}, only {book.sheetnames}.")
+    pages: Any = book.worksheets if sheet is None else [book[sheet]]
+    for page in pages:
+        page.reset_dimensions()  # some programs state them wrongly
+        cells = ([*map(_as_text, values)] for values in page.iter_rows(values_only=True))
+        rows = [Row(k + 1, row, row[0][:2] == "# ") for k, row in enumerate(cells) if any(row)]
+        if any(is_value(cell) for row in rows for cell in row.cells):
+            notes += [f'Read the sheet "{page.title}" of {book.sheetnames}.'] * (len(pages) > 1)
+            width = max(len(row.cells) for row in rows)
+            return [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows]
+    return []
+
+
+def read_rows(path: Path, encoding: str | None, sheet: str | None, notes: list[str]) -> list[Row]:
+    """The rows of a file, whose kind is told by its content and not by its name."""
+    data = _read_bytes(path)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("The file is an old or encrypted workbook. Save it as XLSX or CSV.")
+    if not data.startswith(b"PK\x03\x04"):
+        return _text_rows(_decode(data, encoding, notes))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which aren't used
+            return _workbook_rows(data, sheet, notes)
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, EOFError) as error:
+        raise ValueError(f"The file is a damaged workbook, or another archive: {error}") from error

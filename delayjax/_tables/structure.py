@@ -1,0 +1,139 @@
+"""Which rows are titles, names, units and data."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from .cells import is_gap, is_value
+from .sources import Row
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-%]|(°|º|deg ?)[cf]?|.*\w/\w{1,3}|[mkµu]?(s|v|a|w|pa|hz|bar|g|l|m)|[ckhf]|rpm"
+    r"|secs?|seconds|sekunden|mins?|minutes|hours|percent|volts?|celsius|kelvin|units?|psi|ppm|",
+    re.I,
+)
+
+
+class Structure(NamedTuple):
+    """A file's rows by their role. All have one length."""
+
+    headings: list[list[str]]
+    """The names, and then any other rows above the data that are as wide."""
+    data: list[Row]
+
+
+def _extent(row: Row) -> int:
+    return max(k for k, cell in enumerate(row.cells) if cell) + 1
+
+
+def _value_columns(rows: list[Row]) -> list[int]:
+    """The columns that mostly hold numbers or times, in the rows that have any."""
+    sample = [row.cells for row in rows[:: max(len(rows) // 500, 1)] if any(map(is_value, row.cells))]
+    if not sample:
+        raise ValueError("The file holds no rows of numbers.")
+    values = Counter(k for cells in sample for k, cell in enumerate(cells) if is_value(cell))
+    filled = Counter(k for cells in sample for k, cell in enumerate(cells) if not is_gap(cell))
+    width = Counter(map(len, sample[::-1])).most_common(1)[0][0]
+    return [k for k in range(width) if 2 * values[k] > filled[k]]
+
+
+def _is_text(row: Row) -> bool:
+    return not any(map(is_value, row.cells)) and not all(map(is_gap, row.cells))
+
+
+def _is_data(row: Row, columns: list[int]) -> bool:
+    own = [row.cells[k] for k in columns if k < len(row.cells)]
+    readable = all(is_value(cell) or is_gap(cell) for cell in own)
+    return len(own) == len(columns) and readable and any(map(is_value, own))
+
+
+def _first_data(rows: list[Row], columns: list[int]) -> int:
+    """The first row of values that no heading follows at once."""
+    for index, row in enumerate(rows):
+        if _is_data(row, columns) and not any(map(_is_text, rows[index + 1 : index + 2])):
+            return index
+    raise ValueError("The file holds no regular rows of numbers.")
+
+
+def _is_heading(row: Row) -> bool:
+    """Text, or text among columns that are just numbered."""
+    counts = [cell for cell in row.cells if is_value(cell)]
+    numbered = any(counts == [str(k + first) for k in range(len(counts))] for first in (0, 1))
+    worded = not is_value(row.cells[0]) and not all(map(is_gap, row.cells))
+    return _is_text(row) or (worded and numbered and len(counts) == _extent(row) - 1 > 1)
+
+
+def _aligned(row: Row, width: int) -> list[str] | None:
+    """The row's cells as a name for each column, if they are that."""
+    options = [row.cells[: _extent(row)]]
+    if row.spaced is not None:
+        options += [re.split(gap, row.spaced.strip()) for gap in (r"\s*\t\s*|\s{2,}", r"\s*,\s*")]
+    fitting = [cells for cells in options if len(cells) == width]
+    padded = len(row.cells) >= width > _extent(row) > 1
+    return fitting[0] if fitting else row.cells[:width] if padded else None
+
+
+def _headings(above: list[Row], width: int, columns: list[int], notes: list[str]) -> list[list[str]]:
+    block: list[Row] = []
+    for row in reversed(above):
+        wordy = row.spaced is not None and not is_value(row.cells[0])
+        wordy = wordy and (len(row.cells) != width or bool(block))
+        if row.comment or _is_heading(row) or wordy:
+            block.append(row)
+        elif not block and _extent(row) > columns[-1]:
+            raise ValueError(
+                f"Line {row.line} is neither names nor numbers: {row.cells}. Correct it, or begin "
+                "it with # to make it a comment."
+            )
+        else:
+            break
+    wide = [(row, cells) for row in block if (cells := _aligned(row, width))]
+    wide = [(row, cells) for row, cells in wide if not all(map(is_value, cells))]
+    if wide and any(_is_data(row, columns) and not row.comment for row in above):
+        notes.append("Rows of numbers above the names were taken for settings, and left out.")
+    for row in block[:1] if not wide else []:
+        if _extent(row) > 1 and not row.comment and row.spaced is None:
+            raise ValueError(
+                f"Line {row.line} has {_extent(row)} names, but the rows below it have {width} "
+                "cells. If commas mark both decimals and columns, save the file with semicolons."
+            )
+    # Names are the nearest row that is no comment and doesn't look like units.
+    wide.sort(key=lambda item: (_is_units(item[1]), item[0].comment))
+    return [[" ".join(cell.split()) for cell in cells] for _, cells in wide]
+
+
+def _is_units(cells: list[str]) -> bool:
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+
+
+def _without_text(rows: list[Row], headings: list[list[str]], notes: list[str]) -> list[Row]:
+    """The data without repeated headings, and without a footer."""
+    kept = [row for row in rows if row.cells[: len(headings[0])] not in headings] if headings else rows
+    while _is_text(kept[-1]) and (kept[-1].spaced is not None or _extent(kept[-1]) == 1):
+        kept = kept[:-1]
+    if len(kept) < len(rows):
+        lines = sorted({row.line for row in rows} - {row.line for row in kept})
+        notes.append(f"Lines of text among the data were left out: {lines[:10]}.")
+    return kept
+
+
+def find_structure(rows: list[Row], notes: list[str]) -> Structure:
+    """Sort the rows by their role, or raise if one fits none."""
+    plain = [row for row in rows if not row.comment]
+    columns = _value_columns(plain)
+    if not columns:
+        raise ValueError("No column of the file holds numbers.")
+    data = plain[_first_data(plain, columns) :]
+    above, sample = [row for row in rows if row.line < data[0].line], data[:1000]
+    least = max(Counter(map(_extent, sample)).most_common(1)[0][0], columns[-1] + 1)
+    most = max(Counter(len(row.cells) for row in sample).most_common(1)[0][0], least)
+    # Columns at the end that are mostly empty count if they have names.
+    named = [_extent(row) for row in above[-3:] if _is_text(row) and least <= _extent(row) <= most]
+    width = max(named, default=least)
+    headings = _headings(above, width, columns, notes)
+    data = _without_text(data, headings, notes)
+    for row in data:
+        if len(row.cells) <= columns[-1] or any(row.cells[width:]):
+            raise ValueError(f"Line {row.line} has {_extent(row)} cells, but the others {width}.")
+    blank = [""] * width
+    return Structure(headings, [row._replace(cells=(row.cells + blank)[:width]) for row in data])

@@ -1,0 +1,42 @@
+"""Transfer functions with dead time, identified by prediction error."""
+
+from ._convert import Converted, to_control, to_scipy
+from ._criteria import LeastSquares, Likelihood, Posterior, cost
+from ._diagnostics import Validation, validate
+from ._elements import Integrator, Lags, Oscillator, TransferFunction, first_order, second_order
+from ._fit import fit
+from ._identify import identify
+from ._models import Model, StateSpace
+from ._prediction import Gaussian, predict, simulate, smooth
+from ._realise import realise
+from ._record import Record
+from ._result import Fit
+
+__all__ = [
+    "Converted",
+    "Fit",
+    "Gaussian",
+    "Integrator",
+    "Lags",
+    "LeastSquares",
+    "Likelihood",
+    "Model",
+    "Oscillator",
+    "Posterior",
+    "Record",
+    "StateSpace",
+    "TransferFunction",
+    "Validation",
+    "cost",
+    "first_order",
+    "fit",
+    "identify",
+    "predict",
+    "realise",
+    "second_order",
+    "simulate",
+    "smooth",
+    "to_control",
+    "to_scipy",
+    "validate",
+]

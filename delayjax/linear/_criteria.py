@@ -1,0 +1,198 @@
+"""The prediction-error criteria, and their values."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._arrays import as_floats, float_dtype, whole_number
+from .._free import Free, read_free
+from .._internals import fused
+from .._trees import split_arrays
+from ._algebra import apply
+from ._kalman import forecast, whiten
+from ._models import Linear, check_pair
+from ._prediction import Tracking, further, presence, require_numbers, track
+from ._record import Record
+
+_LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
+
+
+class Criterion(eqx.Module):
+    """Which prediction errors count, and how.
+
+    Args:
+        horizon: How many samples ahead the predictions look.
+        multi_step: Count the predictions of all leads up to the horizon, and not its own alone.
+    """
+
+    horizon: int = eqx.field(static=True, default=1)
+    multi_step: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        whole_number("horizon", self.horizon)
+
+
+class LeastSquares(Criterion):
+    """The sum of the squared prediction errors. The arguments are `horizon` and `multi_step`."""
+
+
+class Likelihood(Criterion):
+    """The negative log-likelihood of the prediction errors, with its constants."""
+
+
+class Posterior(Criterion):
+    """`Likelihood` plus the negative log-density of a normal prior.
+
+    Args:
+        mean: The prior's mean, keyed like `free`.
+        covariance: The matrix for those numbers in order, or just their variances.
+    """
+
+    mean: Mapping[str, Any] = eqx.field(kw_only=True)
+    covariance: Any = eqx.field(kw_only=True)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The part of a criterion that shapes its code."""
+
+    likelihood: bool
+    leads: Literal["first", "last", "all"]
+    slots: int
+    prior: Free | None
+
+
+class Setting(NamedTuple):
+    """The numbers of a criterion and its record."""
+
+    record: Record
+    horizon: Any
+    skip: Any
+    prior: tuple[Any, Any] | None
+    """The mean, and the inverse of the covariance's triangular root."""
+
+
+class Terms(NamedTuple):
+    """The cost is the weighted sum of errors^2, or for a likelihood of errors^2 / 2 + logs."""
+
+    errors: Float[Array, "samples outputs"]
+    logs: Float[Array, "samples outputs"]
+    weights: Float[Array, "samples outputs"]
+
+
+def _read_prior(model: Linear, criterion: Posterior) -> tuple[Free, tuple[Any, Any]]:
+    named = {name: (value, None) for name, value in criterion.mean.items()}
+    free, _, mean, _ = read_free(model, named)
+    covariance = np.atleast_1d(np.asarray(as_floats(criterion.covariance, "covariance")))
+    covariance = np.diag(covariance) if covariance.ndim == 1 else covariance
+    if covariance.shape != (mean.size, mean.size):
+        raise ValueError(f"The prior has {mean.size} means, but covariance is {covariance.shape}.")
+    if not np.allclose(covariance, covariance.T) or not np.linalg.eigvalsh(covariance)[0] > 0:
+        raise ValueError("The prior's covariance must be symmetric and positive definite.")
+    return free, (mean, np.linalg.inv(np.linalg.cholesky(covariance)).astype(float_dtype()))
+
+
+def read_criterion(model: Any, record: Any, criterion: Any, skip: Any) -> tuple[Rule, Setting]:
+    """Check the arguments that `cost` and `fit` share."""
+    slots = check_pair(model, record)
+    if not isinstance(criterion, LeastSquares | Likelihood | Posterior):
+        raise TypeError(f"criterion must be one such as linear.Likelihood(), got {criterion!r}.")
+    samples, horizon = len(record.u), int(criterion.horizon)
+    if not isinstance(skip, int | np.integer) or not 0 <= skip < samples:
+        raise ValueError(f"skip must be a whole number below the {samples} samples, got {skip!r}.")
+    if horizon > samples:
+        raise ValueError(f"The horizon is {horizon}, but the record has only {samples} samples.")
+    likelihood = not isinstance(criterion, LeastSquares)
+    leads = "all" if criterion.multi_step else "last"
+    # The joint density of the next outputs is the product of their one-step densities.
+    leads = "first" if horizon == 1 or (likelihood and criterion.multi_step) else leads
+    located, prior = (
+        _read_prior(model, criterion) if isinstance(criterion, Posterior) else (None, None)
+    )
+    return Rule(likelihood, leads, slots, located), Setting(record, horizon, int(skip), prior)
+
+
+def lead_terms(rule: Rule, setting: Setting, back: Any, tracking: Tracking) -> Terms:
+    """The terms of the predictions `back + 1` samples ahead."""
+    present = presence(setting.record)
+    means, rows = forecast(tracking.means, tracking.roots, tracking.outlook, back)
+    errors, index = tracking.rest - means, jnp.arange(len(present))[:, None]
+    weights = present & (index >= jnp.maximum(back, setting.skip))
+    if not rule.likelihood:
+        weights &= jnp.sum(rows * rows, axis=-1) <= tracking.chain.vague**2
+        return Terms(errors, jnp.zeros_like(errors), weights.astype(errors.dtype))
+    errors, deviations = whiten(errors, rows, present)
+    weights &= ~(deviations > tracking.chain.vague)
+    if rule.leads == "first":
+        weights *= jnp.minimum(index + 1, setting.horizon)
+    return Terms(errors, jnp.log(deviations) + _LOG_ROOT_2_PI, weights.astype(errors.dtype))
+
+
+def prior_terms(rule: Rule, setting: Setting, arrays: list[Any]) -> Terms:
+    """The prior, as the terms of one more sample."""
+    assert rule.prior is not None and setting.prior is not None
+    mean, whitener = setting.prior
+    errors = apply(whitener, rule.prior.extract(arrays) - mean)[None]
+    logs = _LOG_ROOT_2_PI - jnp.log(jnp.diag(whitener))[None]
+    return Terms(errors, logs, jnp.ones_like(errors))
+
+
+def total(rule: Rule, terms: Terms) -> Array:
+    """The cost of some terms."""
+    each = terms.errors**2 / 2 + terms.logs if rule.likelihood else terms.errors**2
+    return jnp.sum(terms.weights * each)
+
+
+def over_leads(
+    rule: Rule, horizon: Any, state: Any, advance: Callable, measure: Callable[[Any, Any], Any]
+) -> Any:
+    """The sum of `measure(back, state)` over the rule's leads; `advance` leads to the next."""
+    if rule.leads == "first":
+        return measure(0, state)
+    if rule.leads == "last":
+        return measure(horizon - 1, lax.fori_loop(0, horizon - 1, advance, state))
+
+    def add(back: Any, carried: tuple[Any, Any]) -> tuple[Any, Any]:
+        state, sums = carried
+        return advance(back, state), jax.tree.map(jnp.add, sums, measure(back, state))
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(measure, 0, state))
+    return lax.fori_loop(0, horizon, add, (state, nothing))[1]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _cost(rule: Rule, leads: int, model: Linear, setting: Setting) -> Array:
+    def measure(back: Any, tracking: Tracking) -> Array:
+        return total(rule, lead_terms(rule, setting, back, tracking))
+
+    tracking = fused(lambda: track(model, setting.record, rule.slots))
+    value = over_leads(rule, leads, tracking, further, measure)
+    if rule.prior is not None:
+        value += total(rule, prior_terms(rule, setting, split_arrays(model)[1]))
+    return value
+
+
+def cost(
+    model: Linear,
+    record: Record,
+    criterion: Criterion = Likelihood(),  # noqa: B008
+    *,
+    skip: int = 0,
+) -> Float[Array, ""]:
+    """A criterion's value, leaving out the first `skip` errors. It can be differentiated.
+
+    Raises:
+        ValueError: If the model doesn't suit the record, or its value is not finite.
+    """
+    rule, setting = read_criterion(model, record, criterion, skip)
+    leads = 1 if rule.leads == "first" else setting.horizon
+    return require_numbers(_cost(rule, leads, model, setting), "cost")

@@ -1,0 +1,95 @@
+"""How well a linear model accounts for a record."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from .. import _reports as reports
+from ._models import Linear
+from ._noise import has_disturbance
+from ._prediction import predict, simulate
+from ._record import Record
+
+_MOST_LAGS = 20
+
+
+def autocorrelation(errors: np.ndarray) -> np.ndarray:
+    """At the lags 1, 2, ..., over the pairs in which neither error is missing."""
+    centred = np.nan_to_num(errors - np.nanmean(errors))
+    lags = range(1, max(min(_MOST_LAGS, np.isfinite(errors).sum() // 5), 1) + 1)
+    return np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred or 1)
+
+
+def _ljung_box(errors: np.ndarray) -> float:
+    from scipy.special import chdtrc
+
+    count, correlation = np.isfinite(errors).sum(), autocorrelation(errors)
+    pairs = np.maximum(count - np.arange(1, correlation.size + 1), 1)
+    return float(chdtrc(correlation.size, count * (count + 2) * np.sum(correlation**2 / pairs)))
+
+
+@dataclass(frozen=True, repr=False)
+class Validation:
+    """A model on a record. Skipped and missing samples have NaN errors.
+
+    Attributes:
+        simulated: The response to the inputs alone.
+        simulation_errors: The measurements less that response.
+        residuals: The measurements less their one-step predictions.
+    """
+
+    simulated: Float[np.ndarray, "samples outputs"]
+    simulation_errors: Float[np.ndarray, "samples outputs"]
+    residuals: Float[np.ndarray, "samples outputs"]
+    _measured: np.ndarray
+
+    @property
+    def rms(self) -> Float[np.ndarray, " outputs"]:
+        """The root mean square of the residuals."""
+        return np.sqrt(np.nanmean(self.residuals**2, axis=0))
+
+    @property
+    def simulation_rms(self) -> Float[np.ndarray, " outputs"]:
+        """The root mean square of the simulation errors."""
+        return np.sqrt(np.nanmean(self.simulation_errors**2, axis=0))
+
+    @property
+    def fit_percent(self) -> Float[np.ndarray, " outputs"]:
+        """100 for a perfect simulation, and 0 for one no better than the measurements' mean."""
+        spread = np.nanstd(self._measured, axis=0)
+        return 100 * (1 - self.simulation_rms / np.where(spread > 0, spread, np.nan))
+
+    @property
+    def whiteness(self) -> Float[np.ndarray, " outputs"]:
+        """The p-value of Ljung and Box's test that the residuals are white, over 20 lags."""
+        return np.array([_ljung_box(errors) for errors in self.residuals.T])
+
+    def __repr__(self) -> str:
+        figures = zip(self.rms, self.simulation_rms, self.fit_percent, self.whiteness, strict=True)
+        rows = [[str(i), *map(reports.number, row, (4, 4, 4, 2))] for i, row in enumerate(figures)]
+        return reports.table(["output", "rms", "simulation rms", "fit %", "whiteness p"], rows)
+
+
+def validate(model: Linear, record: Record, skip: int = 0) -> Validation:
+    """Run a model on a record, leaving out the first `skip` errors."""
+    if getattr(record, "y", None) is None:
+        raise TypeError("validate needs a linear.Record(ts, u, y).")
+    measured, simulated = np.array(record.y), np.asarray(simulate(model, record))
+    measured[:skip] = np.nan
+    if skip < 0 or np.isnan(measured).all(axis=0).any():
+        raise ValueError(f"With skip={skip}, an output has no measurement to validate on.")
+    predicted = np.asarray(predict(model, record).mean) if has_disturbance(model) else simulated
+    return Validation(simulated, measured - simulated, measured - predicted, measured)
+
+
+def starts_in_motion(record: Record, errors: np.ndarray, measured: np.ndarray) -> bool:
+    """Whether one output begins far from its simulation, or drifts before any input moves."""
+    usable = np.flatnonzero(~np.isnan(errors))
+    typical = 1.5 * np.median(abs(errors[usable] - np.median(errors[usable])))
+    limit = max(4 * typical, 0.02 * np.ptp(measured[usable]))
+    moved = np.flatnonzero(np.any(np.asarray(record.u != record.input_before), axis=1))
+    quiet = usable[usable <= moved[0]] if moved.size else usable[:0]
+    third = quiet.size // 3
+    drift = errors[quiet[:third]].mean() - errors[quiet[-third:]].mean() if third > 1 else 0
+    return bool(max(abs(errors[usable[:3]].mean() - np.median(errors[usable])), abs(drift)) > limit)

@@ -1,0 +1,189 @@
+"""Rational transfer functions with a dead time."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._arrays import array_module, as_floats, with_value
+from .._internals import known_value
+
+_FASTEST = 1e-8
+"""The shortest time constant, in samples. It stands in for one of zero."""
+
+
+class Realisation(NamedTuple):
+    """x' = a x + b u and y = c x + d u, with time counted in samples."""
+
+    a: Float[Array, "n n"]
+    b: Float[Array, " n"]
+    c: Float[Array, " n"]
+    d: Float[Array, ""] | None
+
+
+def _numbers(value: Any, name: str, ndim: int) -> Array:
+    array = as_floats(value, name)
+    array = array.reshape(1) if ndim and not array.ndim else array
+    known = known_value(array)
+    if array.ndim != ndim or not array.size or (known is not None and not np.isfinite(known).all()):
+        kind = "a sequence of finite numbers" if ndim else "one finite number"
+        raise ValueError(f"{name} must be {kind}, got {value!r}.")
+    return array
+
+
+def _dead_time(value: Any) -> Array:
+    dead_time = _numbers(value, "dead_time", 0)
+    if (known := known_value(dead_time)) is not None and known < 0:
+        raise ValueError(f"dead_time must not be negative, got {known:g}.")
+    return dead_time
+
+
+class Element(eqx.Module):
+    """The path from one input, or one source of noise, to one output."""
+
+    dead_time: eqx.AbstractVar[Float[Array, ""]]
+
+    @abc.abstractmethod
+    def coefficients(self) -> tuple[Any, Any]:
+        """The numerator and the denominator, from the highest power of s down."""
+
+    @property
+    def _integrators(self) -> int:
+        """The poles at zero. Their states come first."""
+        return 0
+
+    def _realise(self, unit: Array) -> Realisation:
+        """The companion form. `unit` is the time between samples."""
+        numerator, denominator = map(jnp.asarray, self.coefficients())
+        order, proper = denominator.size - 1, numerator.size < denominator.size
+        scale = unit ** jnp.arange(order + 1) / denominator[0]
+        top, bottom = jnp.pad(numerator, (order + 1 - numerator.size, 0)), denominator
+        top, bottom = top * scale, bottom * scale
+        if order == 0:
+            nothing = jnp.zeros(1, unit.dtype)
+            return Realisation(-jnp.ones((1, 1), unit.dtype), nothing, nothing, top[0])
+        last = jnp.eye(order, dtype=unit.dtype)[-1]
+        a = jnp.eye(order, k=1, dtype=unit.dtype) - last[:, None] * bottom[:0:-1]
+        return Realisation(a, last, (top - top[0] * bottom)[:0:-1], None if proper else top[0])
+
+
+def _zeros_at_start(values: Any) -> int:
+    known = (known_value(value) for value in values)
+    return next((k for k, value in enumerate(known) if value is None or value != 0), len(values))
+
+
+class TransferFunction(Element):
+    """numerator(s) / denominator(s) e^(-dead_time s), with coefficients from the highest power.
+
+    Zeros at the end of the denominator are integrators.
+
+    Raises:
+        ValueError: If the numerator has the higher degree, or the denominator begins with zero.
+    """
+
+    numerator: Float[Array, " zeros+1"]
+    denominator: Float[Array, " poles+1"]
+    dead_time: Float[Array, ""]
+    _poles_at_zero: int = eqx.field(static=True, repr=False)
+
+    def __init__(self, numerator: Any, denominator: Any, dead_time: ArrayLike = 0.0) -> None:
+        self.numerator = _numbers(numerator, "numerator", 1)
+        self.denominator = _numbers(denominator, "denominator", 1)
+        self.dead_time = _dead_time(dead_time)
+        listed = denominator if isinstance(denominator, list | tuple) else known_value(denominator)
+        listed = [None] if listed is None else [*listed] if np.iterable(listed) else [listed]
+        self._poles_at_zero = _zeros_at_start(listed[::-1])
+        if _zeros_at_start(listed):
+            raise ValueError("The denominator begins with 0. Leave that coefficient out.")
+        if self.numerator.size > self.denominator.size:
+            raise ValueError(
+                "The numerator has more coefficients than the denominator, so the response to a "
+                "held input would be infinite."
+            )
+
+    def coefficients(self) -> tuple[Any, Any]:
+        return self.numerator, self.denominator
+
+    @property
+    def _integrators(self) -> int:
+        return self._poles_at_zero
+
+
+class Lags(Element):
+    """gain e^(-dead_time s) / ((T1 s + 1) (T2 s + 1) ...), for any number of time constants."""
+
+    gain: Float[Array, ""]
+    time_constants: Float[Array, " poles"]
+    dead_time: Float[Array, ""]
+
+    def __init__(self, gain: ArrayLike, time_constants: Any, dead_time: ArrayLike = 0.0) -> None:
+        self.gain = _numbers(gain, "gain", 0)
+        self.time_constants = _numbers(time_constants, "time_constants", 1)
+        self.dead_time = _dead_time(dead_time)
+
+    def coefficients(self) -> tuple[Any, Any]:
+        xp = array_module(self)
+        denominator = xp.ones(1, self.gain.dtype)
+        for time_constant in xp.asarray(self.time_constants):
+            denominator = xp.append(time_constant * denominator, 0) + xp.append(0, denominator)
+        return xp.asarray(self.gain)[None], denominator
+
+    def _realise(self, unit: Array) -> Realisation:
+        """A chain, whose states are the outputs of the lags."""
+        lags = self.time_constants / unit
+        rates = 1 / with_value(jnp.where(jnp.abs(lags) < _FASTEST, _FASTEST, lags), lags)
+        identity = jnp.eye(lags.size, dtype=lags.dtype)
+        a = rates[:, None] * (jnp.eye(lags.size, k=-1, dtype=lags.dtype) - identity)
+        return Realisation(a, self.gain * rates * identity[0], identity[-1], None)
+
+
+class Oscillator(Element):
+    """gain e^(-dead_time s) / (T^2 s^2 + 2 damping T s + 1), where T is the time constant."""
+
+    gain: Float[Array, ""]
+    time_constant: Float[Array, ""]
+    damping: Float[Array, ""]
+    dead_time: Float[Array, ""]
+
+    def __init__(
+        self, gain: Any, time_constant: Any, damping: Any, dead_time: ArrayLike = 0.0
+    ) -> None:
+        self.gain = _numbers(gain, "gain", 0)
+        self.time_constant = _numbers(time_constant, "time_constant", 0)
+        self.damping = _numbers(damping, "damping", 0)
+        self.dead_time = _dead_time(dead_time)
+
+    def coefficients(self) -> tuple[Any, Any]:
+        xp, lag = array_module(self), self.time_constant
+        return xp.asarray(self.gain)[None], xp.asarray([lag * lag, 2 * self.damping * lag, 1])
+
+
+class Integrator(Element):
+    """gain e^(-dead_time s) / s."""
+
+    gain: Float[Array, ""]
+    dead_time: Float[Array, ""]
+
+    def __init__(self, gain: ArrayLike, dead_time: ArrayLike = 0.0) -> None:
+        self.gain = _numbers(gain, "gain", 0)
+        self.dead_time = _dead_time(dead_time)
+
+    def coefficients(self) -> tuple[Any, Any]:
+        return array_module(self).asarray(self.gain)[None], np.array([1, 0], self.gain.dtype)
+
+    @property
+    def _integrators(self) -> int:
+        return 1
+
+
+def first_order(gain: ArrayLike, time_constant: ArrayLike, dead_time: ArrayLike = 0.0) -> Lags:
+    """First order plus dead time."""
+    return Lags(gain, [time_constant], dead_time)
+
+
+def second_order(gain: Any, slow: Any, fast: Any, dead_time: ArrayLike = 0.0) -> Lags:
+    """Second order plus dead time, with two time constants. For complex poles see `Oscillator`."""
+    return Lags(gain, [slow, fast], dead_time)

@@ -1,0 +1,155 @@
+"""Fitting a linear model of any structure."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._arrays import array_module, float_dtype, on_host, take_members
+from .._estimation.estimate import Search
+from .._free import check_start, read_free
+from .._internals import is_untransformed
+from .._optimize.descent import Box, Descent, Stop, begin
+from .._optimize.implicit import with_derivatives
+from .._optimize.multistart import advance, best_of, read_effort, search
+from ._criteria import Criterion, LeastSquares, Likelihood, Setting, read_criterion
+from ._models import Linear, Model
+from ._noise import has_disturbance
+from ._prediction import UNDEFINED
+from ._record import Record
+from ._result import Fit
+from ._scoring import Scoring, sandwich
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model, a record, a criterion and bounds, checked and ready to minimise."""
+
+    scoring: Scoring
+    data: tuple[list[Any], Setting]
+    box: Box
+    start: Any
+    criterion: Criterion
+    max_iterations: int
+
+    def descend(self, xs: Any, box: Box | None = None, iterations: int | None = None) -> Descent:
+        """A descent from each of these points."""
+        box = self.box if box is None else box
+        until = self.max_iterations if iterations is None else iterations
+        return advance(self.scoring, self.data, box, begin(np.clip(xs, *box[:2]), box), until)
+
+    def _settled(self, best: Descent) -> Descent:
+        """Finish a descent that its quadratic model can't: at a kink, or where two poles meet.
+
+        The cost has a kink wherever a dead time moves an edge of the input past a sample.
+        """
+        labels, held = self.scoring.free.labels, best
+        delicate = np.array(["dead_time" in label or "time_constants[" in label for label in labels])
+        delicate &= np.array([not label.endswith("time_constants[0]") for label in labels])
+        timing = np.array(["dead_time" in label for label in labels])
+        for pinned in (timing, delicate & ~timing, delicate):
+            lower, upper = (np.where(pinned, held.x, side) for side in self.box[:2])
+            held = take_members(self.descend(held.x[None], Box(lower, upper, self.box.accuracy)), 0)
+            if held.stop == Stop.CONVERGED and (final := self._if_lowest(held)) is not None:
+                return final._replace(iterations=best.iterations + held.iterations)
+        return best
+
+    def _if_lowest(self, state: Descent) -> Descent | None:
+        """`state` as converged, unless a small step along some parameter lowers the cost."""
+        here = take_members(self.descend(state.x[None], iterations=0), 0)
+        weight, cost = here.point.notes[0], here.point.cost
+        unit = weight / len(self.data[1].record.u) if self.scoring.rule.likelihood else cost / weight
+        stiffness = np.diag(here.point.curvature)
+        steps = np.diag(0.02 * np.sqrt(unit / np.where(stiffness > 0, stiffness, np.inf)))
+        probes = self.descend(here.x + np.vstack([steps, -steps]), iterations=0)
+        lowest = probes.point.cost.min() >= cost - 1e-6 * unit
+        return here._replace(stop=np.int32(Stop.CONVERGED)) if lowest else None
+
+    def result(self, states: Descent) -> Fit:
+        """The fit that ends at the best of these descents."""
+        best = best_of(states, self.box)
+        if is_untransformed():
+            if best.stop == Stop.BAD_START:
+                raise ValueError(f"The cost is not finite at any start. {UNDEFINED}")
+            best = best if best.stop == Stop.CONVERGED else self._settled(best)
+        else:
+            best = with_derivatives(self.scoring, self.data, self.box, best)
+        information = None
+        if self.criterion.horizon > 1:
+            inside = (best.x > self.box.lower) & (best.x < self.box.upper)
+            information = sandwich(self.scoring, self.data, best.x, inside)
+        record = Search(best, self.start, self.box, states.x, states.point.cost, states.stop)
+        return Fit(record, self.scoring.free, *self.data, self.criterion, information)
+
+
+def _check_noise_delays(model: Linear, labels: list[str], upper: Any) -> None:
+    if not (isinstance(model, Model) and model._shares_sources()) or on_host(upper) is None:
+        return
+    for label, high in zip(labels, upper, strict=True):
+        delay = label.startswith("disturbance") and label.endswith("dead_time")
+        if delay and not high <= model.max_noise_delay:
+            raise ValueError(
+                f'"{label}" may reach {high:g}, beyond the model\'s max_noise_delay of '
+                f"{model.max_noise_delay:g}. Raise that, or lower the bound."
+            )
+
+
+def read_problem(
+    model: Linear, record: Record, free: Any, criterion: Any, skip: int, max_iterations: int
+) -> Problem:
+    """Check the arguments of `fit`."""
+    if criterion is None:
+        noisy = isinstance(model, Linear) and has_disturbance(model)
+        criterion = Likelihood() if noisy else LeastSquares()
+    rule, setting = read_criterion(model, record, criterion, skip)
+    if (y := on_host(record.y)) is not None and np.isnan(y[skip:]).all():
+        raise ValueError("Every value of y is NaN, so there is nothing to fit.")
+    if isinstance(model, Model) and model.operating_input is None:
+        # Stored, so that the offset means the same on other records.
+        place = partial(eqx.tree_at, lambda m: m.operating_input, is_leaf=lambda n: n is None)
+        model = place(model, record.input_before)
+    located, arrays, lower, upper = read_free(model, free)
+    if rule.prior is not None:
+        rule, setting = read_criterion(model, record, criterion, skip)
+    timing = np.array([label.endswith("dead_time") for label in located.labels])
+    lower = array_module(lower).where(timing & (lower < 0), 0, lower)
+    start = located.extract(arrays)
+    check_start(lambda: located.labels, start, lower, upper)
+    _check_noise_delays(model, located.labels, upper)
+    box = Box(lower, upper, np.asarray(np.finfo(float_dtype()).eps ** 0.7, float_dtype()))
+    return Problem(Scoring(rule, located), (arrays, setting), box, start, criterion, max_iterations)
+
+
+def fit(
+    model: Linear,
+    record: Record,
+    free: Mapping[str, Any],
+    *,
+    criterion: Criterion | None = None,
+    skip: int = 0,
+    starts: int | Literal["auto"] = "auto",
+    max_iterations: int = 200,
+    seed: int = 0,
+) -> Fit:
+    """Estimate some of a linear model's parameters. `identify` needs no model to start from.
+
+    Args:
+        model: A `Model` or a `StateSpace`, with the starting values and the fixed ones.
+        record: The inputs and the measurements.
+        free: Names and bounds, as for `delayjax.fit`: `{"plant.dead_time": (0, 20)}`.
+        criterion: By default `Likelihood()`, or `LeastSquares()` if there is no disturbance.
+        skip: How many errors at the start to leave out of the cost.
+        starts: And the other keywords, as for `delayjax.fit`.
+
+    Raises:
+        ValueError: If an argument is invalid, or the cost is finite at no start.
+    """
+    problem = read_problem(model, record, free, criterion, skip, max_iterations)
+    effort = read_effort(starts, max_iterations, seed, problem.box)
+    inputs = problem.data, problem.box, problem.start
+    inputs = inputs if is_untransformed() else jax.lax.stop_gradient(inputs)
+    return problem.result(search(problem.scoring, *inputs, effort))

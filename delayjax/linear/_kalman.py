@@ -1,0 +1,104 @@
+"""The square-root Kalman filter, its predictors and its smoother, for a chain of mean zero."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import take
+from ._algebra import apply, product, side_by_side, solve_lower, triangular
+from ._noise import Chain
+
+
+class Filtered(NamedTuple):
+    """For each sample, what the earlier ones say of its state, and what it adds."""
+
+    means: Float[Array, "samples n"]
+    roots: Float[Array, "samples n n"]
+    innovation_roots: Float[Array, "samples outputs outputs"]
+    gains: Float[Array, "samples n outputs"]
+    """Of the whitened innovation on the next state."""
+    whitened: Float[Array, "samples outputs"]
+
+
+def _without_missing(rows: Array, present: Array) -> Array:
+    """The rows of an error's root, with a missing output's replaced by noise of its own."""
+    own = jnp.eye(present.shape[-1], dtype=rows.dtype) * ~present[..., None]
+    return side_by_side(jnp.where(present[..., None], rows, 0), own)
+
+
+def run_filter(chain: Chain, values: Array, present: Bool[Array, "samples outputs"]) -> Filtered:
+    """Filter `values`. One triangularisation for each sample updates and predicts at once."""
+    p = values.shape[1]
+
+    def step(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, Filtered]:
+        (mean, root), (index, value, seen) = state, item
+        transition, shock = take(chain.transition, index), take(chain.shock, index)
+        top = _without_missing(side_by_side(product(chain.observe, root), chain.direct), seen)
+        bottom = jnp.pad(side_by_side(product(transition, root), shock), ((0, 0), (0, p)))
+        lower = triangular(jnp.concatenate([top, bottom]))
+        error = jnp.where(seen, value - apply(chain.observe, mean), 0)
+        spread, gain = lower[:p, :p], lower[p:, :p]
+        whitened = solve_lower(spread, error)
+        following = apply(transition, mean) + apply(gain, whitened), lower[p:, p:]
+        return following, Filtered(mean, root, spread, gain, whitened)
+
+    items = jnp.arange(len(values), dtype=jnp.int32), values, present
+    return lax.scan(step, (jnp.zeros_like(chain.root[0]), chain.root), items)[1]
+
+
+class Outlook(NamedTuple):
+    """Each output as a function of the state some samples earlier, and of noise since then."""
+
+    reader: Float[Array, "gaps outputs n"]
+    noise: Float[Array, "gaps outputs outputs"]
+
+
+def first_outlook(chain: Chain) -> Outlook:
+    """The outlook from a sample's own state."""
+    own = Outlook(chain.observe, triangular(chain.direct))
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(chain.transition), *a.shape)), own)
+
+
+def _earlier(values: Array, back: Array | int) -> Array:
+    return take(values, jnp.maximum(jnp.arange(len(values)) - back, 0))
+
+
+def look_further(chain: Chain, outlook: Outlook, back: Array | int) -> Outlook:
+    """From the outlook of the state `back` samples earlier, that of the one before."""
+    transition, shock = _earlier(chain.transition, back + 1), _earlier(chain.shock, back + 1)
+    noise = triangular(side_by_side(outlook.noise, product(outlook.reader, shock)))
+    return Outlook(product(outlook.reader, transition), noise)
+
+
+def forecast(means: Array, roots: Array, outlook: Outlook, back: Array | int) -> tuple[Array, Array]:
+    """The predictions `back + 1` samples ahead, and roots of their errors' covariances."""
+    rows = side_by_side(product(outlook.reader, _earlier(roots, back)), outlook.noise)
+    return apply(outlook.reader, _earlier(means, back)), rows
+
+
+def whiten(errors: Array, rows: Array, present: Array) -> tuple[Array, Array]:
+    """Each output's error given those before it, in standard deviations, and those deviations."""
+    root = triangular(_without_missing(rows, present))
+    diagonal = jnp.sum(root * jnp.eye(root.shape[-1], dtype=root.dtype), axis=-1)
+    return solve_lower(root, jnp.where(present, errors, 0)), diagonal
+
+
+def run_smoother(chain: Chain, filtered: Filtered, present: Array) -> tuple[Array, Array]:
+    """Each state's mean and covariance given all samples. No covariance is inverted."""
+
+    def step(state: tuple[Array, Array], item: tuple) -> tuple[tuple, tuple]:
+        (pull, firmness), (index, now, seen) = state, item
+        seeing = solve_lower(now.innovation_roots, jnp.where(seen, chain.observe.T, 0))
+        closed = take(chain.transition, index) - product(now.gains, seeing.T)
+        pull = apply(seeing, now.whitened) + apply(closed.T, pull)
+        firmness = product(seeing, seeing.T) + product(closed.T, product(firmness, closed))
+        prior = product(now.roots, now.roots.T)
+        covariance = prior - product(prior, product(firmness, prior))
+        return (pull, firmness), (now.means + apply(prior, pull), covariance)
+
+    start = jnp.zeros_like(chain.root[0]), jnp.zeros_like(chain.root)
+    items = jnp.arange(len(present), dtype=jnp.int32), filtered, present
+    return lax.scan(step, start, items, reverse=True)[1]

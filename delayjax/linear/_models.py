@@ -1,0 +1,226 @@
+"""Linear models: matrices of transfer functions, and discrete state-space models."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import as_floats, on_host
+from ._elements import Element
+from ._record import Record
+
+Rows = list[list[Element | None]]
+
+
+def _as_rows(matrix: Any, name: str) -> Rows:
+    """One element, a flat list or a list of rows, as rows."""
+    entries = list(matrix) if isinstance(matrix, list | tuple) else [matrix]
+    if entries and all(isinstance(entry, list | tuple) for entry in entries):
+        rows = [list(row) for row in entries]
+    elif name == "plant":
+        rows = [entries]
+    else:
+        rows = [[e if j == i else None for j in range(len(entries))] for i, e in enumerate(entries)]
+    flat = [entry for row in rows for entry in row]
+    if not flat or not all(entry is None or isinstance(entry, Element) for entry in flat):
+        raise TypeError(f"{name} must be a transfer function, or lists of them; got {matrix!r}.")
+    if len({len(row) for row in rows}) > 1:
+        raise ValueError(f"The rows of {name} differ in length. Put None where there is no path.")
+    return rows
+
+
+def paths(rows: Rows) -> Iterator[tuple[int, int, Element]]:
+    """Each element with its row and column."""
+    for i, row in enumerate(rows):
+        yield from ((i, j, element) for j, element in enumerate(row) if element is not None)
+
+
+def _shaped(value: Any, name: str, *shapes: tuple[int, ...]) -> Array:
+    array = as_floats(value, name)
+    if array.shape not in shapes:
+        raise ValueError(f"{name} must have a shape among {list(shapes)}, got {array.shape}.")
+    return array
+
+
+class Model(eqx.Module):
+    """y = offset + plant (u - operating_input) + disturbance e + v, with u held between samples.
+
+    The sources e are white noise of unit spectral density, and v is the measurement noise.
+
+    Args:
+        plant: A transfer function; a list, for several inputs; or a row of them for each output.
+            None is no path.
+        disturbance: None; a transfer function; a list of independent ones, one for each output;
+            or a row for each output, with a column for each source.
+        measurement_sd: The standard deviation of v: one number, one for each output, or a matrix
+            L with Cov v = L L'.
+        offset: The output at rest at `operating_input`.
+        operating_input: By default the record's `input_before`.
+        initial_state: The plant's departure from rest at the first sample: the states of all
+            its elements, row by row. A `Lags` has one for each lag, in the output's units.
+        max_noise_delay: The longest dead time in `disturbance`, by default the longest given.
+            It matters only where a source reaches several outputs, and must be set to fit those.
+    """
+
+    plant: Any
+    disturbance: Any
+    measurement_sd: Float[Array, "..."]
+    offset: Float[Array, "..."]
+    operating_input: Float[Array, "..."] | None
+    initial_state: Float[Array, " states"] | None
+    max_noise_delay: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        plant: Any,
+        disturbance: Any = None,
+        measurement_sd: Any = 1.0,
+        offset: Any = 0.0,
+        *,
+        operating_input: Any = None,
+        initial_state: Any = None,
+        max_noise_delay: float | None = None,
+    ) -> None:
+        self.plant, self.disturbance = plant, disturbance
+        outputs, inputs = self.shape
+        self.measurement_sd = _shaped(
+            measurement_sd, "measurement_sd", (), (outputs,), (outputs, outputs)
+        )
+        self.offset = _shaped(offset, "offset", (), (outputs,))
+        if operating_input is not None:
+            operating_input = _shaped(operating_input, "operating_input", (), (inputs,))
+        if initial_state is not None:
+            states = sum(max(len(e.coefficients()[1]) - 1, 1) for *_, e in paths(self._plant()))
+            initial_state = _shaped(initial_state, "initial_state", (states,))
+        self.operating_input, self.initial_state = operating_input, initial_state
+        self._check_disturbance()
+        self.max_noise_delay = self._longest_noise_delay(max_noise_delay)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and of inputs."""
+        return len(self._plant()), len(self._plant()[0])
+
+    def _plant(self) -> Rows:
+        return _as_rows(self.plant, "plant")
+
+    def _disturbance(self) -> Rows:
+        return [] if self.disturbance is None else _as_rows(self.disturbance, "disturbance")
+
+    def _check_disturbance(self) -> None:
+        rows = self._disturbance()
+        if rows and len(rows) != self.shape[0]:
+            raise ValueError(f"disturbance has {len(rows)} outputs, but plant {self.shape[0]}.")
+        for *_, element in paths(rows):
+            numerator, denominator = element.coefficients()
+            if len(numerator) >= len(denominator):
+                raise ValueError(
+                    "A disturbance needs more poles than zeros, since samples of white noise have "
+                    "infinite variance. Put the white part in measurement_sd."
+                )
+
+    def _shares_sources(self) -> bool:
+        sources = [j for _, j, _ in paths(self._disturbance())]
+        return len(set(sources)) < len(sources)
+
+    def _longest_noise_delay(self, given: float | None) -> float:
+        if not self._shares_sources():
+            return 0.0  # white noise looks the same at any delay
+        known = on_host([element.dead_time for *_, element in paths(self._disturbance())])
+        if known is None and given is None:
+            raise ValueError("Under jit or vmap, give max_noise_delay for the disturbance.")
+        longest = 0.0 if known is None else float(np.max(known))
+        if given is not None and not longest <= given < np.inf:
+            raise ValueError(f"max_noise_delay is {given:g}, but a noise delay is {longest:g}.")
+        return longest if given is None else float(given)
+
+
+class StateSpace(eqx.Module):
+    """x+ = A x + B u + w and y = C x + D u + v, with one step for each sample.
+
+    Args:
+        A: And `B`, `C` and `D`: matrices. `D` is zero by default.
+        Rww: The covariance of w. `Rvv` is that of v, and `Rwv` their cross-covariance.
+        x0: The mean of the first state, by default zero.
+        P0: Its covariance, by default the stationary one.
+    """
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n inputs"]
+    C: Float[Array, "outputs n"]
+    D: Float[Array, "outputs inputs"]
+    Rww: Float[Array, "n n"]
+    Rvv: Float[Array, "outputs outputs"]
+    Rwv: Float[Array, "n outputs"]
+    x0: Float[Array, " n"]
+    P0: Float[Array, "n n"] | None
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any = None,
+        *,
+        Rww: Any,
+        Rvv: Any,
+        Rwv: Any = None,
+        x0: Any = None,
+        P0: Any = None,
+    ) -> None:
+        def matrix(value: Any, name: str, *shape: int) -> Array:
+            if value is None:
+                return as_floats(np.zeros(shape), name)
+            flat = [(math.prod(shape),)] * (1 in shape) + [()] * (math.prod(shape) == 1)
+            return _shaped(value, name, shape, *flat).reshape(shape)
+
+        n = len(jnp.atleast_1d(as_floats(A, "A")))
+        inputs, outputs = (max(as_floats(m, "B and C").size // n, 1) for m in (B, C))
+        self.A, self.B = matrix(A, "A", n, n), matrix(B, "B", n, inputs)
+        self.C, self.D = matrix(C, "C", outputs, n), matrix(D, "D", outputs, inputs)
+        self.Rww, self.Rvv = matrix(Rww, "Rww", n, n), matrix(Rvv, "Rvv", outputs, outputs)
+        self.Rwv = matrix(Rwv, "Rwv", n, outputs)
+        self.x0 = matrix(x0, "x0", n, 1).ravel()
+        self.P0 = None if P0 is None else matrix(P0, "P0", n, n)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and of inputs."""
+        return self.D.shape[0], self.D.shape[1]
+
+
+Linear = Model | StateSpace
+
+
+def noise_slots(model: Linear, unit: float) -> int:
+    """For how many samples each output's delayed noise must be stored."""
+    longest = model.max_noise_delay if isinstance(model, Model) else 0
+    return int(longest / unit + 1e-6) + 1 if longest else 0
+
+
+def check_pair(model: Any, record: Any, measured: bool = True) -> int:
+    """Raise unless the model suits the record, and return its `noise_slots`."""
+    if not isinstance(model, Linear):
+        raise TypeError(f"Expected a linear.Model(plant, ...) or a StateSpace, got {model!r}.")
+    if not isinstance(record, Record):
+        raise TypeError(f"Expected a linear.Record(ts, u, y), got {type(record).__name__}.")
+    if measured and record.y is None:
+        raise ValueError("The record has no y. Pass Record(ts, u, y).")
+    found = (record.y.shape[1] if measured and record.y is not None else model.shape[0],)
+    if (found := (*found, record.u.shape[1])) != model.shape:
+        raise ValueError(f"The model's (outputs, inputs) are {model.shape}, the record's {found}.")
+    delayed = isinstance(model, Model) and model.max_noise_delay > 0
+    if not record.even and (delayed or isinstance(model, StateSpace)):
+        raise ValueError(
+            "A StateSpace, and noise delays, need evenly spaced samples. Put the samples on an "
+            "even grid, with NaN for a missing y."
+        )
+    if not delayed:
+        return 0
+    if (unit := on_host(record.dt)) is None:
+        raise ValueError("With noise delays, make the Record inside jit or close over it.")
+    return noise_slots(model, float(unit))

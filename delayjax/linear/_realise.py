@@ -1,0 +1,71 @@
+"""A model of transfer functions as one discrete state-space model."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from .._arrays import as_floats, on_host
+from ._algebra import flow
+from ._elements import Element
+from ._models import Model, StateSpace, noise_slots, paths
+from ._noise import noise_chain
+from ._response import slack, with_held_input
+
+
+def _sampled(element: Element, unit: Array, memory: int) -> tuple[Array, ...]:
+    """The transition, the weights of u_k, u_(k-1), ... on the state and on the output, and c."""
+    system, delay = element._realise(unit), element.dead_time / unit
+    whole, size, lags = jnp.floor(delay + slack(delay)), len(system.a), np.arange(memory + 1)
+    spans = jnp.stack([jnp.ones_like(delay), whole + 1 - delay])
+    step, late = flow(with_held_input(system), spans)[0][:, :size]
+    # The newer of two inputs acts over the step's last part, and the older over the rest.
+    pushes = late[:, size:] * (lags == whole) + (step - late)[:, size:] * (lags == whole + 1)
+    direct = (0 if system.d is None else system.d) * (lags == jnp.ceil(delay - slack(delay)))
+    return step[:, :size], jnp.where(whole < memory, pushes, jnp.nan), direct, system.c
+
+
+def _memory(model: Model, dt: float, longest: float | None) -> int:
+    known = on_host([element.dead_time for *_, element in paths(model._plant())])
+    if known is None and longest is None:
+        raise ValueError("Under jit or vmap, give max_dead_time: it sets the number of states.")
+    needed = 0.0 if known is None else float(np.max(known, initial=0))
+    if longest is not None and not needed <= longest:
+        raise ValueError(f"max_dead_time is {longest:g}, but a dead time is {needed:g}.")
+    return int((needed if longest is None else longest) / dt + 1e-6) + 1
+
+
+def realise(model: Model, dt: float, max_dead_time: float | None = None) -> StateSpace:
+    """The exact state-space model for inputs that are held for `dt`, starting at rest.
+
+    Its u and y are departures from `operating_input` and `offset`. Its states are those of the
+    plant, the past inputs that a dead time of up to `max_dead_time` needs, and those of the
+    disturbance. An integrating disturbance starts with a very large variance. The matrices can be
+    differentiated by any parameter, the dead times included.
+    """
+    if not isinstance(model, Model) or not 0 < dt < np.inf:
+        raise ValueError(f"realise needs a linear.Model and a positive dt; got dt = {dt!r}.")
+    unit, (outputs, inputs) = as_floats(dt, "dt"), model.shape
+    memory, parts = _memory(model, dt, max_dead_time), []
+    for i, j, element in paths(model._plant()):
+        transition, pushes, direct, c = _sampled(element, unit, memory)
+        own, fed = jnp.eye(inputs)[j], jnp.eye(outputs)[:, i : i + 1]
+        parts.append((transition, jnp.kron(pushes, own), fed * jnp.kron(direct, own), fed * c))
+    transitions, pushes, directs, readers = zip(*parts, strict=True)
+    pushes, direct = jnp.concatenate(pushes), jnp.sum(jnp.stack(directs), axis=0)
+    n, stored = len(pushes), memory * inputs
+    weights = jnp.concatenate([pushes, jnp.eye(stored, stored + inputs)])
+    plant = jnp.hstack([jnp.pad(block_diag(*transitions), ((0, stored), (0, 0))), weights[:, inputs:]])
+    chain = noise_chain(model, unit, jnp.ones(1), noise_slots(model, dt), jnp.ones(outputs))
+    shock, root = (jnp.pad(m, ((n + stored, 0), (0, 0))) for m in (chain.shock[0], chain.root))
+    start = model.initial_state
+    return StateSpace(
+        block_diag(plant, chain.transition[0]),
+        jnp.pad(weights[:, :inputs], ((0, len(chain.root)), (0, 0))),
+        jnp.hstack([*readers, direct[:, inputs:], chain.observe]),
+        direct[:, :inputs],
+        Rww=shock @ shock.T,
+        Rvv=chain.direct @ chain.direct.T,
+        x0=None if start is None else jnp.pad(start, (0, len(root) - n)),
+        P0=root @ root.T,
+    )

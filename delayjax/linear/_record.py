@@ -1,0 +1,91 @@
+"""A log of inputs and outputs."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import array_module, as_floats, float_dtype
+from .._internals import is_traced, known_value
+
+
+def as_columns(values: Any, name: str, gaps: bool = False) -> Float[Array, "samples channels"]:
+    """Samples with time first, as a matrix. NaN is allowed if `gaps`."""
+    array = as_floats(values, name)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(f"{name} must have a row for each sample, got the shape {array.shape}.")
+    if (known := known_value(array)) is not None:
+        for at in np.argwhere(np.isinf(known) | (np.isnan(known) & (not gaps)))[:1]:
+            advice = "Use NaN for a missing value" if gaps else "Fill it in, or cut the record"
+            raise ValueError(f"{name}{at.tolist()} is {known[tuple(at)]}. {advice}.")
+    return array_module(array).asarray(array).reshape(len(array), -1)
+
+
+def _times(ts: Any, count: int) -> np.ndarray:
+    """Sample times in float64, whatever JAX's float type, so that clock times keep their steps."""
+    if is_traced(ts):
+        raise TypeError("A record's times must be known numbers. Close over them under jit.")
+    if np.asarray(ts).dtype.kind not in "iuf":
+        raise TypeError("ts must be plain numbers. Convert dates and durations to seconds.")
+    times = np.asarray(ts, float)
+    if times.ndim == 0:
+        if not 0 < times < np.inf:
+            raise ValueError(f"The time between samples must be positive, got {times:g}.")
+        times = times * np.arange(count)
+    if times.shape != (count,):
+        raise ValueError(f"There are {count} samples of u, but ts has the shape {times.shape}.")
+    for at in np.flatnonzero(~np.isfinite(times) | (np.diff(times, prepend=times[0]) < 0))[:1]:
+        raise ValueError(f"Times must be finite and in order, but ts[{at}] is {times[at]:.10g}.")
+    if times[-1] == times[0]:
+        raise ValueError("A record needs samples at two different times at least.")
+    return times
+
+
+class Record(eqx.Module):
+    """Inputs, each held until the next sample, and the outputs measured with them.
+
+    Args:
+        ts: The sample times in order, or one number for the time between samples. They may be
+            uneven, and a time that appears twice marks a step.
+        u: The input, or a column for each.
+        y: The output, or a column for each. NaN is a missing value.
+        input_before: The input at which the plant rested before the record; by default its first.
+
+    Attributes:
+        dt: The typical time between samples.
+        even: Whether all samples are that far apart.
+    """
+
+    ts: Float[np.ndarray, " samples"]
+    u: Float[Array, "samples inputs"]
+    y: Float[Array, "samples outputs"] | None
+    input_before: Float[Array, " inputs"]
+    dt: Any
+    even: bool = eqx.field(static=True)
+    _elapsed: Any = eqx.field(repr=False)
+    """The time since the first sample, in units of `dt`."""
+
+    def __init__(self, ts: Any, u: Any, y: Any = None, input_before: Any = None) -> None:
+        self.u = as_columns(u, "u")
+        self.y = None if y is None else as_columns(y, "y", gaps=True)
+        if self.y is not None and len(self.y) != len(self.u):
+            raise ValueError(f"u has {len(self.u)} samples, but y has {len(self.y)}.")
+        self.ts = _times(ts, len(self.u))
+        before = self.u[0] if input_before is None else as_floats(input_before, "input_before")
+        known = known_value(before)
+        if before.shape not in ((), self.u.shape[1:]) or not np.isfinite(
+            0 if known is None else known
+        ).all():
+            raise ValueError(f"input_before must be a number, or one for each input: {before}.")
+        self.input_before = array_module(before).broadcast_to(before, self.u.shape[1:])
+        elapsed, gaps = self.ts - self.ts[0], np.diff(self.ts)
+        step, slack = gaps.mean(), 4 * np.spacing(abs(self.ts).max())
+        self.even = bool(abs(elapsed - step * np.arange(elapsed.size)).max() <= 1e-9 * step + slack)
+        dt = step if self.even else np.median(gaps[gaps > 0])
+        self.dt, self._elapsed = np.asarray(dt, float_dtype()), (elapsed / dt).astype(float_dtype())
+
+    def _gaps(self) -> Any:
+        """The time from each sample to the next in units of `dt`, or just one if all are equal."""
+        xp, elapsed = array_module(self), self._elapsed
+        return np.ones(1, elapsed.dtype) if self.even else xp.diff(elapsed, append=elapsed[-1:])
