@@ -6,7 +6,7 @@ import sys
 import jax
 from timing import print_machine
 
-SUITES = ["solving", "scaling", "routes", "robustness", "experiments"]
+SUITES = ["solving", "scaling", "routes", "robustness", "experiments", "identification"]
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

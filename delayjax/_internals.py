@@ -286,12 +286,14 @@ def as_one_kernel(function: Callable[[], Any]) -> Any:
         never = jnp.cos(sum(arg.ravel()[0].astype(jnp.float32) for arg in passed.values())) > 2
         small = [out.size for out in outputs if out.size]
         limit = max(min(small, default=0), 4096)
-        return [jnp.where(never, jnp.zeros_like(x), x) if x.size <= limit else x for x in outputs]
+        tied = [jnp.where(never, jnp.zeros_like(x), x) if x.size <= limit else x for x in outputs]
+        # XLA would try to split a kernel that has one large output among threads, and fail.
+        return [*tied, never]
 
     # The barrier keeps constant arguments from being moved inside, which would leave them unused.
     outputs = jax.jit(kernel)(jax.lax.optimization_barrier(passed))
     marked: Any = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(structure, marked)
+    return jax.tree.unflatten(structure, marked[:-1])
 
 
 def _evaluate(*args: Any, jaxpr: Jaxpr) -> list[Any]:

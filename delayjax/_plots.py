@@ -178,7 +178,9 @@ class Identified(NamedTuple):
 
 def _plain_legend(panel: Any, lines: list[Any], labels: list[str]) -> None:
     """A legend of a user's names, which may hold `$` or begin with an underscore."""
-    for text, label in zip(panel.legend(lines, ["-"] * len(lines)).get_texts(), labels, strict=True):
+    for text, label in zip(
+        panel.legend(lines, ["-"] * len(lines)).get_texts(), labels, strict=True
+    ):
         text.set(text=label, parse_math=False)
 
 

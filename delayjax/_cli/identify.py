@@ -82,6 +82,8 @@ def _times(table: Table, arguments: argparse.Namespace) -> Any:
         raise ValueError(f"The time runs backward on line {table.lines[at + 1]}. Sort or split it.")
     if 2 * np.sum(np.diff(ts) == 0) >= ts.size - 1 > 0:
         raise ValueError("Most times repeat, so they are too coarse for the samples. Give --dt.")
+    if ts[0] > 25_000 and ts[-1] < 75_000 and np.ptp(ts) < 0.05 * ts.size and ts.size > 1:
+        table.notes.append("If the times are a spreadsheet's dates, all results are in days.")
     return ts
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 _GAPS = frozenset("nan -nan na n/a null none #n/a #nv - -- ---".split()) | {""}  # noqa: SIM905
 _NUMBER = re.compile(
-    r"[+-]?((\d+([.,]\d+)*|\d{1,3}([ '’]\d{3})+([.,]\d+)?|\d+\.|[.,]\d+)([ed][+-]?\d+)?|inf(inity)?)",  # noqa: RUF001
+    r"[+-]?((\d+([.,]\d+)*|\d{1,3}([ '\u2019]\d{3})+([.,]\d+)?|\d+\.|[.,]\d+)"
+    r"([ed][+-]?\d+)?|inf(inity)?)",
     re.I | re.A,
 )
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
@@ -95,9 +96,11 @@ def _choose_mark(cells: Sequence[str], elsewhere: set[str]) -> str:
 def _number(cell: str, decimal: str) -> float:
     grouping = ",."[decimal == ","]
     whole, mark, fraction = cell.partition(decimal)
-    if not _NUMBER.fullmatch(cell) or (grouping in whole and not _GROUPED[grouping].fullmatch(whole)):
+    if not _NUMBER.fullmatch(cell) or (
+        grouping in whole and not _GROUPED[grouping].fullmatch(whole)
+    ):
         raise ValueError
-    plain = re.sub(rf"[ '’{grouping}]", "", whole) + "." * bool(mark) + fraction  # noqa: RUF001
+    plain = re.sub(rf"[ '\u2019{grouping}]", "", whole) + "." * bool(mark) + fraction
     return float(plain.lower().replace("d", "e"))
 
 
@@ -165,7 +168,7 @@ def _days(cells: Sequence[str], day_first: bool | None) -> np.ndarray:
 def times(cells: Sequence[str], given: Conventions) -> np.ndarray:
     """A column of dates or clock times, as the seconds since its first."""
     seconds = _each(cells, _seconds_in_day, "a date or a time")
-    present = np.flatnonzero(~np.isnan(seconds))
+    present = np.flatnonzero(~np.isnan(seconds)).tolist()
     if any(_parts(cells[at])[0] for at in present):
         seconds += _DAY * _days(cells, given.day_first)
     elif all(re.fullmatch(r"\d+:\d\d", cells[at]) for at in present):

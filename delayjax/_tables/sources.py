@@ -21,7 +21,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_COMMENT = re.compile(r'\s*(#(?!N/A|NV|DIV/|VALUE|REF!|NUM!|NAME\?|NULL!|#{2,}[,;\t])+|%+|//)\s*')
+_COMMENT = re.compile(r"\s*(#(?!N/A|NV|DIV/|VALUE|REF!|NUM!|NAME\?|NULL!|#{2,}[,;\t])+|%+|//)\s*")
 _WORD = re.compile(rf'"[^"]*"|{DATE} {CLOCK}|{CLOCK}(?!\S)|\S+(?: [(\[][^)\]]*[)\]](?!\S))?')
 
 
@@ -66,7 +66,9 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
     strict = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows, first = [], 1
     for cells in strict:
-        if strict.line_num > first and any(cell.count(delimiter) > 1 for cell in cells if "\n" in cell):
+        if strict.line_num > first and any(
+            cell.count(delimiter) > 1 for cell in cells if "\n" in cell
+        ):
             raise ValueError(f"Line {first} opens a quote that runs over the rows below it.")
         rows.append(Row(first, [tidy(cell) for cell in cells]))
         first = strict.line_num + 1

@@ -28,7 +28,9 @@ def _extent(row: Row) -> int:
 
 def _value_columns(rows: list[Row]) -> list[int]:
     """The columns that mostly hold numbers or times, in the rows that have any."""
-    sample = [row.cells for row in rows[:: max(len(rows) // 500, 1)] if any(map(is_value, row.cells))]
+    sample = [
+        row.cells for row in rows[:: max(len(rows) // 500, 1)] if any(map(is_value, row.cells))
+    ]
     if not sample:
         raise ValueError("The file holds no rows of numbers.")
     values = Counter(k for cells in sample for k, cell in enumerate(cells) if is_value(cell))
@@ -60,7 +62,10 @@ def _is_heading(row: Row) -> bool:
     counts = [cell for cell in row.cells if is_value(cell)]
     numbered = any(counts == [str(k + first) for k in range(len(counts))] for first in (0, 1))
     worded = not is_value(row.cells[0]) and not all(map(is_gap, row.cells))
-    return _is_text(row) or (worded and numbered and len(counts) == _extent(row) - 1 > 1)
+    no_units = not "".join(row.cells).strip("-")
+    return (
+        _is_text(row) or no_units or (worded and numbered and len(counts) == _extent(row) - 1 > 1)
+    )
 
 
 def _aligned(row: Row, width: int) -> list[str] | None:
@@ -73,7 +78,9 @@ def _aligned(row: Row, width: int) -> list[str] | None:
     return fitting[0] if fitting else row.cells[:width] if padded else None
 
 
-def _headings(above: list[Row], width: int, columns: list[int], notes: list[str]) -> list[list[str]]:
+def _headings(
+    above: list[Row], width: int, columns: list[int], notes: list[str]
+) -> list[list[str]]:
     block: list[Row] = []
     for row in reversed(above):
         wordy = row.spaced is not None and not is_value(row.cells[0])
@@ -108,7 +115,9 @@ def _is_units(cells: list[str]) -> bool:
 
 def _without_text(rows: list[Row], headings: list[list[str]], notes: list[str]) -> list[Row]:
     """The data without repeated headings, and without a footer."""
-    kept = [row for row in rows if row.cells[: len(headings[0])] not in headings] if headings else rows
+    kept = (
+        [row for row in rows if row.cells[: len(headings[0])] not in headings] if headings else rows
+    )
     while _is_text(kept[-1]) and (kept[-1].spaced is not None or _extent(kept[-1]) == 1):
         kept = kept[:-1]
     if len(kept) < len(rows):

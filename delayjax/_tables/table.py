@@ -37,7 +37,9 @@ class Table:
 
     def __init__(self, source: str, found: Structure, given: Conventions, notes: list[str]) -> None:
         everything = list(zip(*(row.cells for row in found.data), strict=True))
-        kept = [k for k, own in enumerate(everything) if any(own) or any(h[k] for h in found.headings)]
+        kept = [
+            k for k, own in enumerate(everything) if any(own) or any(h[k] for h in found.headings)
+        ]
         self._source, self._given, self._cells = source, given, [everything[k] for k in kept]
         self._headings = [[heading[k] for k in kept] for heading in found.headings]
         first = self._headings[0] if self._headings else [""] * len(kept)
@@ -71,7 +73,7 @@ class Table:
         return position % len(self)
 
     def __getitem__(self, column: str | int) -> np.ndarray:
-        """A column as floats, with NaN for gaps; dates and clock times as seconds from the first."""
+        """A column as floats, with NaN for gaps; dates and clock times as elapsed seconds."""
         position = self.position(column)
         own = self._cells[position]
         filled = [cell for cell in own[:200] if not cells.is_gap(cell)]

@@ -32,7 +32,9 @@ def simulated_record(seed: int = 0, samples: int = 2000) -> linear.Record:
     """Samples every 0.25, of an input that takes a random sign for every 50 of them."""
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], samples // 50 + 1)
     u = np.repeat(signs, 50)[:samples]
-    return linear.Record(0.25, u, linear.simulate(system(), linear.Record(0.25, u, None, 0), seed), 0)
+    return linear.Record(
+        0.25, u, linear.simulate(system(), linear.Record(0.25, u, None, 0), seed), 0
+    )
 
 
 def horizon_table(
@@ -42,7 +44,7 @@ def horizon_table(
     multi_step: bool,
     horizons: Sequence[int] = HORIZONS,
 ) -> str:
-    """The estimates for each horizon. Least squares can't scale the noise, so it holds the sensor's."""
+    """The estimates for each horizon. Least squares can't find the sensor's noise, and holds it."""
     held = "measurement_sd" if kind is linear.LeastSquares else None
     free = {name: (1e-3, 100) for name in start.names if name != held}
     rows = []

@@ -48,7 +48,9 @@ class Problem:
         The cost has a kink wherever a dead time moves an edge of the input past a sample.
         """
         labels, held = self.scoring.free.labels, best
-        delicate = np.array(["dead_time" in label or "time_constants[" in label for label in labels])
+        delicate = np.array(
+            ["dead_time" in label or "time_constants[" in label for label in labels]
+        )
         delicate &= np.array([not label.endswith("time_constants[0]") for label in labels])
         timing = np.array(["dead_time" in label for label in labels])
         for pinned in (timing, delicate & ~timing, delicate):
@@ -62,7 +64,9 @@ class Problem:
         """`state` as converged, unless a small step along some parameter lowers the cost."""
         here = take_members(self.descend(state.x[None], iterations=0), 0)
         weight, cost = here.point.notes[0], here.point.cost
-        unit = weight / len(self.data[1].record.u) if self.scoring.rule.likelihood else cost / weight
+        unit = (
+            weight / len(self.data[1].record.u) if self.scoring.rule.likelihood else cost / weight
+        )
         stiffness = np.diag(here.point.curvature)
         steps = np.diag(0.02 * np.sqrt(unit / np.where(stiffness > 0, stiffness, np.inf)))
         probes = self.descend(here.x + np.vstack([steps, -steps]), iterations=0)

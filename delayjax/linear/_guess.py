@@ -48,11 +48,12 @@ class _Grid:
         return np.diff(values, prepend=values[0]) if self.differenced else values
 
     def _lagged(self, column: int, lags: np.ndarray) -> np.ndarray:
-        from scipy.signal import lfilter
-
-        values = np.append(0, self.u[:-1, column])
-        for pole in np.exp(-1 / lags):
-            values = np.asarray(lfilter([1 - pole], [1, -pole], values))
+        """An input through a chain of lags. Importing SciPy's filters would take far longer."""
+        count = self.y.size
+        values, size = np.append(0, self.u[:-1, column]), 1 << (2 * count).bit_length()
+        for lag in lags:
+            impulse = -np.expm1(-1 / lag) * np.exp(-np.arange(count) / lag)
+            values = np.fft.irfft(np.fft.rfft(values, size) * np.fft.rfft(impulse, size))[:count]
         return values
 
     def _scores(self, response: np.ndarray, others: list[np.ndarray], longest: int) -> np.ndarray:

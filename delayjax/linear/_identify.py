@@ -65,7 +65,9 @@ class _Request:
             free["offset"] = None
         if self.initial:
             free["initial_state"] = None
-        return read_problem(model, self.record, free, self.criterion, self.skip, self.max_iterations)
+        return read_problem(
+            model, self.record, free, self.criterion, self.skip, self.max_iterations
+        )
 
     def model(self, guess: Guess) -> Model:
         """A model of one output."""

@@ -73,7 +73,9 @@ def look_further(chain: Chain, outlook: Outlook, back: Array | int) -> Outlook:
     return Outlook(product(outlook.reader, transition), noise)
 
 
-def forecast(means: Array, roots: Array, outlook: Outlook, back: Array | int) -> tuple[Array, Array]:
+def forecast(
+    means: Array, roots: Array, outlook: Outlook, back: Array | int
+) -> tuple[Array, Array]:
     """The predictions `back + 1` samples ahead, and roots of their errors' covariances."""
     rows = side_by_side(product(outlook.reader, _earlier(roots, back)), outlook.noise)
     return apply(outlook.reader, _earlier(means, back)), rows

@@ -89,7 +89,7 @@ def _delayed(system: _Disturbance, slots: int) -> tuple[Array, Array, Array]:
     own = np.append(np.zeros(n, int), order[1:])
     covariance = jnp.einsum("ri,rsij,sj->rs", readers, pairs[own[:, None], own], readers)
     readings = jnp.einsum("ri,rij->rj", readers, moves[0][own, own])
-    places = jnp.where((0 <= whole) & (whole < slots), np.arange(slots)[:, None] == whole, jnp.nan)
+    places = jnp.where((whole >= 0) & (whole < slots), np.arange(slots)[:, None] == whole, jnp.nan)
     joins = (places[:, None] * system.outputs).reshape(-1, count)
     spread, queued, outputs = block_diag(readers[:n], joins), len(joins), len(system.outputs)
     shift = block_diag(jnp.zeros((n, n), dtype), jnp.eye(queued, k=outputs, dtype=dtype))
@@ -119,7 +119,9 @@ def _of_disturbance(model: Model, unit: Array, gaps: Array, slots: int, size: Ar
         def fill_queue(root: Array, _: None) -> tuple[Array, None]:
             return triangular(side_by_side(product(transition, root), shock)), None
 
-        root = lax.scan(fill_queue, jnp.pad(root, (0, len(transition) - len(root))), length=slots)[0]
+        root = lax.scan(fill_queue, jnp.pad(root, (0, len(transition) - len(root))), length=slots)[
+            0
+        ]
         transitions, shocks = transition[None], shock[None]
     else:
         transitions, spreads = flow(system.a, gaps, system.source)

@@ -55,7 +55,9 @@ def realise(model: Model, dt: float, max_dead_time: float | None = None) -> Stat
     pushes, direct = jnp.concatenate(pushes), jnp.sum(jnp.stack(directs), axis=0)
     n, stored = len(pushes), memory * inputs
     weights = jnp.concatenate([pushes, jnp.eye(stored, stored + inputs)])
-    plant = jnp.hstack([jnp.pad(block_diag(*transitions), ((0, stored), (0, 0))), weights[:, inputs:]])
+    plant = jnp.hstack(
+        [jnp.pad(block_diag(*transitions), ((0, stored), (0, 0))), weights[:, inputs:]]
+    )
     chain = noise_chain(model, unit, jnp.ones(1), noise_slots(model, dt), jnp.ones(outputs))
     shock, root = (jnp.pad(m, ((n + stored, 0), (0, 0))) for m in (chain.shock[0], chain.root))
     start = model.initial_state

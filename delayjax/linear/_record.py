@@ -74,9 +74,10 @@ class Record(eqx.Module):
         self.ts = _times(ts, len(self.u))
         before = self.u[0] if input_before is None else as_floats(input_before, "input_before")
         known = known_value(before)
-        if before.shape not in ((), self.u.shape[1:]) or not np.isfinite(
-            0 if known is None else known
-        ).all():
+        if (
+            before.shape not in ((), self.u.shape[1:])
+            or not np.isfinite(0 if known is None else known).all()
+        ):
             raise ValueError(f"input_before must be a number, or one for each input: {before}.")
         self.input_before = array_module(before).broadcast_to(before, self.u.shape[1:])
         elapsed, gaps = self.ts - self.ts[0], np.diff(self.ts)

@@ -62,6 +62,13 @@ class Fit(Estimate):
                 cost, fitted = count / 2 * (xp.log(2 * np.pi * cost / count) + 1), fitted + 1
         return 2 * (cost + fitted) * (1 if self._criterion.horizon == 1 else np.nan)
 
+    @property
+    def rivals(self) -> list[dict[str, Any]]:
+        """The other local minima that the search found, unless they are far worse."""
+        weight, cost = float(self._search.best.point.notes[0]), float(self.cost)
+        reach = cost if isinstance(self._criterion, LeastSquares) else 0.02 * weight + 10
+        return [rival for rival in super().rivals if rival["cost"] < cost + reach]
+
     def validate(self, record: Record | None = None, skip: int | None = None) -> Validation:
         """The model's errors on its own record, or on another that starts at rest."""
         if record is None:
@@ -153,7 +160,12 @@ class Fit(Estimate):
                     "longer delay, or an extra pole stands in for it."
                 )
         for *_, element in self._paths():
-            lags = np.sort(element.time_constants) if isinstance(element, Lags) else np.ones(1)
+            lags = np.sort(element.time_constants) if isinstance(element, Lags) else np.zeros(1)
+            if lags[-1] > 2 * np.ptp(self._setting.record.ts):
+                lines.append(
+                    f"A time constant of {lags[-1]:.3g} is far longer than the record, so only the "
+                    "ratio of that path's gain to it is known. Record until the output settles."
+                )
             if (np.diff(lags) < 0.01 * lags[1:]).any():
                 lines.append(
                     "Two time constants have met, so only their sum is well known. The response "
