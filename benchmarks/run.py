@@ -6,7 +6,15 @@ import sys
 import jax
 from timing import print_machine
 
-SUITES = ["solving", "scaling", "routes", "robustness", "experiments", "identification"]
+SUITES = [
+    "solving",
+    "scaling",
+    "routes",
+    "robustness",
+    "experiments",
+    "identification",
+    "local_models",
+]
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

@@ -1,6 +1,6 @@
 """Find the time delays and parameters of dynamic systems from noisy measurements."""
 
-from . import linear, noise
+from . import linear, multimodel, noise
 from ._batching import use_devices
 from ._estimation.bands import Band
 from ._estimation.data import Data
@@ -45,6 +45,7 @@ __all__ = [
     "fit",
     "forward_sensitivity",
     "linear",
+    "multimodel",
     "noise",
     "read_table",
     "solve",

@@ -217,3 +217,23 @@ def identification_figure(
     axes[-1, 0].set(xlabel="time", ylabel="input")
     axes[-1, 1].remove()
     return _saved(figure, path)
+
+
+def multimodel_figure(
+    measured: Any, simulated: Any, weights: dict[float, Any], delays: Any, chances: Any, path: Path
+) -> "Figure":
+    """A free simulation, the local models' weights, and the posterior of the delay."""
+    figure, axes = _panels(2, 2, 6.0, width_ratios=[3, 1])
+    (fit, posterior), (blend, unused) = axes
+    fit.plot(measured, "o", color="0.25", markersize=1.5, label="measured")
+    fit.plot(simulated, color="C1", lw=1, label="simulated")
+    fit.set_ylabel("output")
+    fit.legend()
+    lines = [blend.plot(curve, lw=1, label=f"{centre:g}")[0] for centre, curve in weights.items()]
+    blend.set(xlabel="sample", ylabel="weight")
+    unused.axis("off")
+    unused.legend(handles=lines, title="operating point", loc="center left")
+    posterior.bar(delays, chances)
+    posterior.set(xlabel="delay in samples", ylabel="probability")
+    posterior.locator_params(axis="x", integer=True)
+    return _saved(figure, path)

@@ -4,7 +4,7 @@ import argparse
 import itertools
 from pathlib import Path
 
-from ..examples import fed_batch, reactor, robust, siso
+from ..examples import fed_batch, reactor, robust, siso, stirred_tank
 
 _DEMOS = {
     "reactor": reactor.demo,
@@ -12,6 +12,7 @@ _DEMOS = {
     "robust-two-stage": robust.TWO_STAGE.demo,
     "fed-batch": fed_batch.demo,
     "siso": siso.demo,
+    "stirred-tank": stirred_tank.demo,
 }
 
 

@@ -1,0 +1,175 @@
+"""Expectation maximisation, for each candidate delay with parameters of its own.
+
+With parameters in common, the delay that leads after the first iteration shapes them and so stays
+ahead. Apart, each candidate is judged at its best.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._optimize.quadratic import minimise_in_box
+from ._arx import Orders, distances, shares
+
+_MOST_HALVINGS = 10
+
+
+class Problem(NamedTuple):
+    """The numbers of a fit."""
+
+    u: Float[Array, "samples inputs"]
+    y: Float[Array, " samples"]
+    points: Float[Array, "samples points"]
+    centres: Float[Array, " models"]
+    widths: Float[Array, "3 models"]
+    """The lower bounds, the starting values and the upper bounds."""
+    delays: Array
+    log_prior: Float[Array, " delays"]
+    tolerance: Float[Array, ""]
+
+
+class Candidate(NamedTuple):
+    """The fit for one delay."""
+
+    coefficients: Float[Array, "models regressors"]
+    widths: Float[Array, " models"]
+    noise_sd: Float[Array, ""]
+    counts: Float[Array, " models"]
+    """How many samples each local model accounts for."""
+    history: Float[Array, " iterations+1"]
+    iterations: Array
+    converged: Array
+    collinear: Array
+
+
+class _State(NamedTuple):
+    theta: Float[Array, "models regressors"]
+    variance: Array
+    log_widths: Array
+    weights: Float[Array, "models samples"]
+    history: Array
+    iteration: Array
+    gain: Array
+
+
+class _Regression:
+    """One delay's samples, in an orthonormal basis and about their common least-squares fit."""
+
+    def __init__(self, problem: Problem, regressors: Array, first: int) -> None:
+        regressors, y, self.problem = regressors[first:], problem.y[first:], problem
+        self.points, self.eps = problem.points[first:], float(jnp.finfo(y.dtype).eps)
+        sizes = jnp.linalg.norm(regressors, axis=0)
+        sizes = jnp.where(sizes > 0, sizes, 1)
+        left, values, right = jnp.linalg.svd(regressors / sizes, full_matrices=False)
+        self.kept = values > 100 * self.eps * values[0]
+        self.basis, self.back = (
+            left * self.kept,
+            right * jnp.where(self.kept, 1 / values, 0)[:, None] / sizes,
+        )
+        self.common = self.basis.T @ y
+        self.rest, self.floor = (
+            y - self.basis @ self.common,
+            (100 * self.eps) ** 2 * jnp.mean(y * y),
+        )
+
+    def errors(self, theta: Array) -> Float[Array, "models samples"]:
+        return self.rest - theta @ self.basis.T
+
+    def refit(self, theta: Array, responsibilities: Array) -> tuple[Array, Array]:
+        """Weighted least squares. A model without data stays where it was."""
+        gram = jax.vmap(lambda r: self.basis.T @ (r[:, None] * self.basis))(responsibilities)
+        pull = (responsibilities * self.errors(theta)) @ self.basis
+        ridge = self.eps**0.6 * jnp.eye(theta.shape[1], dtype=theta.dtype)
+        theta += jnp.linalg.solve(gram + ridge, pull[..., None])[..., 0]
+        variance = jnp.sum(responsibilities * self.errors(theta) ** 2) / self.rest.size
+        return theta, jnp.maximum(variance, self.floor)
+
+    def densities(self, theta: Array, variance: Array) -> tuple[Array, Array]:
+        """Each model's density as a share of the best one's, and the log of all the best ones."""
+        logs = -(self.errors(theta) ** 2 / variance + jnp.log(2 * jnp.pi * variance)) / 2
+        return jnp.exp(logs - logs.max(axis=0)), logs.max(axis=0).sum()
+
+    def weights(self, log_widths: Array) -> Float[Array, "models samples"]:
+        squares = distances(self.points, self.problem.centres, jnp.exp(log_widths))
+        # The floor keeps an outlier, which only a far model explains, from having no likelihood.
+        return shares(squares).mean(axis=1) + float(jnp.finfo(squares.dtype).tiny) ** 0.5
+
+    def better_widths(self, state: _State, densities: Array) -> tuple[Array, Array]:
+        """A scoring step on the likelihood itself, halved until it gains; and the new weights."""
+        squares = distances(self.points, self.problem.centres, jnp.exp(state.log_widths))
+        prior, mixed = shares(squares), jnp.sum(state.weights * densities, axis=0)
+        joint = prior * (densities / mixed)[:, None]
+        scores = jnp.mean((joint - prior * joint.sum(axis=0)) * squares, axis=1)
+        lower, _, upper = jnp.log(self.problem.widths)
+        room = (
+            jnp.maximum(lower - state.log_widths, -0.5),
+            jnp.minimum(upper - state.log_widths, 0.5),
+        )
+        step = minimise_in_box(-scores.sum(axis=1), scores @ scores.T, *room)
+
+        def gains(weights: Array) -> Array:
+            return jnp.sum(jnp.log(jnp.sum(weights * densities, axis=0) / mixed)) >= 0
+
+        def attempt(tried: tuple[Array, ...]) -> tuple[Array, ...]:
+            log_widths = state.log_widths + 0.5 ** tried[0] * step
+            weights = self.weights(log_widths)
+            kept = (
+                jnp.where(gains(weights), *pair)
+                for pair in zip((log_widths, weights), tried[1:], strict=True)
+            )
+            return jnp.where(gains(weights), _MOST_HALVINGS, tried[0] + 1), *kept
+
+        start = jnp.int32(0), state.log_widths, state.weights
+        _, log_widths, weights = lax.while_loop(lambda t: t[0] < _MOST_HALVINGS, attempt, start)
+        return log_widths, weights
+
+    def responsibilities(self, state: _State) -> Array:
+        joint = state.weights * self.densities(state.theta, state.variance)[0]
+        return joint / joint.sum(axis=0)
+
+    def log_likelihood(self, state: _State) -> Array:
+        densities, offset = self.densities(state.theta, state.variance)
+        return offset + jnp.sum(jnp.log(jnp.sum(state.weights * densities, axis=0)))
+
+    def iterate(self, state: _State) -> _State:
+        theta, variance = self.refit(state.theta, self.responsibilities(state))
+        log_widths, weights = self.better_widths(state, self.densities(theta, variance)[0])
+        state = _State(theta, variance, log_widths, weights, *state[4:])
+        level, count = self.log_likelihood(state), state.iteration + 1
+        history = jnp.where(jnp.arange(state.history.size) >= count, level, state.history)
+        return state._replace(history=history, iteration=count, gain=level - state.history[-1])
+
+
+def _fit_delay(
+    orders: Orders, first: int, iterations: int, problem: Problem, delay: Array
+) -> Candidate:
+    regression = _Regression(problem, orders.regressors(problem.u, problem.y, delay), first)
+    log_widths = jnp.log(problem.widths[1])
+    weights, least_gain = regression.weights(log_widths), problem.tolerance * regression.rest.size
+    nothing = jnp.zeros((log_widths.size, regression.common.size), weights.dtype)
+    opening = *regression.refit(nothing, weights), log_widths, weights
+    state = _State(*opening, nothing, jnp.int32(0), jnp.array(jnp.inf, weights.dtype))
+    state = state._replace(history=jnp.full(iterations + 1, regression.log_likelihood(state)))
+    state = lax.while_loop(
+        lambda s: (s.iteration < iterations) & (s.gain > least_gain), regression.iterate, state
+    )
+    return Candidate(
+        (regression.common + state.theta) @ regression.back,
+        jnp.clip(jnp.exp(state.log_widths), problem.widths[0], problem.widths[2]),
+        jnp.sqrt(state.variance),
+        regression.responsibilities(state).sum(axis=1),
+        state.history,
+        state.iteration,
+        state.gain <= least_gain,
+        ~regression.kept.all(),
+    )
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def fit_candidates(orders: Orders, first: int, iterations: int, problem: Problem) -> Candidate:
+    """The fit for each delay, all scored on the samples from `first` on."""
+    return lax.map(partial(_fit_delay, orders, first, iterations, problem), problem.delays)
