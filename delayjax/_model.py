@@ -126,7 +126,7 @@ class Model(Parametric):
 
     @_method_or_field
     def delays(self) -> Any:
-        """A sequence of delays, none of them negative."""
+        """A sequence of delays: numbers, or functions `(t, x, ctx)`. None may be negative."""
         return ()
 
     @_method_or_field

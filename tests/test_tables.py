@@ -98,7 +98,8 @@ def test_times(read, first, second, seconds):
     [
         ("a;b\n1;1,234\n2;5,678\n", "line 2.*ambiguous"),
         ("a;b\n1;1.5\n2;2,5\n3;1\n", "line 3.*decimal mark"),
-        ("a,b\n1,01/02/2024\n2,02/02/2024\n", "line 3.*day or the month"),
+        ("a,b\n1,01/02/2024\n2,02/02/2024\n", "line 3.*the day may"),
+        ("a,b\n1,24/01/15\n2,24/01/16\n", "the day may"),
         ("a,b\n1,10:30\n2,10:31\n", "hours and minutes"),
         ("a,b\n1,2\n2,3\n3,OVER\n4,5\n", "line 4.*OVER"),
         ("a,b\n1,x2\n2,3\n3,4\n4,5\n", "Line 2"),
@@ -112,6 +113,12 @@ def test_times(read, first, second, seconds):
 def test_what_is_unclear_is_refused(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)[1]
+
+
+def test_dates_and_clock_times_in_two_columns_are_joined(read):
+    rows = "2024-01-01,10:00:00,1\n\n2024-01-02,11:00:00,2,on\n2024-01-02,11:00:01,2"
+    table = read("Date,Time,y,Remark\n" + rows)
+    assert table["time"].tolist() == [0, 90000, 90001] and "above line 4" in table.notes[0]
 
 
 def test_options_settle_what_is_unclear(read):

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -82,6 +83,10 @@ def _times(table: Table, arguments: argparse.Namespace) -> Any:
         raise ValueError(f"The time runs backward on line {table.lines[at + 1]}. Sort or split it.")
     if 2 * np.sum(np.diff(ts) == 0) >= ts.size - 1 > 0:
         raise ValueError("Most times repeat, so they are too coarse for the samples. Give --dt.")
+    if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d{7}", cell) for cell in table.text(column)[:9]):
+        raise ValueError(
+            "The times look like 20240131235959. Write 2024-01-31 23:59:59, or use --dt."
+        )
     if ts[0] > 25_000 and ts[-1] < 75_000 and np.ptp(ts) < 0.05 * ts.size and ts.size > 1:
         table.notes.append("If the times are a spreadsheet's dates, all results are in days.")
     return ts

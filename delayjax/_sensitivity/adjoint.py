@@ -40,7 +40,7 @@ def _quickly(function: Callable[[], Any]) -> Any:
 
 def _add_event(path: Trajectory, total: Gradient, row: Array, costate: Array) -> Gradient:
     """The terms of the breakpoint at which step `row` of the state begins."""
-    plan = Plan.unpack(take(path.tape.plans, row), path.problem.delays.size)
+    plan = Plan.unpack(take(path.tape.plans, row), path.problem)
     moment, partials = through_jump(path, row, costate)
     before, after = (path.record(r).slope(moment.t) for r in (jnp.maximum(row - 1, 0), row))
     # Moving the breakpoint later keeps the old slope for longer, and moves the jump's arguments.
@@ -57,14 +57,19 @@ def _add_event(path: Trajectory, total: Gradient, row: Array, costate: Array) ->
 
 
 def _integrals(
-    path: Trajectory, events: Events, scheme: Scheme, costates: Tape, total: Gradient
+    path: Trajectory,
+    events: Events,
+    backward: Problem,
+    scheme: Scheme,
+    costates: Tape,
+    total: Gradient,
 ) -> Gradient:
     """Add the gradient integrals, by Gauss's rule on each step of the costate, and the events."""
     size, dtype = path.problem.initial.size, path.problem.initial.dtype
     rule: Any = ((1 + _NODES) / 2).astype(dtype), (_WEIGHTS / 2).astype(dtype)
 
     def add_step(row: Array, total: Gradient) -> Gradient:
-        plan = Plan.unpack(take(costates.plans, row), path.problem.delays.size)
+        plan = Plan.unpack(take(costates.plans, row), backward)
         previous, step = (
             records.read(scheme.method, costates.table, r, size) for r in (row - 1, row)
         )
@@ -114,7 +119,7 @@ def _backward(path: Trajectory, options: Options, weights: Array, watched: Array
     rougher = int(path.system.jump is not None or path.system.output_reads_past)
     scheme = choose_scheme(options, system, problem, rougher)
     tape = _quickly(lambda: rollout(system, scheme, problem, taped=True))
-    total = _quickly(lambda: _integrals(path, events, scheme, tape, total))
+    total = _quickly(lambda: _integrals(path, events, problem, scheme, tape, total))
     rows = records.locate(tape.table, tape.steps, round_off(watched, problem.start) - watched)
     costates = records.read(scheme.method, tape.table, rows, path.problem.initial.size).value(
         -watched
@@ -136,7 +141,7 @@ def _run(
 
     def forward() -> tuple[Tape, Array]:
         tape = rollout(system, scheme, problem, taped=True)
-        sites = sampling.find_sites(system, problem, tape)
+        sites = sampling.find_sites(system, scheme, problem, tape)
         samples = sampling.observe(system, scheme, problem, tape.table, sites)
         return tape, sampling.blank_unreached(sites, samples)[1]
 

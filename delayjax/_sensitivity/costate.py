@@ -34,7 +34,7 @@ class Events(NamedTuple):
 def list_events(path: Trajectory) -> Events:
     """The samples, and the breakpoints on which the state's mesh landed."""
     problem, tape, delays = path.problem, path.tape, path.problem.delays.size
-    plans = jax.vmap(lambda row: Plan.unpack(row, delays))(tape.plans)
+    plans = jax.vmap(lambda row: Plan.unpack(row, path.problem))(tape.plans)
     index, anchors = jnp.arange(len(tape.plans)), problem.orders.size
     landed = (plans.arrived_channel >= 0) & (index >= 1) & (index <= tape.steps)
     near = plans.arrived_source < anchors
@@ -62,7 +62,7 @@ def list_events(path: Trajectory) -> Events:
 
 def through_jump(path: Trajectory, row: Array, costate: Array) -> tuple[Moment, Partials]:
     """The costate just after the breakpoint at which step `row` begins, pulled back across it."""
-    plan = Plan.unpack(take(path.tape.plans, row), path.problem.delays.size)
+    plan = Plan.unpack(take(path.tape.plans, row), path.problem)
     before = path.record(jnp.maximum(row - 1, 0))
     moment = path.at(before.t1, 1, last_row=row - 1)
     moment = moment._replace(x=before.final(), frame=moment.frame._replace(stage=plan.cursors[-1]))

@@ -61,5 +61,7 @@ class Family:
 
 def require_coverage(system: System, route: str) -> None:
     """Raise if the model has a feature that the hand-written equations leave out."""
+    if system.varying:
+        raise NotCovered(f"The {route} doesn't cover a delay that varies with time or state.")
     if system.reads_slopes:
         raise NotCovered(f"The {route} doesn't cover a model that reads ctx.lagged_slope.")

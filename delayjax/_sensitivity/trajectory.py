@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import add_rows, count_in, merge, take
 from .._signals import evaluate_piece
 from .._solver import records
+from .._solver.past import history_and_slope
 from .._solver.problem import Frame, Problem, Scheme, System, round_off
 from .._solver.rollout import Tape
-from .._solver.step import history_and_slope
 
 
 class Moment(NamedTuple):
@@ -76,8 +76,7 @@ class Trajectory:
         stored, in_history = self.record(rows), rows == 0
         inside = jnp.where(in_history, stored.t0, times)
         past = jnp.minimum(times + bias, problem.start - round_off(problem.start))
-        sloped = dataclasses.replace(self.system, reads_slopes=True)
-        old_values, old_slopes = history_and_slope(sloped, problem, past)
+        old_values, old_slopes = history_and_slope(self.system, problem, past, sloped=True)
         values = jnp.where(in_history[:, None], old_values, stored.value(inside))
         slopes = jnp.where(in_history[:, None], old_slopes, stored.slope(inside))
         pieces = jnp.array([count_in(edges, t + bias) for edges in problem.edges], jnp.int32)

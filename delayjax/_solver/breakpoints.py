@@ -11,7 +11,7 @@ own derivative. Smoother ones are merged.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -146,14 +146,17 @@ def next_event(system: System, problem: Problem, anchors: Array, queue: Queue) -
 
 
 def pass_event(
-    scheme: Scheme, problem: Problem, queue: Queue, event: Event, t: Array, row: Array
+    scheme: Scheme, problem: Problem, queue: Queue, event: Event, t: Array, row: Array, crossed: Any
 ) -> Queue:
-    """Advance the merged channels past `event`, at time `t`, where step `row` begins."""
+    """Advance the merged channels past `event`, at time `t`, where step `row` begins.
+
+    If `crossed`, the event is a varying delay's, which has no channel.
+    """
     mark = event.mark
-    is_anchor = event.channel >= problem.delays.size
+    is_anchor = (event.channel >= problem.delays.size) & (event.channel <= queue.cursors.size)
     source = jnp.where(is_anchor, mark.source, problem.orders.size + row)
     rough = (mark.order < scheme.method.order) & (mark.generation < scheme.generations)
-    followed = ((mark.order <= 1) | rough) & jnp.any(event.merged)
+    followed = ((mark.order <= 1) | rough) & (jnp.any(event.merged) | crossed)
     return Queue(
         times=put_before_reading(queue.times, queue.length, t),
         marks=put_before_reading(

@@ -112,6 +112,12 @@ def pass_change(system: System, problem: Problem, record: Record, guess: Record)
     return jnp.max(_weighted(system, problem, record, jnp.stack([change[0], middle])))
 
 
+def looks_stiff(system: System, problem: Problem, record: Record) -> Array:
+    """Whether the solution bends far less over this step than the tolerance would let it."""
+    bend = (record.t1 - record.t0) * record.terms[2:4]
+    return jnp.max(_weighted(system, problem, record, bend)) < problem.limits[1] ** -0.4
+
+
 def next_length(scheme: Scheme, wanted: Array, taken: Array, error: Array) -> Array:
     """The length to try after a step of length `taken` had this error."""
     factor = _SAFETY * jnp.maximum(error, 1e-30) ** (-1 / scheme.method.error_order)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.polynomial import Polynomial
+from numpy.polynomial import Legendre, Polynomial
 
 from . import dop853
 
@@ -31,6 +31,10 @@ class Method:
     dense: np.ndarray
     """The rows give c1, c2, ..."""
     errors: np.ndarray
+    implicit: bool = False
+    """If so, the first and the last node are checks that carry no weight, and `errors` gives
+    the dense output's slopes there.
+    """
 
 
 def _matrix(rows: Sequence[Sequence[float]], columns: int) -> np.ndarray:
@@ -94,7 +98,19 @@ def _dopri5() -> Method:
     return Method("dopri5", 5, 5, nodes, stages, np.vstack([cubic, upper]), _matrix([error], 9))
 
 
-_BUILDERS = {"dopri5": _dopri5, "dop853": _dop853}
+def _radau() -> Method:
+    """Radau IIA with five stages. Its dense output, and so its order here, is a quintic's."""
+    inner = (np.sort((Legendre.basis(5) - Legendre.basis(4)).roots().real) + 1) / 2
+    nodes, basis = np.array([0, *inner[:-1], 1, 0.43]), dense_basis(5)
+    values = np.array([[p(s) for p in basis] for s in nodes])
+    slopes = np.array([[p.deriv()(s) for p in basis] for s in nodes])
+    dense = np.pad(np.linalg.inv(slopes[1:-1]), ((0, 0), (1, 1)))
+    return Method(
+        "radau", 6, 6, nodes, values @ dense, dense, slopes[[0, -1]] @ dense, implicit=True
+    )
+
+
+_BUILDERS = {"dopri5": _dopri5, "dop853": _dop853, "radau": _radau}
 
 
 @cache

@@ -69,7 +69,7 @@ def choose_scheme(options: Options, system: System, problem: Problem, rougher: i
 
     `rougher` says by how many orders the solution is less smooth than an ordinary state.
     """
-    delays, anchors = problem.delays.size, problem.orders.size
+    delays, anchors = problem.delays.size + system.varying, problem.orders.size
     name = options.method
     if name == "auto":
         # High order pays only where tolerance, and not breakpoints, limits the steps.
@@ -78,8 +78,11 @@ def choose_scheme(options: Options, system: System, problem: Problem, rougher: i
     method = method_named(name)
     generations = choose_generations(delays, anchors, method.order - 1)
     followed = max(generations, (2 if system.jump else 1) + rougher)
-    landings = anchors * count_descendants(delays, followed)
-    numbers_per_step = 2 * (len(method.dense) + 1) * problem.initial.size + 3 * delays
+    # A varying delay takes two steps to pass a breakpoint, and may pass it again.
+    landings = anchors * count_descendants(delays, followed) * (4 if system.varying else 1)
+    numbers_per_step = (
+        2 * (len(method.dense) + 1) * problem.initial.size + 3 * delays + 9 * system.varying
+    )
     limit = max(min(MOST_STEPS, _MOST_NUMBERS // numbers_per_step), 64)
     smooth_steps = (
         options.steps + 8

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._arrays import as_floats, float_dtype
@@ -31,6 +32,22 @@ def _times(model: Model, name: str) -> Array:
     if times.ndim > 1:
         raise ValueError(f"{name}() must be a sequence of numbers, got the shape {times.shape}.")
     return jnp.atleast_1d(times)
+
+
+def _delays(model: Model) -> tuple[Array, list[Callable], tuple[int, ...]]:
+    """The constant delays, the functions, and where in the model's list each of them stands."""
+    given = model.delays
+    # A field may hold one function; a method gives the list.
+    entries = setting(model, "delays") if "delays" not in vars(model) else given
+    entries = [entries] if callable(entries) else entries
+    if not (isinstance(entries, list | tuple) and any(map(callable, entries))):
+        delays = _times(model, "delays")
+        return delays, [], tuple(range(delays.size))
+    positions = sorted(range(len(entries)), key=lambda k: callable(entries[k]))
+    constants = as_floats([entry for entry in entries if not callable(entry)], "delays()")
+    if constants.ndim > 1:
+        raise ValueError("Each entry of delays() must be one number, or a function (t, x, ctx).")
+    return constants, [entry for entry in entries if callable(entry)], tuple(positions)
 
 
 def _start_time(model: Model) -> Array:
@@ -67,11 +84,16 @@ def _past(model: Model, start: Array) -> tuple[Array, Array]:
     return jnp.append(times, start), jnp.append(orders, jnp.int32(1))
 
 
+class _NoPast:
+    def __getitem__(self, _: Any) -> Any:
+        raise ValueError("A delay function can't read the past: its ctx has only stage and inputs.")
+
+
 class _Methods:
     """Traces a model's methods, and collects the numbers that they close over in `params`."""
 
-    def __init__(self, states: Layout, delays: int, signals: list[Signal]) -> None:
-        self.states = states
+    def __init__(self, states: Layout, positions: tuple[int, ...], signals: list[Signal]) -> None:
+        self.states, self.positions, delays = states, positions, len(positions)
         self.input_shapes = [signal.values.shape[1:] for signal in signals]
         self.params: list[Any] = []
         self.reverse_only = False
@@ -105,15 +127,40 @@ class _Methods:
     def of_time(self, function: Callable[[Array], Array]) -> Callable[[Any, Array], Array]:
         return self._trace("history", function, self.arguments[:1])[0]
 
+    def _inputs(self, flat: tuple[Array, ...]) -> Any:
+        inputs = tuple(a.reshape(s) for a, s in zip(flat, self.input_shapes, strict=True))
+        return jnp.stack(inputs) if len(set(self.input_shapes)) == 1 else inputs
+
+    def of_delays(self, functions: list[Callable]) -> Callable[..., Array]:
+        """The varying delays as one flat function."""
+
+        def flat(t: Array, x: Array, stage: Array, *u: Array) -> Array:
+            context, x = (
+                Context(_NoPast(), _NoPast(), stage, self._inputs(u)),
+                self.states.unflatten(x),
+            )
+            delays = [as_floats(function(t, x, context), "A delay") for function in functions]
+            if any(delay.size != 1 for delay in delays):
+                shapes = [delay.shape for delay in delays]
+                raise ValueError(
+                    f"Each delay function must return one number, got the shapes {shapes}."
+                )
+            return jnp.stack([delay.reshape(()) for delay in delays])
+
+        call = self._trace("A delay function", flat, self.arguments[:2] + self.arguments[4:])[0]
+        return lambda params, t, x, frame: call(params, t, x, frame.stage, *frame.inputs)
+
     def of_context(self, name: str, method: Callable) -> tuple[Callable[..., Array], bool, bool]:
         """The flat function, and whether it reads delayed states and delayed slopes."""
         unflatten = self.states.unflatten
 
         def flat(t: Array, x: Array, lagged: Array, slope: Array, stage: Array, *u: Array) -> Array:
-            inputs: Any = tuple(a.reshape(s) for a, s in zip(u, self.input_shapes, strict=True))
-            if len(set(self.input_shapes)) == 1:
-                inputs = jnp.stack(inputs)
-            context = Context(unflatten(lagged), unflatten(slope), stage, inputs)
+            if list(self.positions) != sorted(self.positions):
+                lagged, slope = (
+                    lagged[np.argsort(self.positions)],
+                    slope[np.argsort(self.positions)],
+                )
+            context = Context(unflatten(lagged), unflatten(slope), stage, self._inputs(u))
             return method(t, unflatten(x), context)
 
         call, traced = self._trace(name, flat, self.arguments)
@@ -124,7 +171,9 @@ class _Methods:
         return function, traced.reads[2], traced.reads[3]
 
 
-def _system(model: Model, methods: _Methods, has_jump: bool) -> tuple[System, Layout]:
+def _system(
+    model: Model, methods: _Methods, has_jump: bool, lags: list[Callable]
+) -> tuple[System, Layout]:
     states, outputs = methods.states, []
 
     def state_like(name: str) -> Callable[..., Array]:
@@ -150,6 +199,9 @@ def _system(model: Model, methods: _Methods, has_jump: bool) -> tuple[System, La
         reads_slopes=neutral or output_reads_slope or jump_reads_slope,
         neutral=neutral,
         output_reads_past=output_reads_lagged or output_reads_slope,
+        lags=methods.of_delays(lags) if lags else None,
+        positions=methods.positions,
+        varying=len(lags),
         reverse_only=methods.reverse_only,
     )
     return system, outputs[0]
@@ -159,12 +211,12 @@ def pose(model: Model, ts: Array, end: Array, tolerances: Array) -> Posed:
     """The problem of finding the model's outputs at `ts`, integrating up to `end`."""
     warn_of_misspellings(model)
     start, signals = _start_time(model), _signals(model)
-    delays, switches = _times(model, "delays"), _times(model, "switch_times")
+    (delays, lags, positions), switches = _delays(model), _times(model, "switch_times")
     with explained("history"):
         states = Layout.of(history_at(model, start), "history")
     has_jump = overrides(model, "jump") and switches.size > 0
-    methods = _Methods(states, delays.size, signals)
-    system, outputs = _system(model, methods, has_jump)
+    methods = _Methods(states, positions, signals)
+    system, outputs = _system(model, methods, has_jump, lags)
     past, past_orders = _past(model, start)
     orders = [past_orders, jnp.full(switches.size, 0 if has_jump else 1, jnp.int32)]
     problem = Problem(

@@ -47,6 +47,14 @@ def _doubled(function: Callable[..., Array], varied: list[bool]) -> Callable[...
     return doubled
 
 
+def _of_first_half(lags: Callable[..., Array]) -> Callable[..., Array]:
+    def halved(params: Any, t: Array, x: Array, frame: Any) -> Array:
+        x, inputs = jax.tree.map(lambda array: array[: array.size // 2], (x, frame.inputs))
+        return lags(params[0], t, x, frame._replace(inputs=inputs))
+
+    return halved
+
+
 def with_probe(system: System, problem: Problem, varied: Problem) -> tuple[System, Problem]:
     """The problem with a tangent along the fields that `varied` marks as True."""
 
@@ -65,6 +73,7 @@ def with_probe(system: System, problem: Problem, varied: Problem) -> tuple[Syste
         dynamics=_doubled(system.dynamics, varied.params),
         history=_doubled(system.history, varied.params),
         jump=system.jump and _doubled(system.jump, varied.params),
+        lags=system.lags and _of_first_half(system.lags),
         probed=True,
     )
     return probed, problem._replace(

@@ -54,6 +54,11 @@ class System:
     output_reads_past: bool = True
     reverse_only: bool = False
     """Whether the functions refuse forward-mode differentiation."""
+    lags: Callable[[Any, Array, Array, Frame], Array] | None = None
+    """The delays that vary. In a frame they follow the constant ones."""
+    positions: tuple[int, ...] = ()
+    """Where in the model's list of delays the constant ones stand, and then those that vary."""
+    varying: int = 0
     probed: bool = False
     """Whether the second half of the state is a tangent that only steers the step size."""
 

@@ -74,7 +74,7 @@ def solution(job: Job, taped: bool, *leaves: Array) -> list[Array]:
     """The states, the outputs and the outcome, and then the rest of the tape if `taped`."""
     problem = job.problem(leaves)
     tape = job.run(problem, taped)
-    sites = sampling.find_sites(job.system, problem, tape)
+    sites = sampling.find_sites(job.system, job.scheme, problem, tape)
     samples = sampling.observe(job.system, job.scheme, problem, tape.table, sites)
     return [*sampling.blank_unreached(sites, samples), tape.outcome, *(tape[:3] if taped else ())]
 
@@ -84,7 +84,8 @@ def tape_types(job: Job, problem: Problem) -> list[tuple[tuple[int, ...], Any]]:
     rows, dtype = job.scheme.capacity + 2, problem.initial.dtype
     states = problem.initial.size * (2 if job.probed else 1)
     width = 2 + (len(job.scheme.method.dense) + 1) * states
-    return [((rows, width), dtype), ((rows, plan_width(problem)), jnp.int32), ((rows,), dtype)]
+    plan = plan_width(job.system, job.scheme.method, problem)
+    return [((rows, width), dtype), ((rows, plan), jnp.int32), ((rows,), dtype)]
 
 
 def _along(function: Callable[[list], list], mask: Mask, direction: list) -> Callable[[list], list]:
@@ -104,7 +105,7 @@ def derivative(job: Job, slots: Slots, *operands: Array) -> list[Array]:
     system, scheme = job.system, job.scheme
     leaves, stored, cotangents, directions = slots.split(job, operands)
     tape = Tape(*stored) if stored else job.run(job.problem(leaves), taped=True)
-    sites = sampling.find_sites(system, job.problem(leaves), tape)
+    sites = sampling.find_sites(system, scheme, job.problem(leaves), tape)
     reached = sites.reached[:, None]
 
     def forward(leaves: list) -> list:

@@ -23,9 +23,9 @@ from .step import Inputs, Place, Plan, Span, find_place, gather, take_step
 
 
 def _recall(scheme: Scheme, problem: Problem, tape: Tape, row: Array) -> tuple[Plan, Span, Place]:
-    plan = Plan.unpack(take(tape.plans, row), problem.delays.size)
+    plan = Plan.unpack(take(tape.plans, row), problem)
     t0, t1 = (records.column(tape.table, row, index) for index in (0, 1))
-    place = find_place(scheme.method, problem, tape.table, plan, row, t0, t1)
+    place = find_place(scheme.method, problem, tape.table, plan, row, t0, t1, replayed=True)
     return plan, Span(t1, take(tape.fractions, row)), place
 
 
@@ -45,7 +45,7 @@ def replay(system: System, scheme: Scheme, problem: Problem, tape: Tape) -> Arra
         table = put_before_reading(put(table, row, guess), written_row, written)
         plan, span, place = _recall(scheme, problem, tape, row)
         inputs = gather(method, problem, anchors, table, place)
-        record, _ = take_step(system, method, problem, plan, row, span, inputs)
+        record = take_step(system, method, problem, plan, row, span, inputs)[0]
         last = _is_last_pass(plan, passes)
         return table, row, record.packed(), row + last, jnp.where(last, 0, passes + 1)
 
@@ -85,6 +85,8 @@ def _add_step(totals: _Totals, place: Place, bar: Inputs) -> _Totals:
         jnp.concatenate([jnp.stack(rows), place.lookups.ravel()]),
         jnp.concatenate([jnp.stack(records_bar), bar.lookups.packed().reshape(-1, source.size)]),
     )
+    if place.varying is not None and bar.varying is not None:
+        table = add_rows(table, place.varying, bar.varying.packed())
     anchors = add_rows(totals.anchors, place.source_anchor, bar.source_anchor)
     pieces = tuple(
         add_rows(total, place.pieces[k], bar.pieces[k]) for k, total in enumerate(totals.pieces)
@@ -146,7 +148,7 @@ def sweep(
         direct_bar = jax.tree.map(jnp.add, state.direct, step_bar)
         return _Sweep(totals, direct_bar, place, inputs_bar, row - last, passes, used)
 
-    place = _blank_place(scheme, problem)
+    place = _blank_place(system, scheme, problem)
     nothing = jax.tree.map(jnp.zeros_like, gather(method, problem, anchors, table, place))
     unused = jnp.zeros_like(first.packed())
     state = _Sweep(totals, direct_bar, place, nothing, tape.steps, jnp.int32(0), unused)
@@ -155,10 +157,11 @@ def sweep(
     return _spread(scheme, _with_direct(problem, wanted, state.direct)._replace(ts=ts_bar), totals)
 
 
-def _blank_place(scheme: Scheme, problem: Problem) -> Place:
+def _blank_place(system: System, scheme: Scheme, problem: Problem) -> Place:
     zero, none = jnp.int32(0), jnp.zeros(len(problem.edges), jnp.int32)
     lookups = jnp.zeros((scheme.method.nodes.size, problem.delays.size), jnp.int32)
-    return Place(zero + 1, lookups, zero, zero, none, none)
+    varying = jnp.zeros((len(lookups) + 1, system.varying), jnp.int32) if system.varying else None
+    return Place(zero + 1, lookups, zero, zero, none, none, varying)
 
 
 def _spread(scheme: Scheme, bar: Problem, totals: _Totals) -> Problem:

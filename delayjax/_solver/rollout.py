@@ -1,19 +1,20 @@
 """The two drivers, adaptive and fixed, which decide the mesh and fill the history buffer."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arrays import put, put_before_reading, select
-from . import breakpoints, control, records
+from . import breakpoints, control, crossings, records
 from .breakpoints import Event, Queue
+from .crossings import Course
 from .problem import Problem, Scheme, System, round_off
 from .records import Record
 from .status import Code, Outcome, check_problem
-from .step import Plan, find_place, gather, plan_width, take_step
+from .step import Plan, find_place, gather, lags_within, plan_width, take_step
 
 _MOST_PASSES, _MOST_PASSES_ON_A_FIXED_MESH = 8, 40
 
@@ -55,6 +56,7 @@ class _State(NamedTuple):
     breakpoints: Array
     code: Array
     running: Array
+    course: Course | None
 
 
 class _Verdict(NamedTuple):
@@ -62,6 +64,8 @@ class _Verdict(NamedTuple):
     repeat: Array
     length: Array
     code: Array
+    settled: Array
+    """Whether the step's dense output is final, whatever its error."""
 
 
 def _start_order(system: System, problem: Problem) -> Array:
@@ -79,7 +83,7 @@ def _begin(system: System, scheme: Scheme, problem: Problem, code: Array, taped:
     queue = breakpoints.open_queue(problem, _start_order(system, problem), scheme.capacity)
     first = records.initial_record(scheme.method, problem.start, problem.initial)
     table = records.empty_table(first, scheme.capacity)
-    rows, width = len(table) if taped else 0, plan_width(problem)
+    rows, width = len(table) if taped else 0, plan_width(system, scheme.method, problem)
     plans, fractions = jnp.zeros((rows, width), jnp.int32), jnp.zeros(rows, table.dtype)
     zero = jnp.int32(0)
     nothing = breakpoints.Mark(*[zero] * 5)
@@ -100,6 +104,7 @@ def _begin(system: System, scheme: Scheme, problem: Problem, code: Array, taped:
         breakpoints=zero,
         code=code,
         running=code == Code.OK,
+        course=crossings.set_out(system, problem) if system.varying else None,
     )
 
 
@@ -118,23 +123,31 @@ def _plan(problem: Problem, state: _State, queue: Queue, event: Event, aim: cont
         cursors=queue.cursors,
         first=jnp.maximum(first, state.hints),
         last=last,
+        readings=jnp.zeros(0, jnp.int32)
+        if state.course is None
+        else state.course.short * jnp.int32(1),
     )
 
 
 def _judge(
-    system: System, scheme: Scheme, problem: Problem, state: _State, plan: Plan, step: tuple
+    system: System,
+    scheme: Scheme,
+    problem: Problem,
+    state: _State,
+    reads_itself: Array,
+    step: tuple,
 ) -> _Verdict:
     """Accept the step, take it again with its own output as the guess, or reject it."""
-    record, estimates = step
+    record, estimates, _ = step
     finite, passes = control.is_finite(system, record), state.passes
     change = control.pass_change(system, problem, record, state.record)
     limit = 1 if scheme.steps is None else 0.01
-    settled = ~jnp.any(plan.last == state.row) | ((passes > 0) & (change <= limit))
+    settled = ~reads_itself | ((passes > 0) & (change <= limit))
     if scheme.steps is not None:
         repeat = finite & ~settled & (passes < _MOST_PASSES_ON_A_FIXED_MESH)
         accept = finite & ~repeat & (settled | (change <= 1))
         code = jnp.where(finite, int(Code.COARSE_MESH), int(Code.NOT_FINITE))
-        return _Verdict(accept, repeat, state.length, jnp.where(accept | repeat, 0, code))
+        return _Verdict(accept, repeat, state.length, jnp.where(accept | repeat, 0, code), accept)
     error = jnp.where(finite, control.local_error(system, problem, record, estimates), jnp.inf)
     hopeless = ~finite | ((passes > 1) & (error > 10))
     repeat = ~settled & ~hopeless & (passes < _MOST_PASSES)
@@ -145,25 +158,70 @@ def _judge(
     stuck = ~accept & ~repeat & (length < 4 * round_off(state.t))
     code = jnp.where(finite, int(Code.STEP_TOO_SMALL), int(Code.NOT_FINITE))
     length = jnp.maximum(length, 4 * round_off(state.t))
-    return _Verdict(accept, repeat, jnp.where(repeat, state.length, length), stuck * code)
+    return _Verdict(
+        accept, repeat, jnp.where(repeat, state.length, length), stuck * code, settled & finite
+    )
+
+
+def _step_of_constant_delays(
+    system: System, scheme: Scheme, problem: Problem, state: _State, plan: Plan, *arguments: Any
+) -> tuple[Record, Plan, _Verdict, None]:
+    span, inputs, *_ = arguments
+    step = take_step(system, scheme.method, problem, plan, state.row, span, inputs, None, False)
+    reads_itself = jnp.any(plan.last == state.row)
+    return step[0], plan, _judge(system, scheme, problem, state, reads_itself, step), None
+
+
+def _step_of_varying_delays(
+    system: System, scheme: Scheme, problem: Problem, state: _State, plan: Plan, *arguments: Any
+) -> tuple[Record, Plan, _Verdict, Course]:
+    (span, inputs, table, queue), course, row = arguments, state.course, state.row
+    assert course is not None
+    window = crossings.window_of(course, queue, row)
+    search = crossings.searcher(scheme, problem, table, course, window, row, state.t)
+    step = take_step(system, scheme.method, problem, plan, row, span, inputs, search, False)
+    record, _, codes = step
+    assert codes is not None
+    short = course.short | jnp.any(codes == row, axis=0)
+    verdict = _judge(system, scheme, problem, state, jnp.any(plan.last == row) | short.any(), step)
+    finding = crossings.survey(
+        scheme, problem, course, window, record, lags_within(system, problem, plan, inputs)
+    )
+    again, halve = crossings.objections(course, finding, verdict.settled)
+    verdict = verdict._replace(
+        accept=verdict.accept & ~again & ~halve,
+        repeat=verdict.repeat & ~again,
+        length=jnp.where(
+            again, state.length, jnp.where(halve, (span.t1 - state.t) / 2, verdict.length)
+        ),
+    )
+    verdicts = verdict.accept, verdict.repeat, again
+    course, code = crossings.proceed(scheme, problem, course, finding, verdicts, span.t1)
+    verdict = verdict._replace(code=jnp.maximum(jnp.where(again, 0, verdict.code), code))
+    plan = plan._replace(readings=jnp.concatenate([plan.readings, codes.ravel()]))
+    return record, plan, verdict, course._replace(short=short & verdict.repeat)
 
 
 def _attempt(
     system: System, scheme: Scheme, problem: Problem, anchors: Array, state: _State
 ) -> _State:
     """Try one step."""
-    method, row, t, tape = scheme.method, state.row, state.t, state.tape
+    method, row, t, tape, course = scheme.method, state.row, state.t, state.tape, state.course
     table = put_before_reading(tape.table, state.record_row, state.record.packed())
-    queue = breakpoints.pass_event(scheme, problem, state.queue, state.event, t, row)
-
+    crossed = course is not None and course.crossed
+    queue = breakpoints.pass_event(scheme, problem, state.queue, state.event, t, row, crossed)
     event = breakpoints.next_event(system, problem, anchors, queue)
     aim = control.aim(scheme, problem, t, state.length, event.time)
+    if course is not None:
+        event, aim = crossings.steer(system, course, queue, event, aim, t)
     plan = _plan(problem, state, queue, event, aim)
-    place = find_place(method, problem, table, plan, row, t, aim.span.t1)
+    place = find_place(method, problem, table, plan, row, t, aim.span.t1, replayed=False)
     inputs = gather(method, problem, anchors, table, place)
-    step = take_step(system, method, problem, plan, row, aim.span, inputs)
-    accept, repeat, length, code = _judge(system, scheme, problem, state, plan, step)
-
+    step = _step_of_constant_delays if course is None else _step_of_varying_delays
+    record, plan, verdict, course = step(
+        system, scheme, problem, state, plan, aim.span, inputs, table, queue
+    )
+    accept, repeat, length, code, _ = verdict
     tape = tape._replace(table=table)
     if tape.plans.size:
         plans = put(tape.plans, row, plan.packed())
@@ -181,7 +239,7 @@ def _attempt(
     return _State(
         tape=tape,
         queue=queue,
-        record=step[0],
+        record=record,
         record_row=row,
         event=event._replace(merged=event.merged & arrived),
         row=row + accept,
@@ -195,12 +253,33 @@ def _attempt(
         breakpoints=state.breakpoints + arrived,
         code=code.astype(jnp.int32),
         running=~done & (code == Code.OK),
+        course=course,
+    )
+
+
+def _with_cause(
+    system: System, scheme: Scheme, problem: Problem, state: _State, outcome: Outcome
+) -> Outcome:
+    """The outcome, with what its message needs: a hint about stiffness, or the delay at fault."""
+    if scheme.steps is None and not scheme.method.implicit:
+        free = 4 * state.breakpoints < state.row
+        hint = 1 + (free & control.looks_stiff(system, problem, state.record))
+        outcome = outcome._replace(
+            index=jnp.where(state.code == Code.MAX_STEPS, hint, outcome.index)
+        )
+    if (course := state.course) is None:
+        return outcome
+    at_fault = (state.code == Code.NEGATIVE_DELAY) | (state.code == Code.CEASES)
+    positions = jnp.array(system.positions[problem.delays.size :], jnp.int32)
+    return outcome._replace(
+        index=jnp.where(at_fault, positions[course.last_edge % system.varying], outcome.index),
+        time=jnp.where(at_fault, course.last_time, outcome.time),
     )
 
 
 def rollout(system: System, scheme: Scheme, problem: Problem, taped: bool = False) -> Tape:
     """Integrate up to the end time. The plans are kept only if `taped`."""
-    checked = check_problem(problem, scheme.allow_history)
+    checked = check_problem(system, problem, scheme.allow_history)
     attempt = partial(_attempt, system, scheme, problem, problem.anchors)
     state = _begin(system, scheme, problem, checked.code, taped)
 
@@ -223,4 +302,5 @@ def rollout(system: System, scheme: Scheme, problem: Problem, taped: bool = Fals
         rejected=state.rejected,
         breakpoints=state.breakpoints,
     )
+    outcome = _with_cause(system, scheme, problem, state, outcome)
     return state.tape._replace(table=table, outcome=outcome.packed(table.dtype))

@@ -1,5 +1,6 @@
 """Reading states and outputs off the dense output, from the right at a jump."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,11 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import count_in, take, with_value
 from .._signals import evaluate_piece
 from . import records
+from .past import history_and_slope, varying_delays
 from .problem import Frame, Problem, Scheme, System, round_off
 from .records import Record
 from .rollout import Tape
 from .status import Code, Outcome
-from .step import history_and_slope
 
 
 class Sites(NamedTuple):
@@ -41,7 +42,22 @@ def _offsets(system: System, problem: Problem) -> Array:
     return jnp.concatenate([jnp.zeros(1, delays.dtype), delays])
 
 
-def find_sites(system: System, problem: Problem, tape: Tape) -> Sites:
+def _inputs_at(ts: Array, readings: Readings) -> tuple[Array, ...]:
+    pieces = enumerate(readings.pieces)
+    return tuple(evaluate_piece(piece, ts - readings.origins[:, k]) for k, piece in pieces)
+
+
+def _varying_times(
+    system: System, problem: Problem, ts: Array, sites: Sites, readings: Readings
+) -> Float[Array, "times varying"]:
+    """Where the varying delays read. One just below zero counts as zero."""
+    own = jax.tree.map(lambda array: array[:, 0], readings.records)
+    arguments = ts, own.value(ts), sites.stages, _inputs_at(ts, readings)
+    delays = jax.vmap(partial(varying_delays, system, problem))(*arguments)
+    return ts[:, None] - with_value(jnp.maximum(delays, 0), delays)
+
+
+def find_sites(system: System, scheme: Scheme, problem: Problem, tape: Tape) -> Sites:
     """Locate the output times."""
     outcome = Outcome.unpack(tape.outcome)
     partly = (outcome.code < Code.BAD_DELAY) & (problem.ts < outcome.time)
@@ -50,13 +66,20 @@ def find_sites(system: System, problem: Problem, tape: Tape) -> Sites:
     ts = ts + round_off(ts, problem.start)
     counts = [count_in(edges, ts)[:, None] for edges in problem.edges]
     pieces = jnp.concatenate([jnp.zeros((ts.size, 0), jnp.int32), *counts], axis=1)
-    return Sites(
+    sites = Sites(
         reached=reached,
         rows=records.locate(tape.table, tape.steps, ts[:, None] - _offsets(system, problem)),
         origins=problem.origins(pieces),
         pieces=pieces,
         stages=count_in(problem.switches, ts),
     )
+    if not (system.varying and system.output_reads_past):
+        return sites
+    times = _varying_times(
+        system, problem, ts, sites, read_sites(scheme, problem, tape.table, sites)
+    )
+    rows = records.locate(tape.table, tape.steps, times)
+    return sites._replace(rows=jnp.concatenate([sites.rows, rows], axis=1))
 
 
 def read_sites(scheme: Scheme, problem: Problem, table: Array, sites: Sites) -> Readings:
@@ -74,6 +97,8 @@ def frames_at(
     """The time, the state and the frame at each site."""
     ts = jnp.where(sites.reached, problem.ts, problem.start)
     times = ts[:, None] - _offsets(system, problem)
+    if system.varying and system.output_reads_past:
+        times = jnp.concatenate([times, _varying_times(system, problem, ts, sites, readings)], 1)
     in_history = sites.rows == 0
     stored = jnp.where(in_history, readings.records.t0, times)
     values, slopes = readings.records.value(stored), readings.records.slope(stored)
@@ -84,12 +109,9 @@ def frames_at(
         slopes = jnp.where(in_history[..., None], old[1], slopes)
     lagged, lagged_slope = values[:, 1:], slopes[:, 1:]
     if not system.output_reads_past:
-        shape = ts.size, problem.delays.size, problem.initial.size
+        shape = ts.size, problem.delays.size + system.varying, problem.initial.size
         lagged = lagged_slope = jnp.zeros(shape, ts.dtype)
-    inputs = tuple(
-        evaluate_piece(piece, ts - readings.origins[:, k])
-        for k, piece in enumerate(readings.pieces)
-    )
+    inputs = _inputs_at(ts, readings)
     frames = Frame(lagged, lagged_slope, sites.stages, inputs, sites.pieces, jnp.ones_like(ts))
     return ts, values[:, 0], frames
 

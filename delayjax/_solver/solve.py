@@ -125,7 +125,8 @@ def solve(
         steps: Use a fixed mesh of about this many steps, plus one for each breakpoint.
         max_steps: The most steps to take. By default there is room for the breakpoints, 128
             steps a stage and 2,048 more. Outside `jit` it grows as needed, up to about a million.
-        method: `"dop853"` (order 8), `"dopri5"` (order 5), or `"auto"` to choose between them.
+        method: `"dop853"` (order 8), `"dopri5"` (order 5), `"auto"` to choose between them, or
+            `"radau"` (implicit) for a stiff system.
         throw: Whether a failure raises. If not, look at `Solution.ok`.
 
     Raises:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._internals import known_value
-from .problem import Problem, round_off
+from .problem import Problem, System, round_off
 
 ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
 
@@ -26,6 +26,8 @@ class Code(enum.IntEnum):
     STEP_TOO_SMALL = 2
     NOT_FINITE = 3
     COARSE_MESH = 4
+    NEGATIVE_DELAY = 5
+    CEASES = 6
     BAD_DELAY = 10
     BAD_SWITCH = 11
     BAD_TIME = 12
@@ -40,7 +42,15 @@ _MESSAGES = {
     Code.OK: "The solve reached t = {time:g}.",
     Code.MAX_STEPS: (
         "The solve used its {steps:.0f} steps and reached only t = {time:g}. Pass a larger "
-        "max_steps (under jit it can't grow by itself), or loosen rtol and atol."
+        "max_steps (under jit it can't grow by itself), or loosen rtol and atol. {hint}"
+    ),
+    Code.NEGATIVE_DELAY: (
+        "delays()[{index:.0f}] turns negative at t = {time:.9g}, so the equation would read the "
+        "future. Check its function, or bound it with jnp.maximum(..., 0)."
+    ),
+    Code.CEASES: (
+        "The solution ceases to exist at t = {time:.9g}: t - delays()[{index:.0f}] has reached a "
+        "jump in the past, and is driven back onto it from both sides."
     ),
     Code.STEP_TOO_SMALL: (
         "The solution blows up or stops being smooth at t = {time:.9g}: the step size fell to "
@@ -85,6 +95,13 @@ _MESSAGES = {
     ),
 }
 
+_HINTS = [
+    "",
+    'If the system is stiff, pass method="radau".',
+    "The system looks stiff, as its steps are far shorter than its solution needs: "
+    'pass method="radau".',
+]
+
 
 class Outcome(NamedTuple):
     """The end of a solve. It travels as one array, because each output of a call costs time."""
@@ -110,7 +127,8 @@ class Outcome(NamedTuple):
 def describe(packed: np.ndarray) -> str:
     """One outcome as a sentence."""
     outcome = Outcome.unpack(packed)
-    return _MESSAGES[Code(int(outcome.code))].format(**outcome._asdict())
+    hint = _HINTS[int(outcome.index)] if outcome.code == Code.MAX_STEPS else ""
+    return _MESSAGES[Code(int(outcome.code))].format(**outcome._asdict(), hint=hint).strip()
 
 
 def error_for(packed: np.ndarray) -> Exception:
@@ -167,7 +185,7 @@ def _unordered(times: Array) -> Array:
     return ~(times >= earlier)
 
 
-def check_problem(problem: Problem, allow_history: bool) -> Outcome:
+def check_problem(system: System, problem: Problem, allow_history: bool) -> Outcome:
     """The first fault in a problem's numbers, or an outcome of `Code.OK`."""
     start, (end, rtol, atol) = problem.start, problem.limits
     eps = float(jnp.finfo(start.dtype).eps)
@@ -190,10 +208,12 @@ def check_problem(problem: Problem, allow_history: bool) -> Outcome:
     for code, values, bad, label in reversed(faults):
         if values.size:
             at = jnp.min(jnp.where(bad, jnp.arange(bad.size, dtype=jnp.int32), bad.size))
-            found = at < bad.size
+            found, place = at < bad.size, at if label is None else label
+            if code == Code.BAD_DELAY and system.varying:
+                place = jnp.array(system.positions, jnp.int32)[at]
             outcome = outcome._replace(
                 code=jnp.where(found, int(code), outcome.code),
-                index=jnp.where(found, at if label is None else label, outcome.index),
+                index=jnp.where(found, place, outcome.index),
                 value=jnp.where(found, values[at], outcome.value),
             )
     return outcome

@@ -144,6 +144,7 @@ def _days(cells: Sequence[str], day_first: bool | None) -> np.ndarray:
     """The dates as counts of days, if all formats that suit the column agree on their spacing."""
     turned = [form.replace("%d", "%D").replace("%m", "%d").replace("%D", "%m") for form in _EITHER]
     forms = _PLAIN + _DAY_FIRST + _EITHER * (day_first is not False) + turned * (not day_first)
+    forms += ["%y/%m/%d", "%y-%m-%d"] * (not day_first)
     readings, failures = [], []
     for form in forms:
         known: dict[str, float] = {}
@@ -161,8 +162,14 @@ def _days(cells: Sequence[str], day_first: bool | None) -> np.ndarray:
     if not readings:
         raise max(failures, key=lambda failure: failure.index)
     for at in np.flatnonzero(np.ptp(np.nan_to_num(readings), axis=0))[:1]:
-        raise BadCell(at, "is ambiguous: the day or the month may come first. Give day_first")
+        raise BadCell(at, "is ambiguous: the day may or may not come first. Give day_first")
     return readings[0]
+
+
+def stamp_parts(cells: Sequence[str]) -> tuple[bool, bool]:
+    """Whether a column begins with dates, and whether with clock times."""
+    first = next((_parts(cell) for cell in cells[:20] if is_stamp(cell)), ("", "", ""))
+    return bool(first[0]), bool(first[1])
 
 
 def times(cells: Sequence[str], given: Conventions) -> np.ndarray:

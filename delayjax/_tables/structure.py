@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import pairwise
 from typing import NamedTuple
 
 from .cells import is_gap, is_value
@@ -60,7 +61,8 @@ def _first_data(rows: list[Row], columns: list[int]) -> int:
 def _is_heading(row: Row) -> bool:
     """Text, or text among columns that are just numbered."""
     counts = [cell for cell in row.cells if is_value(cell)]
-    numbered = any(counts == [str(k + first) for k in range(len(counts))] for first in (0, 1))
+    first = int(counts[0]) if counts and counts[0].isdigit() else 0
+    numbered = counts == [str(k + first) for k in range(len(counts))]
     worded = not is_value(row.cells[0]) and not all(map(is_gap, row.cells))
     no_units = not "".join(row.cells).strip("-")
     return (
@@ -102,10 +104,12 @@ def _headings(
         if _extent(row) > 1 and not row.comment and row.spaced is None:
             raise ValueError(
                 f"Line {row.line} has {_extent(row)} names, but the rows below it have {width} "
-                "cells. If commas mark both decimals and columns, save the file with semicolons."
+                "cells. Name each column; or, if commas also mark decimals, use semicolons."
             )
+        if not row.comment:
+            notes.append(f"Line {row.line} has no name for each column, and was taken for a title.")
     # Names are the nearest row that is no comment and doesn't look like units.
-    wide.sort(key=lambda item: (_is_units(item[1]), item[0].comment))
+    wide.sort(key=lambda item: (_is_units(item[1]), item[0].comment, "" in item[1]))
     return [[" ".join(cell.split()) for cell in cells] for _, cells in wide]
 
 
@@ -135,7 +139,7 @@ def find_structure(rows: list[Row], notes: list[str]) -> Structure:
     data = plain[_first_data(plain, columns) :]
     above, sample = [row for row in rows if row.line < data[0].line], data[:1000]
     least = max(Counter(map(_extent, sample)).most_common(1)[0][0], columns[-1] + 1)
-    most = max(Counter(len(row.cells) for row in sample).most_common(1)[0][0], least)
+    most = max(len(row.cells) for row in data)
     # Columns at the end that are mostly empty count if they have names.
     named = [_extent(row) for row in above[-3:] if _is_text(row) and least <= _extent(row) <= most]
     width = max(named, default=least)
@@ -144,5 +148,8 @@ def find_structure(rows: list[Row], notes: list[str]) -> Structure:
     for row in data:
         if len(row.cells) <= columns[-1] or any(row.cells[width:]):
             raise ValueError(f"Line {row.line} has {_extent(row)} cells, but the others {width}.")
+    skipped = [b.line for a, b in pairwise(data) if b.line > a.line + 1]
+    if 0 < len(skipped) < len(data) - 1:
+        notes.append(f"Rows without values were left out, the first just above line {skipped[0]}.")
     blank = [""] * width
     return Structure(headings, [row._replace(cells=(row.cells + blank)[:width]) for row in data])

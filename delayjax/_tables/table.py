@@ -3,7 +3,7 @@
 import operator
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -79,11 +79,21 @@ class Table:
         filled = [cell for cell in own[:200] if not cells.is_gap(cell)]
         try:
             if 2 * sum(map(cells.is_stamp, filled)) > len(filled):
-                return cells.times(own, self._given)
+                return cells.times(self._with_dates(position), self._given)
             return cells.numbers(own, self._given, self._marks)
         except BadCell as bad:
             place = f'{self._source}, line {self.lines[bad.index]}, column "{self.names[position]}"'
             raise ValueError(f'{place}: "{own[bad.index]}" {bad}.') from None
+
+    def _with_dates(self, position: int) -> Sequence[str]:
+        """A column's cells; if they are clock times, after the dates of the nearest such column."""
+        own, kinds = self._cells[position], [cells.stamp_parts(column) for column in self._cells]
+        dated = [k for k, kind in enumerate(kinds) if kind == (True, False)]
+        if kinds[position] != (False, True) or not dated:
+            return own
+        dates = self._cells[min(dated, key=lambda k: abs(k - position))]
+        pairs = zip(dates, own, strict=True)
+        return [clock if cells.is_gap(clock) else f"{date} {clock}" for date, clock in pairs]
 
     def text(self, column: str | int) -> np.ndarray:
         """A column as the text in the file."""

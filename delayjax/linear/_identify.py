@@ -164,6 +164,8 @@ def _check(request: _Request, initial: str) -> None:
     for i, count in enumerate(np.sum(~np.isnan(request.y[request.skip :]), axis=0)):
         if count < needed:
             raise ValueError(f"Output {i} has {count} usable samples, but the fit needs {needed}.")
+        if np.nanmin(request.y[:, i]) == np.nanmax(request.y[:, i]):
+            raise ValueError(f"Output {i} never changes, so there is nothing to identify.")
 
 
 def identify(
@@ -195,7 +197,9 @@ def identify(
         ValueError: If an argument is invalid, or the record too short.
     """
     if not isinstance(record, Record) or record.y is None or on_host(record) is None:
-        raise TypeError("identify needs a linear.Record(ts, u, y), outside jit and vmap.")
+        raise TypeError(
+            "identify needs a linear.Record that has a y, and no jit or vmap around it."
+        )
     outputs = record.y.shape[1]
     request = _Request(
         record,

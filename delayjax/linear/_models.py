@@ -147,6 +147,7 @@ class StateSpace(eqx.Module):
         Rww: The covariance of w. `Rvv` is that of v, and `Rwv` their cross-covariance.
         x0: The mean of the first state, by default zero.
         P0: Its covariance, by default the stationary one.
+        dt: The time between samples, if records are to be checked against it.
     """
 
     A: Float[Array, "n n"]
@@ -158,6 +159,7 @@ class StateSpace(eqx.Module):
     Rwv: Float[Array, "n outputs"]
     x0: Float[Array, " n"]
     P0: Float[Array, "n n"] | None
+    dt: float | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -171,6 +173,7 @@ class StateSpace(eqx.Module):
         Rwv: Any = None,
         x0: Any = None,
         P0: Any = None,
+        dt: float | None = None,
     ) -> None:
         def matrix(value: Any, name: str, *shape: int) -> Array:
             if value is None:
@@ -186,6 +189,7 @@ class StateSpace(eqx.Module):
         self.Rwv = matrix(Rwv, "Rwv", n, outputs)
         self.x0 = matrix(x0, "x0", n, 1).ravel()
         self.P0 = None if P0 is None else matrix(P0, "P0", n, n)
+        self.dt = None if dt is None else float(dt)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -218,6 +222,15 @@ def check_pair(model: Any, record: Any, measured: bool = True) -> int:
         raise ValueError(
             "A StateSpace, and noise delays, need evenly spaced samples. Put the samples on an "
             "even grid, with NaN for a missing y."
+        )
+    step = model.dt if isinstance(model, StateSpace) else None
+    if (
+        step
+        and (spacing := on_host(record.dt)) is not None
+        and not np.isclose(spacing, step, atol=0)
+    ):
+        raise ValueError(
+            f"The model is for samples {step:g} apart, but the record's are {spacing:g}."
         )
     if not delayed:
         return 0

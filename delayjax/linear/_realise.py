@@ -70,4 +70,5 @@ def realise(model: Model, dt: float, max_dead_time: float | None = None) -> Stat
         Rvv=chain.direct @ chain.direct.T,
         x0=None if start is None else jnp.pad(start, (0, len(root) - n)),
         P0=root @ root.T,
+        dt=dt,
     )

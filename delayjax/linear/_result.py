@@ -153,7 +153,10 @@ class Fit(Estimate):
         lines, (lower, upper) = [], self._search.box[:2]
         for name, x, low, high in zip(self.names, self._search.best.x, lower, upper, strict=True):
             if name.endswith("dead_time") and x >= high > low:
-                lines.append(f"{name} sits at its upper bound, {high:g}: it may be longer.")
+                lines.append(
+                    f"{name} sits at its upper bound, {high:g}: it may be longer. Raise "
+                    "the bound, or max_dead_time."
+                )
             elif name.endswith("dead_time") and x <= low < high:
                 lines.append(
                     f"The dead time {name} sits at its lower bound, {low:g}: the data shows no "
@@ -191,6 +194,20 @@ class Fit(Estimate):
             )
         return lines
 
+    def _record_warnings(self) -> list[str]:
+        record, lines = self._setting.record, []
+        moves = np.asarray(record.u - record.input_before)
+        if np.linalg.svd(moves / np.linalg.norm(moves, axis=0), compute_uv=False)[-1] < 0.01:
+            lines.append("The inputs move together, so their effects can't be told apart.")
+        for i, errors in enumerate(abs(self.validate().residuals).T):
+            typical = max(np.nanquantile(errors, 0.9), 1e-3 * np.nanstd(np.asarray(record.y)[:, i]))
+            if np.nanmax(errors) > 8 * typical:
+                lines.append(
+                    f"Sample {np.nanargmax(errors)} of output {i} lies far from the model. If it "
+                    "is a fault of the sensor, mark it as missing."
+                )
+        return lines
+
     def _integrates(self) -> bool:
         return any(element._integrators for *_, element in paths(self.model._disturbance()))
 
@@ -202,7 +219,7 @@ class Fit(Estimate):
                 "was stepped just before the record, give its earlier value as input_before."
             ]
         else:
-            lines = self._timing_warnings() + self._residual_warnings()
+            lines = self._timing_warnings() + self._residual_warnings() + self._record_warnings()
         if isinstance(self._criterion, LeastSquares) and has_disturbance(self.model):
             lines.append(
                 "Least squares identifies only the ratio of the disturbance's gain to "

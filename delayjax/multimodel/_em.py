@@ -4,6 +4,7 @@ With parameters in common, the delay that leads after the first iteration shapes
 ahead. Apart, each candidate is judged at its best.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,10 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._internals import fused
 from .._optimize.quadratic import minimise_in_box
 from ._arx import Orders, distances, shares
 
-_MOST_HALVINGS = 10
+_MOST_HALVINGS, _BLOCK = 10, 128
 
 
 class Problem(NamedTuple):
@@ -56,6 +58,15 @@ class _State(NamedTuple):
     gain: Array
 
 
+def _by_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function` on a block of columns at a time, so that its work stays in the cache."""
+    count = arrays[0].shape[1]
+    padded = (jnp.pad(array, ((0, 0), (0, -count % _BLOCK)), mode="edge") for array in arrays)
+    blocks = [array.reshape(len(array), -1, _BLOCK).swapaxes(0, 1) for array in padded]
+    results = fused(lambda: lax.map(lambda block: function(*block), blocks)).swapaxes(0, 1)
+    return results.reshape(len(results), -1)[:, :count]
+
+
 class _Regression:
     """One delay's samples, in an orthonormal basis and about their common least-squares fit."""
 
@@ -94,16 +105,24 @@ class _Regression:
         return jnp.exp(logs - logs.max(axis=0)), logs.max(axis=0).sum()
 
     def weights(self, log_widths: Array) -> Float[Array, "models samples"]:
-        squares = distances(self.points, self.problem.centres, jnp.exp(log_widths))
+        def of_block(points: Array) -> Array:
+            return shares(distances(points.T, self.problem.centres, jnp.exp(log_widths))).mean(1)
+
         # The floor keeps an outlier, which only a far model explains, from having no likelihood.
-        return shares(squares).mean(axis=1) + float(jnp.finfo(squares.dtype).tiny) ** 0.5
+        return _by_blocks(of_block, self.points.T) + float(jnp.finfo(self.rest.dtype).tiny) ** 0.5
+
+    def _scores(self, log_widths: Array, points: Array, ratios: Array) -> Array:
+        """Each sample's slopes of the log-likelihood by the logs of the widths."""
+        squares = distances(points.T, self.problem.centres, jnp.exp(log_widths))
+        joint = (prior := shares(squares)) * ratios[:, None]
+        return jnp.mean((joint - prior * joint.sum(axis=0)) * squares, axis=1)
 
     def better_widths(self, state: _State, densities: Array) -> tuple[Array, Array]:
         """A scoring step on the likelihood itself, halved until it gains; and the new weights."""
-        squares = distances(self.points, self.problem.centres, jnp.exp(state.log_widths))
-        prior, mixed = shares(squares), jnp.sum(state.weights * densities, axis=0)
-        joint = prior * (densities / mixed)[:, None]
-        scores = jnp.mean((joint - prior * joint.sum(axis=0)) * squares, axis=1)
+        mixed = jnp.sum(state.weights * densities, axis=0)
+        scores = _by_blocks(
+            partial(self._scores, state.log_widths), self.points.T, densities / mixed
+        )
         lower, _, upper = jnp.log(self.problem.widths)
         room = (
             jnp.maximum(lower - state.log_widths, -0.5),

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import as_floats, float_dtype, on_host, whole_number
+from .._arrays import float_dtype, on_host, whole_number
 from ._arx import Orders
 from ._em import Problem, fit_candidates
 from ._result import Fit, read_signals
@@ -19,7 +19,7 @@ def _count(name: str, value: Any) -> int:
 
 
 def _centres(operating_points: Any) -> np.ndarray:
-    centres = np.atleast_1d(on_host(as_floats(operating_points, "operating_points")))  # pyright: ignore
+    centres = np.atleast_1d(np.asarray(operating_points, float_dtype()))
     if centres.ndim > 1 or not centres.size or not np.isfinite(centres).all():
         raise ValueError(f"operating_points must be finite numbers, got {operating_points!r}.")
     if np.unique(centres).size < centres.size:

@@ -143,6 +143,12 @@ def test_simulated_noise_has_the_models_covariance():
         (lambda: linear.TransferFunction([1, 1], [1]), "more coefficients"),
         (lambda: linear.Model(linear.Integrator(1), linear.TransferFunction(1, 1)), "more poles"),
         (lambda: linear.cost(coupled(), linear.Record(UNEVEN, U, Y)), "evenly"),
+        (
+            lambda: linear.cost(
+                linear.StateSpace(0, 1, 1, Rww=1, Rvv=1, dt=2), linear.Record(1, U[:, 0], U[:, 1])
+            ),
+            "2 apart",
+        ),
         (lambda: linear.cost(coupled(), linear.Record(1, U[:, 0], Y)), "outputs, inputs"),
         (lambda: linear.cost(coupled(), linear.Record(1, U, Y), linear.Likelihood(13)), "horizon"),
     ],

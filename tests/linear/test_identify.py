@@ -46,6 +46,8 @@ def test_a_step_test_matches_scipy_with_its_errors():
         (U, Y + 3 * np.exp(-TS / 6), {}, "start at rest"),
         (U, Y, {"max_dead_time": 25}, "upper bound"),
         (U, Y + 0.2 * np.sin(TS / 3), {}, "aren't white"),
+        (U, Y + 30 * (TS == 77), {}, "Sample 77"),
+        (np.column_stack([U, 2 * U]), Y, {}, "move together"),
     ],
 )
 def test_warnings(u, y, options, words):
