@@ -7,9 +7,9 @@ import sys
 
 import jax
 import numpy as np
-import peers
+import reactor_by_jitcdde
+from fitting import peer_tolerance
 from scipy.optimize import least_squares, minimize
-from solving import loosest_tolerance
 from timing import duration, once, print_table, race
 
 import delayjax as dj
@@ -21,9 +21,9 @@ SAMPLE = np.arange(25, 1000, 50)
 
 def slsqp_front():
     """A function that solves the sampled budgets from the mean's optimum, which isn't timed."""
-    peer, ts, bounds = peers.jitcdde_reactor(), REACTOR.ts, list(REACTOR.bounds.values())
+    peer, ts, bounds = reactor_by_jitcdde.reactor(), REACTOR.ts, list(REACTOR.bounds.values())
     start, spread = [2, -2, -2.5], REACTOR.data()._distribution
-    tolerance, _ = loosest_tolerance(lambda tol: peer(start, ts, tol), peer(start, ts, 1e-13))
+    tolerance = peer_tolerance(peer)
     factor, target = np.asarray(jax.vmap(spread.project)(np.eye(ts.size))), np.array(spread.target)
     trace, rest = float(spread.trace), float(spread.rest)
 

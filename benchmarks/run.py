@@ -1,4 +1,4 @@
-"""Run the benchmarks named on the command line, or all, and print their tables as Markdown."""
+"""Run the benchmarks named on the command line, or all, and write their tables into the manual."""
 
 import importlib
 import sys
@@ -8,6 +8,7 @@ from timing import print_machine
 
 SUITES = [
     "solving",
+    "fitting",
     "scaling",
     "routes",
     "robustness",

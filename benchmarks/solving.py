@@ -1,60 +1,80 @@
-"""Solves and gradients beside jitcdde, each at the loosest tolerance that reaches the error."""
+"""Solves beside the peers, each at its quickest setting that reaches the error."""
 
 import time
+from functools import partial
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import peers
-from timing import duration, once, print_table, race
+from peers import SOLVERS
+from problems import problems
+from timing import duration, once, print_table, race, save_work_precision
 
 import delayjax as dj
-from delayjax.examples import MackeyGlass, Reactor, mackey_glass, reactor
-
-TARGET = 1e-8
-PROBLEMS = {
-    "reactor": (Reactor(), reactor.TIMES, peers.jitcdde_reactor),
-    "Mackey-Glass": (MackeyGlass(), mackey_glass.TIMES, peers.jitcdde_mackey_glass),
-}
 
 
-def loosest_tolerance(solve, truth, target=TARGET):
-    """The first tolerance of a fine ladder at which `solve` is within `target`, and its error."""
-    for tolerance in 10 ** np.arange(np.log10(target) + 1, -14, -0.125):
-        error = np.abs(solve(float(tolerance)) - truth).max()
-        if error <= target:
-            return float(tolerance), error
-    raise RuntimeError("The target error is out of reach.")
+class Run(NamedTuple):
+    seconds: float
+    error: float
+    tolerance: float
 
 
-def compare(name, model, ts, make_peer):
-    params, times = [float(leaf) for leaf in jax.tree.leaves(model)], jnp.asarray(ts)
-    start = time.perf_counter()
-    peer = make_peer()
-    peer_cold = time.perf_counter() - start
-    truth = peer(params, ts, 1e-13)
-    peer_tolerance, peer_error = loosest_tolerance(lambda tol: peer(params, ts, tol), truth)
+def ladder(solve, error_of, target):
+    """Runs at falling tolerances until one reaches the target: by decades, and then by eighths."""
 
-    def solve(tolerance, model=model):
-        return dj.solve(model, times, rtol=tolerance, atol=tolerance / 100).ys
+    def run(tolerance):
+        start = time.perf_counter()
+        error = error_of(solve(tolerance))
+        seconds = time.perf_counter() - start
+        if seconds < 0.5:
+            seconds = min(
+                once(partial(solve, tolerance)) for _ in range(3 if seconds > 0.01 else 9)
+            )
+        return Run(seconds, error, tolerance)
 
-    cold = once(lambda: solve(TARGET))
-    tolerance, error = loosest_tolerance(solve, truth)
-    both = jax.jit(jax.value_and_grad(lambda model: solve(tolerance, model).sum()))
-    both_cold = once(lambda: both(model))
-    peer_warm, warm, both_warm = race(
-        lambda: peer(params, ts, peer_tolerance), lambda: solve(tolerance), lambda: both(model)
+    runs = [run(1000 * target)]
+    while not runs[-1].error <= target and runs[-1].tolerance > 2e-14:
+        runs.append(run(runs[-1].tolerance / 10))
+    if runs[-1].error <= target and len(runs) > 1 and runs[-1].seconds < 1:
+        finer = (run(runs[-1].tolerance * 10 ** (k / 8)) for k in range(7, 0, -1))
+        runs[-1] = next((found for found in finer if found.error <= target), runs[-1])
+    return runs
+
+
+def best_setting(settings, error_of, target):
+    """The name and ladder of the quickest setting that reaches the target, or else the nearest."""
+    ladders = {name: ladder(solve, error_of, target) for name, solve in settings.items()}
+    return min(
+        ladders.items(), key=lambda item: (max(item[1][-1].error, target), item[1][-1].seconds)
     )
-    return [
-        [name, "jitcdde, solve", f"{peer_error:.0e}", duration(peer_cold), duration(peer_warm),
-         f"{peer_warm / warm:.1f}"],
-        [name, "delayjax, solve", f"{error:.0e}", duration(cold), duration(warm), "1"],
-        [name, "delayjax, value and gradient", "", duration(both_cold), duration(both_warm),
-         f"{both_warm / warm:.1f}"],
-    ]  # fmt: skip
 
 
-def main():
-    rows = [row for name, problem in PROBLEMS.items() for row in compare(name, *problem)]
-    header = ["Problem", "Work", "Error", "Compiling", "Warm", "In delayjax solves"]
-    print_table("Solves at an error of 1e-8", header, rows)
+def compare(problem, curves):
+    truth = np.asarray(
+        dj.solve(problem.model, problem.ts, rtol=1e-13, atol=1e-15, method="dop853").ys
+    )
+    rows, calls = [], []
+    for solver, prepare in SOLVERS.items():
+        jax.clear_caches()
+        start = time.perf_counter()
+        if not (settings := prepare(problem)):
+            continue
+        next(iter(settings.values()))(1000 * problem.target)
+        cold = time.perf_counter() - start
+        name, runs = best_setting(settings, partial(problem.error, truth=truth), problem.target)
+        curves[solver] = [(run.error, run.seconds) for run in runs]
+        rows.append([solver + f" ({name})" * bool(name), f"{runs[-1].error:.0e}", duration(cold)])
+        calls.append(partial(settings[name], runs[-1].tolerance))
+    times = race(*calls)
+    return [[*row, duration(t), f"{t / times[0]:.3g}"] for row, t in zip(rows, times, strict=True)]
+
+
+def main(only=None):
+    rows, curves = [], {}
+    for name, problem in problems().items():
+        if only is None or name in only:
+            rows += [[name, *row] for row in compare(problem, curves.setdefault(name, {}))]
+    print_table(
+        "Solving", ["Problem", "Solver", "Error", "Cold", "Warm", "In delayjax solves"], rows
+    )
+    save_work_precision(curves)

@@ -2,12 +2,16 @@
 
 import os
 import platform
+import re
 import time
 import timeit
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
+
+DOCS, PYTHON = Path(__file__).parents[1] / "docs", ".".join(platform.python_version_tuple()[:2])
 
 
 def once(function: Callable[[], Any]) -> float:
@@ -41,10 +45,34 @@ def duration(seconds: float) -> str:
 
 
 def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    """Print a Markdown table."""
-    print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    """Print a Markdown table, and put it in the manual in place of the last one of that title."""
+    lines = (header, ["---"] * len(header), *rows)
+    table = "".join("| " + " | ".join(map(str, row)) + " |\n" for row in lines)
+    print(f"\n{title}\n\n{table}", flush=True)
+    page, versions = DOCS / "performance.md", (f"{title}, Python {PYTHON}", title)
+    for mark in (f"<!-- {version} -->\n" for version in versions):
+        old = re.compile(re.escape(mark) + r"(\|.*\n)*")
+        page.write_text(
+            old.sub(lambda _, mark=mark: mark + table, page.read_text("utf-8")), "utf-8"
+        )
+
+
+def save_work_precision(curves: dict[str, dict[str, list[tuple[float, float]]]]) -> None:
+    """Plot time against error, a panel for each problem, if all the peers took part."""
+    from matplotlib.figure import Figure
+
+    colours = {"delayjax": "C0", "jitcdde": "C1", "tsdynamics": "C2", "SciPy": "C3"}
+    if len(curves) < 5 or len(curves["reactor"]) < len(colours):
+        return
+    figure = Figure(figsize=(12, 6.5), layout="constrained")
+    *panels, spare = figure.subplots(2, 3).flat
+    for panel, (name, solvers) in zip(panels, curves.items(), strict=True):
+        for solver, points in solvers.items():
+            panel.loglog(*zip(*points, strict=True), "o-", color=colours[solver], label=solver)
+        panel.set(title=name, xlabel="largest error", ylabel="seconds, warm")
+    spare.axis("off")
+    spare.legend(*panels[0].get_legend_handles_labels(), loc="center")
+    figure.savefig(DOCS / "work-precision.png", dpi=75)
 
 
 def print_machine() -> None:

@@ -107,7 +107,8 @@ def _delayed_heads(system: System, problem: Problem, queue: Queue) -> tuple[Arra
     parent = Mark(*take(queue.marks, crossed).T)
     hashes = np.random.default_rng(0).integers(2**20, 2**31, problem.delays.size, np.int32)
     return times, parent._replace(
-        order=parent.order + (0 if system.neutral else 1),
+        order=parent.order
+        + ((problem.delays <= round_off(times)) & jnp.isfinite(times) if system.neutral else 1),
         generation=parent.generation + 1,
         signature=parent.signature + hashes,
     )

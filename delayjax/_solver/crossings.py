@@ -181,6 +181,25 @@ def _first_negative(
     return delay, _bisect(excess, take(ts, jnp.maximum(row - 1, 0)), take(ts, row), marks.any())
 
 
+def _may_hide_a_visit(beyond: Array, margin: Array) -> Array:
+    """Whether the samples nearly touch an edge, or are too coarse to show that they don't."""
+    rises, falls = beyond[1:-1] - beyond[:-2], beyond[1:-1] - beyond[2:]
+    peaks = (rises > 0) & (falls > 0) & (beyond[1:-1] + rises + falls > margin)
+    pace, jerk = (jnp.max(jnp.abs(jnp.diff(beyond, order, axis=0)), axis=0) for order in (1, 3))
+    coarse = jerk > jnp.maximum(
+        0.2 * pace, 1e3 * margin - 0.01 * jnp.minimum(beyond.max(axis=0), 0)
+    )
+    return peaks.any() | coarse.any()
+
+
+def next_length(problem: Problem, window: Window, wanted: Array, proposed: Array) -> Array:
+    """Steps grow slowly, and stay short while a breakpoint lies ahead, to keep the delays in view."""
+    longest = jnp.where(
+        jnp.isfinite(window.upper).any(), (problem.end - problem.start) / 20, jnp.inf
+    )
+    return jnp.minimum(proposed, jnp.clip(longest, wanted / 2, 2 * wanted))
+
+
 def survey(
     scheme: Scheme, problem: Problem, course: Course, window: Window, record: Record, lags: Lags
 ) -> Finding:
@@ -215,9 +234,7 @@ def survey(
     still = homing & (
         (t1 - t0 <= tie) | (edge == course.edge) & ((jnp.abs(time - t1) <= tie) | spent)
     )
-    rises, falls = beyond[1:-1] - beyond[:-2], beyond[1:-1] - beyond[2:]
-    peaks = (rises > 0) & (falls > 0) & (beyond[1:-1] + rises + falls > margin)
-    doubtful = peaks.any() & (t1 - t0 > 1e-3 * unit) & (scheme.steps is None)
+    doubtful = _may_hide_a_visit(beyond, margin) & (t1 - t0 > 1e-3 * unit) & (scheme.steps is None)
     negative = _first_negative(scheme, problem, record, lags, ts[:-1], delays[:-1])
     edge = jnp.where(on_edge | still, course.edge, jnp.where(spent, -1, edge))
     return Finding(
@@ -230,9 +247,9 @@ def objections(course: Course, finding: Finding, complete: Array) -> tuple[Array
 
     `complete` says that its dense output is final, whatever its error.
     """
-    early = (finding.edge >= 0) & ~finding.landed
-    again = ~course.closing & ((complete & early) | jnp.any(finding.moves != 0))
-    return again, ~course.closing & complete & finding.doubtful & (finding.edge < 0)
+    halve = ~course.closing & complete & finding.doubtful
+    early = complete & (finding.edge >= 0) & ~finding.landed & ~halve
+    return ~course.closing & (early | jnp.any(finding.moves != 0)), halve
 
 
 def proceed(

@@ -1,5 +1,6 @@
 """From a user's model to the solver's flat `System` and `Problem`, tracing each method once."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -43,6 +44,11 @@ def _delays(model: Model) -> tuple[Array, list[Callable], tuple[int, ...]]:
     if not (isinstance(entries, list | tuple) and any(map(callable, entries))):
         delays = _times(model, "delays")
         return delays, [], tuple(range(delays.size))
+    for entry in filter(callable, entries):
+        try:
+            inspect.signature(entry).bind("t", "x", "ctx")
+        except TypeError:
+            raise TypeError("A delay function must take the three arguments (t, x, ctx).") from None
     positions = sorted(range(len(entries)), key=lambda k: callable(entries[k]))
     constants = as_floats([entry for entry in entries if not callable(entry)], "delays()")
     if constants.ndim > 1:

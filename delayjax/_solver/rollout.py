@@ -187,6 +187,10 @@ def _step_of_varying_delays(
     finding = crossings.survey(
         scheme, problem, course, window, record, lags_within(system, problem, plan, inputs)
     )
+    if scheme.steps is None:
+        verdict = verdict._replace(
+            length=crossings.next_length(problem, window, state.length, verdict.length)
+        )
     again, halve = crossings.objections(course, finding, verdict.settled)
     verdict = verdict._replace(
         accept=verdict.accept & ~again & ~halve,

@@ -16,12 +16,12 @@ from .._reports import name_list, number, plain, table
 from ..linear._record import as_columns
 from ._arx import Orders, distances, shares
 from ._em import Candidate, Problem
-from ._schedules import Smoothed, smooth
+from ._schedules import COLLAPSE, FEWEST_PARTICLES, Smoothed, smooth
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEWEST_PARTICLES, _SURE = 5, 0.9
+_SURE = 0.9
 
 
 def read_signals(u: Any, y: Any, schedule: Any) -> tuple[Array, Array, Smoothed]:
@@ -177,8 +177,7 @@ class Fit(eqx.Module):
             "The delay is the longest tried: raise max_delay.": 0 < index == self.delays.size - 1,
             "Some regressors are collinear, so the coefficients aren't unique. Lower the orders, "
             "or vary the input more.": self._candidates.collinear[index],
-            "The particle smoother all but collapsed at some sample. Check the schedule's model "
-            "and readings, or use more particles.": self._fewest_particles < _FEWEST_PARTICLES,
+            COLLAPSE: self._fewest_particles < FEWEST_PARTICLES,
         }
         return lines + [line for line, holds in checks.items() if holds]
 

@@ -1,5 +1,6 @@
 """The scheduling variable: known, or hidden behind a model and noisy readings."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,11 @@ from ..linear._kalman import whiten
 from ..linear._record import as_columns
 from ._particles import fixed_lag
 
-_POINTS = 16
+_POINTS, FEWEST_PARTICLES = 16, 5
+COLLAPSE = (
+    "The particle smoother all but collapsed at some sample, so its values there are unreliable. "
+    "Check the schedule's model against the readings, or use more particles."
+)
 
 
 class Smoothed(NamedTuple):
@@ -277,4 +282,6 @@ def smooth(schedule: Any) -> Smoothed:
             f"The schedule's model gives NaN or infinity by sample "
             f"{np.argmin(np.isfinite(points).all(axis=1))}. Check its functions and covariances."
         )
+    if (fewest := on_host(smoothed.fewest_particles)) is not None and fewest < FEWEST_PARTICLES:
+        warnings.warn(COLLAPSE, stacklevel=2)
     return smoothed

@@ -260,6 +260,19 @@ def test_a_brief_visit_across_a_jump_is_not_stepped_over():
     assert_allclose(dj.solve(model, [6.0]).ys, 1 + 2 * width, rtol=1e-8)
 
 
+def test_a_delay_that_swings_fast_is_followed():
+    def rate(p, t, x, c):
+        return jnp.array([0, c.lagged[0][0]])
+
+    def lags(p):
+        return [lambda t, x, c: t + 1e-4 * (0.5 + sin(p[0] * t))]
+
+    model = Equation(rate, lags, lambda p, t: jnp.zeros(2), 0, jnp.array([1.0, 0]))
+    for cycles in (7, 40, 95):  # the delayed time is past the start for a third of each cycle
+        ys = dj.solve(with_parameters(model, 2 * pi * cycles), [3.0]).ys
+        assert_allclose(ys[0, 1], 1, rtol=1e-8)
+
+
 def test_failures_say_when_and_why():
     negative = Equation(
         lambda p, t, x, c: 1 + 0 * c.lagged[1],
