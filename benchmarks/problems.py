@@ -30,7 +30,7 @@ class Network(dj.Model):
 
 @dataclass
 class Problem:
-    """`rates(math, t, x, old, *stage)` works on numbers or symbols; `old(j, i)` is x_i at delay j."""
+    """`rates(math, t, x, old, *stage)` takes numbers or symbols; `old(j, i)` is x_i at delay j."""
 
     model: dj.Model
     ts: np.ndarray
@@ -102,7 +102,8 @@ def network_vector_rates(t, x, lagged):
 
 def problems():
     return {
-        "reactor": Problem(reactor.Reactor(), reactor.TIMES, reactor_rates, lambda xs: 10 * xs[:, 1]),
+        "reactor": Problem(reactor.Reactor(), reactor.TIMES, reactor_rates,
+                           lambda xs: 10 * xs[:, 1]),
         "Mackey-Glass": Problem(mackey_glass.MackeyGlass(), mackey_glass.TIMES, mackey_glass_rates),
         "network": Problem(
             Network(np.sqrt(_ORDERS + 1.0)), np.arange(1.0, 21), network_rates, target=1e-6,

@@ -1,6 +1,9 @@
 """Find the time delays and parameters of dynamic systems from noisy measurements."""
 
-from . import linear, multimodel, noise
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import noise
 from ._batching import use_devices
 from ._estimation.bands import Band
 from ._estimation.data import Data
@@ -18,6 +21,17 @@ from ._signals import Signal
 from ._solver.solve import Solution, solve
 from ._solver.status import SolveError, Status
 from ._tables.table import Table, read_table
+
+if TYPE_CHECKING:
+    from . import linear, multimodel
+else:
+
+    def __getattr__(name: str) -> Any:
+        """The discrete-time methods load on first use, which keeps the import quick."""
+        if name in ("linear", "multimodel"):
+            return importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 __all__ = [
     "Band",

@@ -13,11 +13,13 @@ from jaxtyping import Array, Float
 from ._internals import is_traced, is_untransformed, known_value
 
 Tree = TypeVar("Tree")
+LARGEST_PLAIN_INVERSE = 40
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
 def float_dtype() -> np.dtype:
     """JAX's default float type, in which delayjax does all its work."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    return _DOUBLE if jax.enable_x64.value else _SINGLE
 
 
 def _from_host(value: Any) -> Any:
@@ -189,3 +191,20 @@ def count_in(ordered: Array, limit: Array) -> Array:
     if ordered.size == 0:
         return jnp.zeros(limit.shape, jnp.int32)
     return count_at_most(lambda index: take(ordered, index), ordered.size, limit)
+
+
+def invert(matrix: Array) -> Array:
+    """The inverse; by Gauss-Jordan elimination if it is small, since a kernel can't call LAPACK."""
+    size = len(matrix)
+    if size > LARGEST_PLAIN_INVERSE:
+        return jnp.linalg.inv(matrix)
+    rows = jnp.arange(size, dtype=jnp.int32)
+
+    def eliminate(index: Array, table: Array) -> Array:
+        best = jnp.argmax(jnp.where(rows >= index, jnp.abs(table[:, index]), -1))
+        pivot = table[best] / table[best, index]
+        table = jnp.where((rows == best)[:, None], table[index], table)
+        return jnp.where((rows == index)[:, None], pivot, table - table[:, index, None] * pivot)
+
+    joined = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    return lax.fori_loop(0, size, eliminate, joined)[:, size:]

@@ -3,9 +3,11 @@
 `tests/test_internals.py` notices when one of them changes.
 """
 
+import gc
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -223,6 +225,7 @@ _KERNEL_OPERATIONS = frozenset(
     cos cosh custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice empty empty2 eq
     erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to log log1p
     logistic lt lt_to max min mul ne neg nextafter not one_minus_square optimization_barrier or pad
+    platform_index
     pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
     round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
@@ -264,6 +267,19 @@ def _inlined(equation: Any) -> Any:
     return equation if same else equation.replace(params=params)
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that all survive, so collecting garbage then only costs time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_collection()
 def as_one_kernel(function: Callable[[], Any]) -> Any:
     """Call `function`, asking XLA's CPU back end to compile it as one kernel if it can.
 
@@ -281,14 +297,9 @@ def as_one_kernel(function: Callable[[], Any]) -> Any:
     def kernel(passed: dict[int, Any]) -> list[Any]:
         inner = [c if c.size else np.zeros(c.shape, c.dtype) for c in consts]
         outputs = eval_jaxpr(inlined, [], *(passed.get(i, const) for i, const in enumerate(inner)))
-        # XLA aborts the process on a kernel with an unused argument (JAX 0.10), so a test that
-        # never holds reads them all.
-        never = jnp.cos(sum(arg.ravel()[0].astype(jnp.float32) for arg in passed.values())) > 2
-        small = [out.size for out in outputs if out.size]
-        limit = max(min(small, default=0), 4096)
-        tied = [jnp.where(never, jnp.zeros_like(x), x) if x.size <= limit else x for x in outputs]
-        # XLA would try to split a kernel that has one large output among threads, and fail.
-        return [*tied, never]
+        # A last output reads every argument. XLA (JAX 0.10) aborts the process on a kernel with an
+        # unused one, and fails to split a kernel that has just one large output among threads.
+        return [*outputs, sum(arg.ravel()[0].astype(jnp.float32) for arg in passed.values())]
 
     # The barrier keeps constant arguments from being moved inside, which would leave them unused.
     outputs = jax.jit(kernel)(jax.lax.optimization_barrier(passed))

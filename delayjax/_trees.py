@@ -4,6 +4,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
+
+from ._internals import is_traced
 
 
 class Skeleton(NamedTuple):
@@ -21,12 +24,24 @@ class Skeleton(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
+_ARRAY_TYPES: set[type] = {np.ndarray}
+
+
+def is_array(value: Any) -> bool:
+    """Whether a value is an array. Types are remembered, as asking `jax.Array` is slow."""
+    if type(value) not in _ARRAY_TYPES and eqx.is_array(value) and not is_traced(value):
+        _ARRAY_TYPES.add(type(value))
+    return type(value) in _ARRAY_TYPES or eqx.is_array(value)
+
+
 def split_arrays(tree: Any) -> tuple[Skeleton, list[Any]]:
     """A pytree's hashable skeleton, and its arrays and floats."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = jax.tree_util.tree_flatten(tree)
+    if _ARRAY_TYPES.issuperset(map(type, leaves)):
+        return Skeleton(structure, ()), leaves
     arrays, fixed = [], []
     for position, leaf in enumerate(leaves):
-        if isinstance(leaf, jax.Array | float) or eqx.is_array(leaf):
+        if is_array(leaf) or isinstance(leaf, float):
             arrays.append(leaf)
         else:
             fixed.append((position, type(leaf), leaf))

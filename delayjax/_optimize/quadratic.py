@@ -7,18 +7,28 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
+from .._arrays import LARGEST_PLAIN_INVERSE, invert
+
 
 def solve_free(
-    matrix: Float[Array, "p p"], vector: Float[Array, " p"], free: Bool[Array, " p"]
+    matrix: Float[Array, "p p"],
+    vector: Float[Array, " p"],
+    free: Bool[Array, " p"],
+    plain: bool = False,
 ) -> Float[Array, " p"]:
-    """Solve a positive semidefinite system for the free unknowns; the others are zero."""
+    """Solve a positive semidefinite system for the free unknowns; the others are zero.
+
+    If `plain`, a small one is solved without LAPACK, so that it fits in a kernel.
+    """
     diagonal = jnp.diag(matrix)
     free = free & (diagonal > 0)
     scale = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal, 1)), 0)
     # The ridge outweighs round-off, which can leave a singular matrix slightly indefinite.
     ridge = jnp.where(free, 16 * vector.size * jnp.finfo(vector.dtype).eps, 1)
-    factor = jnp.linalg.cholesky(scale[:, None] * matrix * scale + jnp.diag(ridge))
-    return scale * cho_solve((factor, True), scale * vector)
+    scaled = scale[:, None] * matrix * scale + jnp.diag(ridge)
+    if plain and vector.size <= LARGEST_PLAIN_INVERSE:
+        return scale * (invert(scaled) @ (scale * vector))
+    return scale * cho_solve((jnp.linalg.cholesky(scaled), True), scale * vector)
 
 
 class _ActiveSet(NamedTuple):
@@ -42,7 +52,7 @@ def minimise_in_box(
         return ~(((step <= lower) & (slope >= 0)) | ((step >= upper) & (slope <= 0)))
 
     def improve(state: _ActiveSet) -> _ActiveSet:
-        move = -solve_free(curvature, gradient + curvature @ state.step, state.free)
+        move = -solve_free(curvature, gradient + curvature @ state.step, state.free, plain=True)
         wall = jnp.where(move > 0, upper, lower)
         room = jnp.where(move != 0, (wall - state.step) / jnp.where(move != 0, move, 1), jnp.inf)
         blocked = jnp.min(room) < 1

@@ -1,7 +1,7 @@
 """Calling a compiled computation on a model: caching, room for steps, and failures."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._arrays import as_floats, float_dtype
 from .._internals import is_untransformed, known_value, on_calling_thread
 from .._model import Model
-from .._trees import Skeleton
+from .._trees import Skeleton, is_array
 from .failures import raise_when_run, worst_outcome
 from .options import GROWTH, MOST_STEPS, Options
 from .status import Code, Outcome, error_for
@@ -25,7 +25,7 @@ def check_model(model: Any) -> None:
 
 def output_times(ts: Any) -> Array:
     """`ts` as a 1-D float array."""
-    if not (isinstance(ts, jax.Array | np.ndarray) and ts.dtype == float_dtype()):
+    if not (is_array(ts) and ts.dtype is float_dtype()):
         ts = as_floats(ts, "ts")
     if ts.ndim != 1 or ts.size == 0:
         raise ValueError(f"ts must be a 1-D array of at least one time, got the shape {ts.shape}.")
@@ -36,11 +36,28 @@ Computation = Callable[..., tuple[Any, Array]]
 """Takes a model, options and arrays, and gives its results and a packed outcome."""
 
 
-@partial(jax.jit, static_argnums=0)
-def _compiled(key: tuple[Computation, Skeleton, Options, bool], arrays: Any, *args: Any) -> Any:
-    computation, skeleton, options, awaited = key
-    results, outcome = computation(skeleton.fill(arrays), options, *args)
-    return results, on_calling_thread(outcome) if awaited else outcome
+class _Programs:
+    """The compiled forms of one kind of call. Finding them must cost less than a small solve."""
+
+    def __init__(self, computation: Computation, skeleton: Skeleton, options: Options) -> None:
+        self.computation, self.skeleton, self.options = computation, skeleton, options
+        self.growths = 0
+        """How much room the last call needed, so that the next starts there."""
+        self._compiled: dict[tuple[int, bool], tuple[Callable[..., Any], Options]] = {}
+
+    def with_room(self, growths: int, awaited: bool) -> tuple[Callable[..., Any], Options]:
+        if (found := self._compiled.get((growths, awaited))) is not None:
+            return found
+        options = self.options._replace(growths=self.options.growths + growths)
+
+        def solve(arrays: Any, *args: Any) -> Any:
+            results, outcome = self.computation(self.skeleton.fill(arrays), options, *args)
+            return results, on_calling_thread(outcome) if awaited else outcome
+
+        return self._compiled.setdefault((growths, awaited), (jax.jit(solve), options))
+
+
+_programs = lru_cache(maxsize=1024)(_Programs)
 
 
 def can_grow(options: Options, outcome: np.ndarray | None, exhausted: list[float]) -> bool:
@@ -54,10 +71,6 @@ def can_grow(options: Options, outcome: np.ndarray | None, exhausted: list[float
     return True
 
 
-# How much room each kind of call last needed, so that the next starts there.
-_growths: dict[Any, int] = {}
-
-
 def call(
     computation: Computation,
     skeleton: Skeleton,
@@ -67,22 +80,20 @@ def call(
     throw: bool,
 ) -> tuple[Any, Array, Options]:
     """Run `computation`, with more room for steps while that is known to be what it lacks."""
-    kind = computation, skeleton, options
-    growths, exhausted = _growths.get(kind, 0) if _growths else 0, []
-    awaited = is_untransformed()
+    programs, awaited = _programs(computation, skeleton, options), is_untransformed()
+    growths, exhausted = programs.growths, []
     while True:
-        tried = options._replace(growths=options.growths + growths) if growths else options
-        results, outcome = _compiled((computation, skeleton, tried, awaited), arrays, *args)
-        worst = worst_outcome(outcome)
-        known = known_value(worst)
+        program, tried = programs.with_room(growths, awaited)
+        results, outcome = program(arrays, *args)
+        known = np.asarray(outcome) if awaited else known_value(worst := worst_outcome(outcome))
         if known is None:
-            return raise_when_run(worst, results) if throw else results, outcome, tried
+            return raise_when_run(worst, results) if throw else results, outcome, tried  # pyright: ignore
+        if not known.item(0):
+            programs.growths = growths
+            return results, outcome, tried
         if not can_grow(options, known, exhausted):
             break
         growths += 1
-    if known[0] == Code.OK:
-        if exhausted:
-            _growths[kind] = growths
-    elif throw:
+    if throw:
         raise error_for(known)
     return results, outcome, tried

@@ -193,7 +193,7 @@ def _may_hide_a_visit(beyond: Array, margin: Array) -> Array:
 
 
 def next_length(problem: Problem, window: Window, wanted: Array, proposed: Array) -> Array:
-    """Steps grow slowly, and stay short while a breakpoint lies ahead, to keep the delays in view."""
+    """To keep the delays in view, steps grow slowly, and stay short before a breakpoint."""
     longest = jnp.where(
         jnp.isfinite(window.upper).any(), (problem.end - problem.start) / 20, jnp.inf
     )

@@ -18,6 +18,7 @@ MOST_STEPS = 2**20
 _MOST_NUMBERS = 2**27
 _SMOOTH_STEPS, _STEPS_PER_STAGE = 2048, 128
 _TIGHT = 1e-7
+_PLAIN = {type(None), int, float, np.float64}
 
 
 class Options(NamedTuple):
@@ -36,8 +37,7 @@ def read_options(
 ) -> tuple[Options, Any, Any]:
     """Check a solve's keywords, and return them with the tolerances' defaults filled in."""
     keywords = rtol, atol, steps, max_steps, method, float_dtype()
-    is_plain = all(value is None or isinstance(value, int | float) for value in keywords[:4])
-    return (_read_cached if is_plain else _read)(*keywords)
+    return (_read_cached if _PLAIN.issuperset(map(type, keywords[:4])) else _read)(*keywords)
 
 
 def _read(

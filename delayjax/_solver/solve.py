@@ -1,13 +1,16 @@
 """`solve` and its result."""
 
 import dataclasses
+from functools import lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._arrays import as_floats, float_dtype
+from .._internals import untransformed
 from .._model import Model
 from .._trees import Skeleton, split_arrays
 from .calls import call, check_model, output_times
@@ -17,13 +20,25 @@ from .rules import integrate
 from .status import Code, Outcome, Status
 
 
-def _tolerances(rtol: Any, atol: Any) -> Array:
+def _joined(rtol: Any, atol: Any) -> Array:
     return jnp.stack([rtol, atol]).astype(float_dtype())
+
+
+@lru_cache(maxsize=256)
+def _stored(rtol: float, atol: float, dtype: np.dtype) -> Array:
+    with untransformed():
+        return jax.device_put(np.array([rtol, atol], dtype))
+
+
+def _tolerances(rtol: Any, atol: Any) -> Array:
+    """Both in one array, kept on the device: each number that is passed costs a transfer."""
+    plain = isinstance(rtol, float | int) and isinstance(atol, float | int)
+    return _stored(rtol, atol, float_dtype()) if plain else _joined(rtol, atol)
 
 
 def pose_at(model: Model, ts: Array, rtol: Any, atol: Any) -> Posed:
     """The problem of sampling a model at `ts`."""
-    return pose(model, ts, jnp.max(ts), _tolerances(rtol, atol))
+    return pose(model, ts, jnp.max(ts), _joined(rtol, atol))
 
 
 def solve_posed(posed: Posed, options: Options) -> tuple[tuple[Any, Any], Array]:
@@ -33,14 +48,14 @@ def solve_posed(posed: Posed, options: Options) -> tuple[tuple[Any, Any], Array]
     return (states.unflatten(xs), outputs.unflatten(ys)), outcome
 
 
-def _solve(model: Model, options: Options, ts: Array, rtol: Any, atol: Any) -> tuple[Any, Array]:
-    return solve_posed(pose_at(model, ts, rtol, atol), options)
+def _solve(model: Model, options: Options, ts: Array, tolerances: Array) -> tuple[Any, Array]:
+    return solve_posed(pose(model, ts, jnp.max(ts), tolerances), options)
 
 
 def _evaluate(
-    model: Model, options: Options, t: Array, ts: Array, rtol: Any, atol: Any
+    model: Model, options: Options, t: Array, ts: Array, tolerances: Array
 ) -> tuple[Any, Array]:
-    system, problem, states, _ = pose(model, t, jnp.max(ts), _tolerances(rtol, atol))
+    system, problem, states, _ = pose(model, t, jnp.max(ts), tolerances)
     scheme = dataclasses.replace(choose_scheme(options, system, problem), allow_history=True)
     xs, _, outcome = integrate(system, scheme, problem)
     return states.unflatten(xs), outcome
@@ -61,7 +76,7 @@ class Solution:
     xs: PyTree[Float[Array, "times ..."]]
     ys: PyTree[Float[Array, "times ..."]]
     _outcome: Array
-    _numbers: tuple[list[Any], Any, Any]
+    _numbers: tuple[list[Any], Array]
     _recipe: tuple[Skeleton, Options, bool] = dataclasses.field(metadata={"static": True})
 
     @property
@@ -89,11 +104,11 @@ class Solution:
         if self._outcome.ndim > 1:
             return jax.vmap(lambda member: member.evaluate(t))(self)
         times = as_floats(t, "t")
-        (arrays, rtol, atol), (skeleton, options, throw) = self._numbers, self._recipe
+        (arrays, tolerances), (skeleton, options, throw) = self._numbers, self._recipe
         # Padding lets calls with different numbers of times share a compilation.
         room = max(64, 1 << (times.size - 1).bit_length())
         padded = jnp.concatenate([times.ravel(), jnp.full(room - times.size, self.ts[0])])
-        args = padded, self.ts, rtol, atol
+        args = padded, self.ts, tolerances
         xs, _, _ = call(_evaluate, skeleton, arrays, options, *args, throw=throw)
         return jax.tree.map(lambda x: x[: times.size].reshape(times.shape + x.shape[1:]), xs)
 
@@ -136,8 +151,8 @@ def solve(
     check_model(model)
     ts = output_times(ts)
     options, rtol, atol = read_options(rtol, atol, steps, max_steps, method)
-    skeleton, arrays = split_arrays(model)
+    (skeleton, arrays), tolerances = split_arrays(model), _tolerances(rtol, atol)
     (xs, ys), outcome, options = call(
-        _solve, skeleton, arrays, options, ts, rtol, atol, throw=throw
+        _solve, skeleton, arrays, options, ts, tolerances, throw=throw
     )
-    return Solution(ts, xs, ys, outcome, (arrays, rtol, atol), (skeleton, options, throw))
+    return Solution(ts, xs, ys, outcome, (arrays, tolerances), (skeleton, options, throw))

@@ -9,12 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import invert
 from .methods import Method
 
 Slope = Callable[[Array, Array, Any], tuple[Array, Any]]
 """Takes a time, a state and what is known of that stage. Gives dx/dt and where it read the past."""
 
-_MOST_ITERATIONS, _REFINEMENTS, _LARGEST_PLAIN_INVERSE, _FILTER = 12, 3, 40, 0.2
+_MOST_ITERATIONS, _REFINEMENTS, _FILTER = 12, 3, 0.2
 
 
 class Stages(NamedTuple):
@@ -47,23 +48,6 @@ def explicit(method: Method, stages: Stages) -> tuple[Float[Array, "sums n"], An
     return sums.T[times.size :], read
 
 
-def _inverse(matrix: Array) -> Array:
-    """By Gauss-Jordan elimination if it is small, since a kernel can't call LAPACK."""
-    size = len(matrix)
-    if size > _LARGEST_PLAIN_INVERSE:
-        return jnp.linalg.inv(matrix)
-    rows = jnp.arange(size, dtype=jnp.int32)
-
-    def eliminate(index: Array, table: Array) -> Array:
-        best = jnp.argmax(jnp.where(rows >= index, jnp.abs(table[:, index]), -1))
-        pivot = table[best] / table[best, index]
-        table = jnp.where((rows == best)[:, None], table[index], table)
-        return jnp.where((rows == index)[:, None], pivot, table - table[:, index, None] * pivot)
-
-    joined = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
-    return lax.fori_loop(0, size, eliminate, joined)[:, size:]
-
-
 class _Collocation:
     """The unknowns are the slopes at all nodes but the first and the last, which are checks."""
 
@@ -86,7 +70,7 @@ class _Collocation:
         """Of the derivative of the slopes less the dynamics."""
         coupling = self.matrix[1:-1, None, :, None] * jacobians[1:-1, :, None, :]
         size = coupling.shape[0] * coupling.shape[1]
-        return _inverse(jnp.eye(size, dtype=coupling.dtype) - coupling.reshape(size, size))
+        return invert(jnp.eye(size, dtype=coupling.dtype) - coupling.reshape(size, size))
 
     def correction(self, inverse: Array, slopes: Array, values: Array) -> Array:
         return (inverse @ (values[1:-1] - slopes).ravel()).reshape(slopes.shape)
@@ -134,7 +118,7 @@ def implicit(
     # How far the polynomial misses the equation between the nodes. Through the filter that is its
     # error, for stiff components as well. The check at the start sees a brief delayed transient.
     checked = jnp.stack([values[0], values[-1]]) - method.errors[:, 1:-1].astype(x0.dtype) @ slopes
-    damping = _inverse(jnp.eye(x0.size, dtype=x0.dtype) - _FILTER * final.jacobians[-1])
+    damping = invert(jnp.eye(x0.size, dtype=x0.dtype) - _FILTER * final.jacobians[-1])
     dense = method.dense[:, 1:-1].astype(x0.dtype) @ slopes
     at_start, between = jnp.abs(checked @ damping.T)
     return jnp.concatenate([dense, _FILTER * jnp.maximum(0.25 * at_start, between)[None]]), read

@@ -3,8 +3,7 @@
 from .fed_batch import FedBatch
 from .mackey_glass import MackeyGlass
 from .reactor import Reactor
-from .stirred_tank import StirredTank
 from .three_stage import ThreeStage
 from .two_stage import TwoStage
 
-__all__ = ["FedBatch", "MackeyGlass", "Reactor", "StirredTank", "ThreeStage", "TwoStage"]
+__all__ = ["FedBatch", "MackeyGlass", "Reactor", "ThreeStage", "TwoStage"]
