@@ -49,12 +49,9 @@ def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]
     lines = (header, ["---"] * len(header), *rows)
     table = "".join("| " + " | ".join(map(str, row)) + " |\n" for row in lines)
     print(f"\n{title}\n\n{table}", flush=True)
-    page, versions = DOCS / "performance.md", (f"{title}, Python {PYTHON}", title)
-    for mark in (f"<!-- {version} -->\n" for version in versions):
-        old = re.compile(re.escape(mark) + r"(\|.*\n)*")
-        page.write_text(
-            old.sub(lambda _, mark=mark: mark + table, page.read_text("utf-8")), "utf-8"
-        )
+    page, mark = DOCS / "performance.md", f"<!-- {title}, Python {PYTHON} -->\n"
+    old = re.compile(re.escape(mark) + r"(\|.*\n)*")
+    page.write_text(old.sub(lambda _: mark + table, page.read_text("utf-8")), "utf-8")
 
 
 def save_work_precision(curves: dict[str, dict[str, list[tuple[float, float]]]]) -> None:

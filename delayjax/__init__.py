@@ -1,7 +1,7 @@
 """Find the time delays and parameters of dynamic systems from noisy measurements."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+import importlib as _importlib
+import typing as _typing
 
 from . import noise
 from ._batching import use_devices
@@ -22,14 +22,14 @@ from ._solver.solve import Solution, solve
 from ._solver.status import SolveError, Status
 from ._tables.table import Table, read_table
 
-if TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from . import linear, multimodel
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         """The discrete-time methods load on first use, which keeps the import quick."""
         if name in ("linear", "multimodel"):
-            return importlib.import_module(f"{__name__}.{name}")
+            return _importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

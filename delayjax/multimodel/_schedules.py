@@ -169,7 +169,7 @@ class NonlinearSchedule(eqx.Module):
         self,
         transition: Callable[..., Any],
         reading: Callable[..., Any] | None = None,
-        value: Callable[..., Any] = _first,
+        value: Callable[..., Any] | None = None,
         *,
         process_covariance: Any,
         reading_covariance: Any = None,
@@ -182,7 +182,7 @@ class NonlinearSchedule(eqx.Module):
     ) -> None:
         if {reading is None, reading_covariance is None} != {log_likelihood is not None}:
             raise ValueError("Give either reading and reading_covariance, or log_likelihood.")
-        self.transition, self.reading, self.value = transition, reading, value
+        self.transition, self.reading, self.value = transition, reading, value or _first
         self.log_likelihood, self.key = log_likelihood, as_key(key)
         self.process_covariance = _covariance(process_covariance, "process_covariance")
         self.reading_covariance = reading and _covariance(reading_covariance, "reading_covariance")  # pyright: ignore
