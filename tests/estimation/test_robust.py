@@ -113,6 +113,7 @@ def slsqp(cost, budget=None):
     return min(end.fun for end in ends if not budget or errors(end.x).mean() < budget + 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # SLSQP of SciPy 1.14
 def test_a_non_convex_front_is_traced_as_slsqp_traces_it():
     betas = np.linspace(0, 2, 121)
     front = dj.sweep(Point(), DATA, FREE, beta=betas[::-1])

@@ -61,5 +61,5 @@ def test_derivatives_by_every_field_and_time_match_differences(seed):
     expected = (8 * (moved(h) - moved(-h)) - moved(2 * h) + moved(-2 * h)) / (12 * h)
     gradient = jax.grad(loss)(point)
     reverse = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, direction)))
-    assert reverse == pytest.approx(expected, rel=2e-6)
-    assert jax.jvp(loss, (point,), (direction,))[1] == pytest.approx(reverse, rel=1e-11)
+    assert_allclose(reverse, expected, rtol=2e-6)
+    assert_allclose(jax.jvp(loss, (point,), (direction,))[1], reverse, rtol=1e-11)
