@@ -23,9 +23,8 @@ def ladder(solve, error_of, target):
     """Runs at falling tolerances until one reaches the target: by decades, and then by eighths."""
 
     def run(tolerance):
-        start = time.perf_counter()
         error = error_of(solve(tolerance))
-        seconds = time.perf_counter() - start
+        seconds = once(partial(solve, tolerance))
         if seconds < 0.5:
             seconds = min(
                 once(partial(solve, tolerance)) for _ in range(3 if seconds > 0.01 else 9)

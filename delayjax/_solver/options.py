@@ -26,6 +26,7 @@ class Options(NamedTuple):
 
     method: str
     tight: bool
+    """Whether the method is left open, and the tolerance calls for a high order."""
     steps: int | None
     max_steps: int | None
     growths: int = 0
@@ -55,7 +56,7 @@ def _read(
     if known is not None and not known >= finest:
         advice = "" if dtype == np.float64 else f" For float64, first call {ENABLE_FLOAT64}."
         raise ValueError(f"rtol = {known:g} is finer than {dtype} reaches ({finest:.1e}).{advice}")
-    tight = dtype == np.float64 and (known is None or bool(known <= _TIGHT))
+    tight = method == "auto" and dtype == np.float64 and (known is None or bool(known <= _TIGHT))
     steps = None if steps is None else whole_number("steps", steps)
     max_steps = None if max_steps is None else whole_number("max_steps", max_steps)
     return Options(method, tight, steps, max_steps), rtol, atol
