@@ -39,7 +39,7 @@ LAYERS = [
 INTRODUCTION = """# API reference
 
 Every public name. `help()` on any of them gives its arguments, shapes and errors. A class without
-arguments here is made by the library, or subclassed. What is listed keeps working in later releases.
+arguments here is made by the library, or subclassed. All of it keeps working in later releases.
 """
 
 
