@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ._internals import from_all_processes, is_untransformed
+from ._internals import from_all_processes, is_untransformed, without_collection
 
 Member = Callable[[Any, Any], Any]
 """Takes what all members share and one member. It is hashed to find its compiled code."""
@@ -142,7 +142,8 @@ def map_members(
     for first in range(0, size, dealt.size):
         index, count = first + dealt, min(dealt.size, size - first)
         padded = jax.tree.map(partial(np.take, indices=index, axis=0, mode="clip"), members)
-        results, back = run(shared, padded, index < size), np.argsort(dealt)[:count]
+        with without_collection():
+            results, back = run(shared, padded, index < size), np.argsort(dealt)[:count]
         parts.append(jax.tree.map(lambda array, back=back: np.asarray(array)[back], results))
         done(count)
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)

@@ -33,6 +33,8 @@ _REDUCTIONS = {
     "reduce_max": partial(_extreme, operator.gt, -math.inf),
     "reduce_min": partial(_extreme, operator.lt, math.inf),
 }
+_SCATTERS = {"scatter": lax.scatter, "scatter-add": lax.scatter_add}
+_REPLACED = {"dot_general", *_REDUCTIONS, *_SCATTERS}
 
 
 def _contract(numbers: Any, left: Array, right: Array) -> Array:
@@ -71,7 +73,7 @@ def inline_form(
     name: str, params: Any, operands: Sequence[Any], result: Any
 ) -> Callable[..., Array] | None:
     """What to compute in a kernel in place of this operation, if it needs and has a stand-in."""
-    if not jnp.issubdtype(result.dtype, jnp.floating):
+    if name not in _REPLACED or not jnp.issubdtype(result.dtype, jnp.floating):
         return None
     if name in _REDUCTIONS and operands[0].size >= _LIBRARY_SIZE:
         return partial(_REDUCTIONS[name], axes=params["axes"])
@@ -79,9 +81,8 @@ def inline_form(
         numbers = params["dimension_numbers"]
         products = result.size * math.prod(operands[0].shape[axis] for axis in numbers[0][0])
         return partial(_contract, numbers) if products <= _MOST_PRODUCTS else None
-    scatters = {"scatter": lax.scatter, "scatter-add": lax.scatter_add}
-    if name in scatters and not params["dimension_numbers"].operand_batching_dims:
+    if name in _SCATTERS and not params["dimension_numbers"].operand_batching_dims:
         windows = math.prod(operands[1].shape[:-1])
         if 1 < windows <= _MOST_UPDATES:
-            return partial(_scatter_in_turn, scatters[name], params)
+            return partial(_scatter_in_turn, _SCATTERS[name], params)
     return None

@@ -268,7 +268,7 @@ def _inlined(equation: Any) -> Any:
 
 
 @contextmanager
-def _without_collection() -> Iterator[None]:
+def without_collection() -> Iterator[None]:
     """Tracing makes many objects that all survive, so collecting garbage then only costs time."""
     enabled = gc.isenabled()
     gc.disable()
@@ -279,7 +279,7 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-@_without_collection()
+@without_collection()
 def as_one_kernel(function: Callable[[], Any]) -> Any:
     """Call `function`, asking XLA's CPU back end to compile it as one kernel if it can.
 
@@ -337,6 +337,14 @@ def fused(function: Callable[[], Any]) -> Any:
     jaxpr = _rebuild(closed.jaxpr, closed.jaxpr.constvars, closed.jaxpr.outvars, closed.jaxpr.eqns)
     outputs = _fused_p.bind(*map(jnp.asarray, closed.consts), jaxpr=jaxpr)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def outside_kernels(value: Any) -> Any:
+    """`value`, by way of a sort, which no kernel can hold.
+
+    XLA would merge a loop over kernels into one, which it compiles more slowly and on one core.
+    """
+    return jax.lax.sort(jnp.stack([value, value]), 0, is_stable=False)[0]
 
 
 def on_calling_thread(value: Any) -> Any:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import columns
+from .._internals import fused
 from .._optimize.descent import NOTES, Point, least_squares_point
 from .._sensitivity.adjoint import adjoint
 from .._sensitivity.family import Family
@@ -137,8 +138,12 @@ class Trial:
                 jnp.zeros_like(costs),
                 _notes(outcome, ys, objective, samples),
             )
+        linearised = self.linearise(x, gradient)
+        return fused(lambda: self._curved_point(*linearised))
+
+    def _curved_point(self, ys: Any, tangents: Any, outcome: Array) -> Point:
+        objective, samples = self.givens.objective, self.experiment.samples
         assert isinstance(objective, SumsOfSquares)
-        ys, tangents, outcome = self.linearise(x, gradient)
         residuals, push = jax.linearize(lambda ys: objective._residuals(ys, samples), ys)
         points = [
             least_squares_point(r, jacobian.T, None, None)

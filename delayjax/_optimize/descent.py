@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import array_module, select
-from .._internals import fused
-from .quadratic import minimise_in_box, secant_update, solve_free
+from .._internals import fused, outside_kernels
+from .quadratic import minimise_in_box, promised_fall, secant_update
 
 NOTES = 13
 """The length of `Point.notes`."""
@@ -170,11 +170,9 @@ def _unblocked(state: Descent, box: Box) -> Array:
     return ~pinned & (box.lower < box.upper)
 
 
-def _verdict(
-    state: Descent, box: Box, step: Array, usable: Array, exact: bool, promise: Array
-) -> Array:
-    """`promise` is the fall in cost that the quadratic model still expects."""
+def _verdict(state: Descent, box: Box, step: Array, usable: Array, exact: bool) -> Array:
     x, point, free = state.x, state.point, _unblocked(state, box)
+    promise = promised_fall(point.gradient, point.curvature if exact else state.model, free)
     size, progress = jnp.abs(point.cost), state.first_cost - point.cost
     floor = point.floor if exact else (0.1 * box.accuracy) ** 2 * progress
     tolerance = jnp.clip((100 * box.accuracy) ** 2, 1e-18, 1e-7)
@@ -203,21 +201,12 @@ def _iterate(evaluate: Callable[[Array], Point], box: Box, state: Descent) -> De
     # As kernels, the many small operations on either side compile and run far sooner.
     trial = fused(lambda: _propose(state, box))
     point = evaluate(trial)
-    old, exact = state, point.curvature is not None
-    state, usable = fused(lambda: _learn(old, trial, _without_numb(point, box), box))
-    # This call to LAPACK also keeps XLA from merging all kernels into one that is slow to compile.
-    gradient, curvature = state.point.gradient, state.point.curvature if exact else state.model
-    newton = solve_free(curvature, gradient, _unblocked(state, box))
-
-    def stop() -> Array:
-        verdict = _verdict(state, box, trial - old.x, usable, exact, gradient @ newton / 2)
-        return jnp.where((old.iterations < 0) & ~usable, Stop.BAD_START, verdict).astype(jnp.int32)
-
-    return state._replace(stop=fused(stop))
+    learnt = fused(lambda: _learn(state, trial, _without_numb(point, box), box))
+    return learnt._replace(stop=outside_kernels(learnt.stop))
 
 
-def _learn(state: Descent, trial: Array, point: Point, box: Box) -> tuple[Descent, Array]:
-    """The state after a trial, and whether the criterion could be evaluated there."""
+def _learn(state: Descent, trial: Array, point: Point, box: Box) -> Descent:
+    """The state after a trial."""
     old, step, first = state.point, trial - state.x, state.iterations < 0
     exact = point.curvature is not None
     usable = jnp.isfinite(point.cost) & jnp.all(jnp.isfinite(point.gradient))
@@ -247,7 +236,8 @@ def _learn(state: Descent, trial: Array, point: Point, box: Box) -> tuple[Descen
         failures=state.failures + ~usable,
         stop=state.stop,
     )
-    return state._replace(metric=_next_metric(state)), usable
+    stop = jnp.where(first & ~usable, Stop.BAD_START, _verdict(state, box, step, usable, exact))
+    return state._replace(metric=_next_metric(state), stop=stop.astype(jnp.int32))
 
 
 def descend(evaluate: Callable[[Array], Point], box: Box, state: Descent, until: Any) -> Descent:

@@ -7,7 +7,17 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import LARGEST_PLAIN_INVERSE, invert
+from .._arrays import LARGEST_PLAIN_INVERSE, invert, take
+
+
+def _equilibrated(matrix: Array, free: Array) -> tuple[Array, Array]:
+    """The matrix of the free unknowns with a unit diagonal, and the scale that makes it so."""
+    diagonal = jnp.diag(matrix)
+    free = free & (diagonal > 0)
+    scale = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal, 1)), 0)
+    # The ridge outweighs round-off, which can leave a singular matrix slightly indefinite.
+    ridge = jnp.where(free, 16 * free.size * jnp.finfo(matrix.dtype).eps, 1)
+    return scale[:, None] * matrix * scale + jnp.diag(ridge), scale
 
 
 def solve_free(
@@ -20,15 +30,30 @@ def solve_free(
 
     If `plain`, a small one is solved without LAPACK, so that it fits in a kernel.
     """
-    diagonal = jnp.diag(matrix)
-    free = free & (diagonal > 0)
-    scale = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal, 1)), 0)
-    # The ridge outweighs round-off, which can leave a singular matrix slightly indefinite.
-    ridge = jnp.where(free, 16 * vector.size * jnp.finfo(vector.dtype).eps, 1)
-    scaled = scale[:, None] * matrix * scale + jnp.diag(ridge)
+    scaled, scale = _equilibrated(matrix, free)
     if plain and vector.size <= LARGEST_PLAIN_INVERSE:
         return scale * (invert(scaled) @ (scale * vector))
     return scale * cho_solve((jnp.linalg.cholesky(scaled), True), scale * vector)
+
+
+def promised_fall(
+    gradient: Float[Array, " p"], curvature: Float[Array, "p p"], free: Bool[Array, " p"]
+) -> Float[Array, ""]:
+    """How far the model falls to its minimum in the free unknowns; NaN if it is indefinite."""
+    if gradient.size > LARGEST_PLAIN_INVERSE:
+        return gradient @ solve_free(curvature, gradient, free) / 2
+    scaled, scale = _equilibrated(curvature, free)
+
+    def eliminate(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, vector, fall = state
+        row = take(matrix, index)
+        root = jnp.sqrt(take(row, index))
+        row, part = row / root, take(vector, index) / root
+        return matrix - row[:, None] * row, vector - row * part, fall + part * part / 2
+
+    # Cholesky's method, which keeps the sum positive where an explicit inverse might not.
+    start = scaled, scale * gradient, jnp.zeros((), gradient.dtype)
+    return lax.fori_loop(0, gradient.size, eliminate, start)[2]
 
 
 class _ActiveSet(NamedTuple):
