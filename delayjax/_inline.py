@@ -55,9 +55,24 @@ def _contract(numbers: Any, left: Array, right: Array) -> Array:
     return _sum(products, range(first + rows + columns, products.ndim))
 
 
+def _without_batching(numbers: Any, at: Array) -> tuple[Any, Array]:
+    """The same scatter, with the position on each batch axis as one more index."""
+    axes, shape = numbers.operand_batching_dims, (*at.shape[:-1], 1)
+    positions = [
+        lax.broadcasted_iota(at.dtype, shape, axis)
+        for axis in numbers.scatter_indices_batching_dims
+    ]
+    plain = lax.ScatterDimensionNumbers(
+        numbers.update_window_dims,
+        tuple(sorted((*numbers.inserted_window_dims, *axes))),
+        (*numbers.scatter_dims_to_operand_dims, *axes),
+    )
+    return plain, jnp.concatenate([at, *positions], axis=-1)
+
+
 def _scatter_in_turn(scatter: Callable, params: Any, table: Array, at: Array, rows: Array) -> Array:
     """A scatter as a loop over its windows."""
-    numbers = params["dimension_numbers"]
+    numbers, at = _without_batching(params["dimension_numbers"], at)
     windows = numbers.update_window_dims
     listed = [axis for axis in range(rows.ndim) if axis not in windows]
     rows = jnp.transpose(rows, (*listed, *windows)).reshape(-1, *(rows.shape[a] for a in windows))
@@ -81,7 +96,7 @@ def inline_form(
         numbers = params["dimension_numbers"]
         products = result.size * math.prod(operands[0].shape[axis] for axis in numbers[0][0])
         return partial(_contract, numbers) if products <= _MOST_PRODUCTS else None
-    if name in _SCATTERS and not params["dimension_numbers"].operand_batching_dims:
+    if name in _SCATTERS:
         windows = math.prod(operands[1].shape[:-1])
         if 1 < windows <= _MOST_UPDATES:
             return partial(_scatter_in_turn, _SCATTERS[name], params)

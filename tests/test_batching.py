@@ -40,6 +40,7 @@ def test_several_devices_give_the_result_of_one(on_one_device):
     assert_allclose(report["numbers"], on_one_device, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one_and_refuse_different_inputs(on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

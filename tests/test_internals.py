@@ -49,6 +49,9 @@ LARGE_OPERATIONS = {
     ),
     "matrices": lambda a: a @ a[:, :3] + (a @ a[0])[:, None],
     "scatters": lambda a: a.at[:, INDEX].add(a[:, :6].reshape(70, 2, 3)).at[INDEX[1], 2].set(7.0),
+    "scatters by row": jax.grad(
+        lambda a: jnp.sin(jnp.take_along_axis(a, INDEX[:1].repeat(70, 0), axis=1)).sum()
+    ),
 }
 
 

@@ -16,6 +16,8 @@ from .._arrays import count_at_most, take
 from .methods import Method
 from .problem import round_off
 
+_MANY_STATES = 32
+
 
 class Record(NamedTuple):
     """The dense output of one step, or of an array of steps."""
@@ -40,10 +42,19 @@ class Record(NamedTuple):
         # In a step as short as round-off the fraction is noise, and any fraction is as good.
         resolved = (length > 4 * round_off(self.t0)) & (jnp.abs(elapsed) <= 2 * length)
         s = jnp.where(resolved, elapsed / jnp.where(resolved, length, 1), 0)[..., None]
+        if self.terms.shape[-1] >= _MANY_STATES:
+            return self._weighted_sum(elapsed[..., None], s)
         nested = self.terms[..., -1, :]
         for index in range(self.terms.shape[-2] - 2, 0, -1):
             nested = self.terms[..., index, :] + (1 - s if index % 2 else s) * nested
         return self.terms[..., 0, :] + elapsed[..., None] * nested
+
+    def _weighted_sum(self, elapsed: Array, s: Array) -> Array:
+        """The nested form multiplied out, so that its derivative passes over the states once."""
+        weights = [jnp.ones_like(s), elapsed]
+        for index in range(1, self.terms.shape[-2] - 1):
+            weights.append(weights[-1] * (1 - s if index % 2 else s))
+        return jnp.sum(jnp.stack(weights, axis=-2) * self.terms, axis=-2)
 
     def slope(self, t: Array) -> Float[Array, "*steps n"]:
         """dx/dt at `t`."""

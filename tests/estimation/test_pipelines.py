@@ -39,6 +39,7 @@ def test_the_gradient_through_a_fit_matches_refits_also_at_a_bound():
     assert abs(expected[21]) > 0.1
 
 
+@pytest.mark.slow
 def test_the_gradient_through_a_budget_matches_refits_under_jit():
     def variance(p):
         data = dj.Data.from_replicates([0, 1, 2], p[0] * robust.SAMPLES)

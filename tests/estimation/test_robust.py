@@ -145,6 +145,7 @@ def test_two_replicates_make_a_singular_covariance_and_a_variance_of_zero():
 
 
 @pytest.mark.parametrize("gradient", ["forward", "adjoint"])
+@pytest.mark.slow
 def test_the_hand_written_gradients_find_the_same_optimum(gradient):
     options = {"objective": dj.MinVariance(0.01), "starts": 1, "gradient": gradient}
     fit = dj.fit(REACTOR.kind(), REACTOR.data(), REACTOR.bounds, **options)

@@ -35,6 +35,7 @@ def test_a_profile_says_when_the_data_sets_no_limit():
     assert "no upper limit" in str(profile)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_true_delay_95_times_in_100():
     noise, hits = 0.02 * np.random.default_rng(0).normal(size=(500, 20)), []
     for ys in ramp(TS, 2, 1.13, 0.8) + noise:

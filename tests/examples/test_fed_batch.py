@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import delayjax as dj
@@ -31,6 +32,7 @@ def test_the_reference_solution():
     assert np.max(abs(found - OUTPUTS) / np.maximum(abs(OUTPUTS), 1)) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_three_gradient_routes_agree():
     weights, ts = 1 / np.maximum(abs(OUTPUTS), 1), fed_batch.TIMES
 
@@ -45,6 +47,7 @@ def test_the_three_gradient_routes_agree():
     assert_allclose(adjoint, autodiff, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_delay_is_recovered_from_the_papers_guess():
     fit = fed_batch.fit_from_guess(dj.Data(fed_batch.TIMES, OUTPUTS))
     assert fit.converged and fit.cost < 1e-6

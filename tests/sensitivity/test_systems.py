@@ -61,6 +61,7 @@ def test_all_routes_agree_on_random_multistage_systems(seed):
         ([9.0, 1e-7], [1.0, 7.0]),
     ],
 )
+@pytest.mark.slow
 def test_all_routes_agree_where_breakpoints_and_samples_coincide(delays, switches):
     fields = jnp.array(delays), jnp.array(switches), jnp.array(0.0), jnp.array(-0.25)
     model = eqx.tree_at(
@@ -79,6 +80,7 @@ def test_the_costate_is_the_response_to_a_push():
     assert_allclose(found, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap():
     def both(delay):
         adjoint = dj.adjoint_gradient(Linear(delay), [3.0], jnp.sum, **TIGHT)
@@ -103,6 +105,7 @@ class Forced(dj.Model):
         return {"x": x, "both": jnp.array([x, 2 * x])}
 
 
+@pytest.mark.slow
 def test_layout_many_parameters_and_a_state_that_never_moves():
     model, frequencies = Forced(jnp.zeros(40)), np.arange(1, 41)
     exact = np.sin(2 * frequencies) / frequencies

@@ -1,3 +1,5 @@
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -50,6 +52,7 @@ def test_second_derivatives(curvatures):
     assert_allclose(curvatures(DELAYS), exact(2), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_second_derivative_across_a_moving_jump():
     # For 2d < t < 3d, y = 1 - (t - d) + (t - 2d)^2 / 2.
     def value(point):
@@ -68,6 +71,31 @@ def test_more_directions_than_fit_in_one_chunk():
     ts = np.linspace(0.1, 3, 37)
     found = jax.jacrev(lambda delay: dj.solve(Linear(delay), ts, **TIGHT).ys)(0.7)
     assert_allclose(found, [linear_exact(t, 0.7, 1) for t in ts], atol=1e-8)
+
+
+class Many(dj.Model):
+    delays: float
+    rates: jax.Array
+
+    def history(self, t):
+        return jnp.ones_like(self.rates)
+
+    def dynamics(self, t, x, ctx):
+        return -self.rates * ctx.lagged[0]
+
+
+@pytest.mark.parametrize("method", ["dopri5", "dop853"])
+def test_many_states_match_the_method_of_steps(method):
+    model, ts = Many(jnp.array(0.37), jnp.linspace(0.2, 2, 40)), np.array([[1.0], [2.9]])
+
+    def closed_form(model):
+        spans = [jnp.maximum(ts - (k - 1) * model.delays, 0) for k in range(10)]
+        return sum((-model.rates * s) ** k / math.factorial(k) for k, s in enumerate(spans))
+
+    ys, pull = jax.vjp(lambda m: dj.solve(m, ts[:, 0], method=method, **TIGHT).ys, model)
+    expected, pull_expected = jax.vjp(closed_form, model)
+    assert_allclose(ys, expected, atol=1e-9)
+    assert eqx.tree_equal(pull(expected), pull_expected(expected), atol=1e-7)
 
 
 def test_a_batch_of_solutions_can_be_evaluated():
