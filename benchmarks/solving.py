@@ -43,9 +43,23 @@ def ladder(solve, error_of, target):
 def best_setting(settings, error_of, target):
     """The name and ladder of the quickest setting that reaches the target, or else the nearest."""
     ladders = {name: ladder(solve, error_of, target) for name, solve in settings.items()}
-    return min(
-        ladders.items(), key=lambda item: (max(item[1][-1].error, target), item[1][-1].seconds)
-    )
+    ends = {name: runs[-1] for name, runs in ladders.items()}
+    reached = max(target, min(end.error for end in ends.values()))
+    finalists = sorted((end.seconds, name) for name, end in ends.items() if end.error <= reached)
+    names = [name for _, name in finalists[:4]]
+    # The ladders were timed at different moments, so the quickest few now take turns.
+    if len(names) > 1:
+        times = race(*(partial(settings[name], ends[name].tolerance) for name in names))
+        names = [names[np.argmin(times)]]
+    return names[0], ladders[names[0]]
+
+
+def curve(solve, runs):
+    """The error and the time of each run; quick ones are timed again, in turns."""
+    times = [run.seconds for run in runs]
+    if max(times) < 1:
+        times = race(*(partial(solve, run.tolerance) for run in runs))
+    return [(run.error, seconds) for run, seconds in zip(runs, times, strict=True)]
 
 
 def compare(problem, curves):
@@ -61,7 +75,7 @@ def compare(problem, curves):
         next(iter(settings.values()))(1000 * problem.target)
         cold = time.perf_counter() - start
         name, runs = best_setting(settings, partial(problem.error, truth=truth), problem.target)
-        curves[solver] = [(run.error, run.seconds) for run in runs]
+        curves[solver] = curve(settings[name], runs)
         rows.append([solver + f" ({name})" * bool(name), f"{runs[-1].error:.0e}", duration(cold)])
         calls.append(partial(settings[name], runs[-1].tolerance))
     times = race(*calls)
