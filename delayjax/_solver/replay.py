@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import add_rows, merge, put, put_before_reading, take
+from .._arrays import add_rows, merge, put, put_before_reading, take, with_value
 from . import records, sampling
 from .problem import Problem, Scheme, System
 from .rollout import Tape
@@ -29,11 +29,6 @@ def _recall(scheme: Scheme, problem: Problem, tape: Tape, row: Array) -> tuple[P
     return plan, Span(t1, take(tape.fractions, row)), place
 
 
-def _is_last_pass(plan: Plan, done: Array) -> Array:
-    """A step that reads itself starts from its final record, but its derivative from nothing."""
-    return (plan.passes == 0) | (done > plan.passes)
-
-
 def replay(system: System, scheme: Scheme, problem: Problem, tape: Tape) -> Array:
     """The history buffer as a differentiable function of the problem."""
     method, anchors = scheme.method, problem.anchors
@@ -45,9 +40,10 @@ def replay(system: System, scheme: Scheme, problem: Problem, tape: Tape) -> Arra
         table = put_before_reading(put(table, row, guess), written_row, written)
         plan, span, place = _recall(scheme, problem, tape, row)
         inputs = gather(method, problem, anchors, table, place)
-        record = take_step(system, method, problem, plan, row, span, inputs)[0]
-        last = _is_last_pass(plan, passes)
-        return table, row, record.packed(), row + last, jnp.where(last, 0, passes + 1)
+        record = take_step(system, method, problem, plan, row, span, inputs, None, passes == 0)[0]
+        last = passes == plan.passes
+        # The values stay the rollout's: worked out again, they could drift from them unchecked.
+        return table, row, with_value(guess, record.packed()), row + last, jnp.where(last, 0, passes + 1)
 
     zero = jnp.int32(0)
     state = records.empty_table(first, scheme.capacity), zero, first.packed(), zero + 1, zero
@@ -135,15 +131,15 @@ def sweep(
     def retreat(state: _Sweep) -> _Sweep:
         row, totals = state.row, _add_step(state.totals, state.place, state.inputs)
         plan, span, place = _recall(scheme, problem, tape, row)
+        last = state.passes == plan.passes  # going back, the last pass is the rollout's first
 
         def step(direct: Any, inputs: Inputs) -> Array:
             varied = _with_direct(problem, wanted, direct)
-            return take_step(system, method, varied, plan, row, span, inputs)[0].packed()
+            return take_step(system, method, varied, plan, row, span, inputs, None, last)[0].packed()
 
         own = take(totals.table, row)
         _, pull_back = jax.vjp(step, direct, gather(method, problem, anchors, table, place))
         step_bar, inputs_bar = pull_back(own - state.used)
-        last = _is_last_pass(plan, state.passes)
         passes, used = jnp.where(last, 0, state.passes + 1), jnp.where(last, 0, own)
         direct_bar = jax.tree.map(jnp.add, state.direct, step_bar)
         return _Sweep(totals, direct_bar, place, inputs_bar, row - last, passes, used)

@@ -142,7 +142,8 @@ def _judge(
     finite, passes = control.is_finite(system, record), state.passes
     change = control.pass_change(system, problem, record, state.record)
     limit = 1 if scheme.steps is None else 0.01
-    settled = ~reads_itself | ((passes > 0) & (change <= limit))
+    # Near a delay of zero, each pass after the first makes one more order of derivatives right.
+    settled = ~reads_itself | ((passes > 1) & (change <= limit))
     if scheme.steps is not None:
         repeat = finite & ~settled & (passes < _MOST_PASSES_ON_A_FIXED_MESH)
         accept = finite & ~repeat & (settled | (change <= 1))
@@ -167,7 +168,7 @@ def _step_of_constant_delays(
     system: System, scheme: Scheme, problem: Problem, state: _State, plan: Plan, *arguments: Any
 ) -> tuple[Record, Plan, _Verdict, None]:
     span, inputs, *_ = arguments
-    step = take_step(system, scheme.method, problem, plan, state.row, span, inputs, None, False)
+    step = take_step(system, scheme.method, problem, plan, state.row, span, inputs)
     reads_itself = jnp.any(plan.last == state.row)
     return step[0], plan, _judge(system, scheme, problem, state, reads_itself, step), None
 
@@ -179,7 +180,7 @@ def _step_of_varying_delays(
     assert course is not None
     window = crossings.window_of(course, queue, row)
     search = crossings.searcher(scheme, problem, table, course, window, row, state.t)
-    step = take_step(system, scheme.method, problem, plan, row, span, inputs, search, False)
+    step = take_step(system, scheme.method, problem, plan, row, span, inputs, search)
     record, _, codes = step
     assert codes is not None
     short = course.short | jnp.any(codes == row, axis=0)

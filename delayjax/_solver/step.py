@@ -258,7 +258,7 @@ def _frame(
     system: System, problem: Problem, step: "_Step", t: Array, x: Array, known: _Known, inside: bool
 ) -> tuple[Frame, Array | None]:
     """What the model sees at a stage, or just before the step; and where varying delays read."""
-    plan, row, search = step
+    plan, row, search, _ = step
     lagged = jnp.where((plan.last == row)[:, None], x + known.lagged, known.lagged)
     pieces = plan.cursors[problem.delays.size : -1]
     frame = Frame(lagged, known.lagged_slope, plan.cursors[-1], known.inputs, pieces, known.side)
@@ -267,12 +267,15 @@ def _frame(
     delays = varying_delays(system, problem, t, x, frame.stage, frame.inputs)
     found = known.found if search is None else search(t - delays, inside)
     assert found is not None and known.guessed is not None
-    values, slopes = read_found(system, problem, found, t - delays, delays)
+    read, slopes = read_found(system, problem, found, t - delays, delays)
+    values = read
     if inside:
-        values = jnp.where(
-            plan.readings[: system.varying, None] > 0, values + x - known.guessed, values
-        )
-        unknown = ((found.codes == row) & (plan.passes == 0))[:, None]
+        short, own = plan.readings[: system.varying, None] > 0, (found.codes == row)[:, None]
+        values = jnp.where(short, values + x - known.guessed, values)
+        if step.first_pass is not None:
+            unshifted = jnp.where(own, x, read)
+            values = jnp.where(short & step.first_pass, with_value(values, unshifted), values)
+        unknown = own & (plan.passes == 0)
         values, slopes = jnp.where(unknown, x, values), jnp.where(unknown, 0, slopes)
     lagged, slopes = (
         jnp.concatenate([lagged, values]),
@@ -290,6 +293,8 @@ def _foresee(
     # which the last pass supplies. That is exact for a zero delay and converges fast for small.
     guessed = _values_at_nodes(method, inputs.guess)
     change = jnp.where(plan.passes > 0, lagged - guessed[:, None], 0)
+    if step.first_pass is not None:
+        change = jnp.where(step.first_pass, lax.stop_gradient(change), change)
     lagged = jnp.where((plan.last == step.row)[:, None], change, lagged)
     sides = jnp.asarray(1 - 2 * method.nodes, times.dtype)
     guessed = guessed if system.varying else None
@@ -300,6 +305,7 @@ class _Step(NamedTuple):
     plan: Plan
     row: Array
     search: Search | None
+    first_pass: Array | None
 
 
 def take_step(
@@ -311,13 +317,17 @@ def take_step(
     span: Span,
     inputs: Inputs,
     search: Search | None = None,
-    replayed: bool = True,
+    first_pass: Array | None = None,
 ) -> tuple[Record, Float[Array, "estimates n"], Array | None]:
     """The step's record, its error estimates as slopes, and where varying delays read.
 
-    The rollout gives a `search` for those places. A step that is `replayed` has them in its plan.
+    The rollout gives a `search` for those places. A replay has them in its plan, and says whether
+    this is its `first_pass`. There a short delay has its final value, but the derivative of the
+    stage's own state, as in the rollout. Derivatives then go through the very iteration that the
+    error control kept stable; any other can diverge on the long steps of a solution at rest.
     """
-    previous, step = inputs.previous, _Step(plan, row, search)
+    previous, step = inputs.previous, _Step(plan, row, search, first_pass)
+    replayed = first_pass is not None
     t0, t1 = previous.t1, _end_time(system, problem, plan, span, inputs, replayed)
     times = stage_times(method, t0, t1)
     known = _foresee(system, method, problem, step, inputs, times)
