@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_STEPS, _RISE, _BEYOND, _REFINEMENTS = 40, 0.2, 1.3, 6
+_LEAP, _MOST_RETREATS = 0.6, 25
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,12 +81,17 @@ class _Side:
         return bool(np.isfinite(cost))
 
     def _walk(self, step: float) -> None:
-        for _ in range(_MOST_STEPS):
+        steps, retreats = 0, 0
+        while (steps := steps + 1) <= _MOST_STEPS + 3 * retreats:
             here = self._value(-1)
             if self._height(-1) > _BEYOND or here == self.bound:
                 return
             self.failed = not self._visit((min if step > 0 else max)(here + step, self.bound), -1)
             climb = 1 if self.failed else abs(self._height(-1) - self._height(-2))
+            if climb > _LEAP and not self.failed and retreats < _MOST_RETREATS:
+                # A leap may have left the valley, and is too coarse to show where the cost rose.
+                del self.xs[-1], self.costs[-1]
+                retreats += 1
             step *= float(np.clip(_RISE / max(climb, 1e-9), 0.3, 2))
 
     def _end(self) -> float:

@@ -35,6 +35,9 @@ class Refits:
     converged: Bool[np.ndarray, " realisations"]
     _xs: np.ndarray
     _unknowns: Unknowns
+    _box: Box
+    _unidentified: np.ndarray
+    """Refits leave these parameters near where they start, so their spread says nothing."""
 
     @property
     def params(self) -> dict[str, Any]:
@@ -53,11 +56,14 @@ class Refits:
 
     @property
     def std(self) -> dict[str, Any]:
-        """The standard deviation of each estimate."""
-        return self._unknowns.by_name(self._good().std(axis=0, ddof=1))
+        """The standard deviation of each estimate; infinite if the data can't identify it."""
+        return self._unknowns.by_name(self._spread())
 
     def interval(self, level: float = 0.95) -> dict[str, Any]:
-        """The central range that holds this share of each estimate, as low and high."""
+        """The central range that holds this share of each estimate, as low and high.
+
+        For a parameter that the data can't identify, it is the bounds.
+        """
         return self._unknowns.by_name(self._range(check_level(level)))
 
     def _good(self) -> np.ndarray:
@@ -65,19 +71,23 @@ class Refits:
         return good if len(good) > 1 else np.full((2, good.shape[1]), np.nan)
 
     def _range(self, level: float) -> np.ndarray:
-        return np.quantile(self._good(), [(1 - level) / 2, (1 + level) / 2], axis=0)
+        ends = np.quantile(self._good(), [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return np.where(self._unidentified, np.array(self._box[:2]), ends)
+
+    def _spread(self) -> np.ndarray:
+        return np.where(self._unidentified, np.inf, self._good().std(axis=0, ddof=1))
 
     def __repr__(self) -> str:
-        good = self._good()
-        summary = np.vstack([good.mean(axis=0), good.std(axis=0, ddof=1), self._range(0.95)]).T
+        summary = np.vstack([self._good().mean(axis=0), self._spread(), self._range(0.95)]).T
+        remarks = np.where(self._unidentified, "not identifiable", "").tolist()
         rows = [
-            [name, *map(reports.number, row, (6, 3, 6, 6))]
-            for name, row in zip(self._unknowns.labels, summary, strict=True)
+            [name, *map(reports.number, row, (6, 3, 6, 6)), remark]
+            for name, row, remark in zip(self._unknowns.labels, summary, remarks, strict=True)
         ]
         return (
             f"Fits to {self.converged.size:,} simulated data sets; {self.failed:,} failed and are "
             "left out\n"
-        ) + reports.table(["parameter", "mean", "std. deviation", "2.5%", "97.5%"], rows)
+        ) + reports.table(["parameter", "mean", "std. deviation", "2.5%", "97.5%", ""], rows)
 
 
 @dataclass(frozen=True)
@@ -114,10 +124,11 @@ def refit(
     sources: list[Samples],
     realisations: int,
     key: Any,
+    unidentified: np.ndarray,
 ) -> Refits:
     """Fit draws of each experiment's `sources`, keeping the best result of all `starts`."""
     numbers = np.arange(whole_number("realisations", realisations), dtype=np.int32)
     shared = givens, box, starts, sources, jax.random.key_data(as_key(key))
     with progress("Refits", numbers.size) as done:
         xs, converged = map_members(_Refit(criterion), shared, numbers, done=done)
-    return Refits(converged, xs, criterion.unknowns)
+    return Refits(converged, xs, criterion.unknowns, box, unidentified)

@@ -173,9 +173,8 @@ class Fit(Estimate):
         campaign = self._campaign
         objective = self._objective if self._is_least_squares() else LeastSquares()
         givens = campaign.givens._replace(objective=objective)
-        return refit(
-            campaign.criterion, givens, self._search.box, starts, sources, realisations, key
-        )
+        box, lost = self._search.box, np.isinf(self._errors().stderr)
+        return refit(campaign.criterion, givens, box, starts, sources, realisations, key, lost)
 
     def _notes(self) -> Notes:
         return Notes.unpack(self._search.best.point.notes)

@@ -11,6 +11,7 @@ from .step import Span
 
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.9, 10.0, 0.1
 _PROBE_SLACK = 30.0
+_CONTRACTION = 0.5
 
 
 class Aim(NamedTuple):
@@ -110,6 +111,15 @@ def pass_change(system: System, problem: Problem, record: Record, guess: Record)
     change = (record.t1 - record.t0) * (record.terms[1:4] - guess.terms[1:4])
     middle = change[0] / 2 + change[1] / 4 + change[2] / 8
     return jnp.max(_weighted(system, problem, record, jnp.stack([change[0], middle])))
+
+
+def contracts(problem: Problem, change: Array, last_change: Array) -> Array:
+    """Whether the passes converge, or have reached round-off.
+
+    At rest even diverging passes change little, but they would magnify the errors of derivatives.
+    """
+    noise = 100 * float(jnp.finfo(change.dtype).eps) / problem.limits[1]
+    return change <= jnp.maximum(_CONTRACTION * last_change, noise)
 
 
 def looks_stiff(system: System, problem: Problem, record: Record) -> Array:

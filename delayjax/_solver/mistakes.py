@@ -32,6 +32,12 @@ def explained(method: str, has_delays: bool = True) -> Iterator[None]:
             f"{method} uses a traced value in Python's if, in math, or as an index of a list. Use "
             "jnp.where and jax.numpy; for a change at a given time, switch_times() and ctx.stage."
         ) from error
+    except TypeError as error:
+        if "Tracer' object is not callable" not in str(error):
+            raise
+        raise TypeError(
+            f"{method} calls an array. Index it: the state at the first delay is ctx.lagged[0]."
+        ) from error
     except IndexError as error:
         if has_delays or "size 0" not in str(error):
             raise

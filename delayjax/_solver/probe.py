@@ -17,12 +17,26 @@ from jaxtyping import Array
 
 from .._arrays import merge
 from .problem import Problem, System
+from .records import Record
 
 
 def arbitrary_direction(value: Array, seed: int) -> Array:
     """A change of about the value's own size, spread so that entries don't cancel."""
     weights = np.random.default_rng(seed).uniform(0.5, 1, value.shape) / max(value.size, 1) ** 0.5
     return jnp.where(value == 0, 1, value) * weights.astype(value.dtype)
+
+
+def stirred(problem: Problem, record: Record) -> Record:
+    """The record with its probe moved by a tenth of the tolerance.
+
+    A probe that came to exact rest would let the steps grow until they magnify the round-off of
+    the real derivatives.
+    """
+    (_, rtol, atol), (state, probe) = problem.limits, jnp.split(jnp.abs(record.terms[0]), 2)
+    weights = np.random.default_rng(0).uniform(0.05, 0.1, probe.shape).astype(probe.dtype)
+    nudge = weights * (atol + rtol * jnp.maximum(state, probe))
+    first = record.terms[0] + jnp.concatenate([jnp.zeros_like(nudge), nudge])
+    return record._replace(terms=jnp.concatenate([first[None], record.terms[1:]]))
 
 
 def _doubled(function: Callable[..., Array], varied: list[bool]) -> Callable[..., Array]:

@@ -44,8 +44,7 @@ class Job:
     def probed(self) -> bool:
         if self.varied is None or self.scheme.steps is not None or self.system.reverse_only:
             return False
-        varied = self.problem(self.varied)
-        return bool(any(varied.params) or varied.initial or any(varied.pieces))
+        return any(jax.tree.leaves(self.problem(self.varied)._replace(ts=False)))
 
     def run(self, problem: Problem, taped: bool) -> Tape:
         system = self.system

@@ -43,7 +43,13 @@ def replay(system: System, scheme: Scheme, problem: Problem, tape: Tape) -> Arra
         record = take_step(system, method, problem, plan, row, span, inputs, None, passes == 0)[0]
         last = passes == plan.passes
         # The values stay the rollout's: worked out again, they could drift from them unchecked.
-        return table, row, with_value(guess, record.packed()), row + last, jnp.where(last, 0, passes + 1)
+        return (
+            table,
+            row,
+            with_value(guess, record.packed()),
+            row + last,
+            jnp.where(last, 0, passes + 1),
+        )
 
     zero = jnp.int32(0)
     state = records.empty_table(first, scheme.capacity), zero, first.packed(), zero + 1, zero
@@ -135,7 +141,9 @@ def sweep(
 
         def step(direct: Any, inputs: Inputs) -> Array:
             varied = _with_direct(problem, wanted, direct)
-            return take_step(system, method, varied, plan, row, span, inputs, None, last)[0].packed()
+            return take_step(system, method, varied, plan, row, span, inputs, None, last)[
+                0
+            ].packed()
 
         own = take(totals.table, row)
         _, pull_back = jax.vjp(step, direct, gather(method, problem, anchors, table, place))

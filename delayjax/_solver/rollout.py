@@ -11,6 +11,7 @@ from .._arrays import put, put_before_reading, select
 from . import breakpoints, control, crossings, records
 from .breakpoints import Event, Queue
 from .crossings import Course
+from .probe import stirred
 from .problem import Problem, Scheme, System, round_off
 from .records import Record
 from .status import Code, Outcome, check_problem
@@ -48,6 +49,8 @@ class _State(NamedTuple):
     t: Array
     length: Array
     passes: Array
+    change: Array
+    """How far the last pass moved the step."""
     hints: Int[Array, " delays"]
     """The row at which each delay's look-ups last ended."""
     arrived_source: Array
@@ -66,6 +69,7 @@ class _Verdict(NamedTuple):
     code: Array
     settled: Array
     """Whether the step's dense output is final, whatever its error."""
+    change: Array
 
 
 def _start_order(system: System, problem: Problem) -> Array:
@@ -97,6 +101,7 @@ def _begin(system: System, scheme: Scheme, problem: Problem, code: Array, taped:
         t=problem.start,
         length=control.first_length(scheme, problem),
         passes=zero,
+        change=jnp.zeros_like(problem.start),
         hints=jnp.zeros(problem.delays.size, jnp.int32),
         arrived_source=jnp.int32(problem.past.size - 1),
         arrived_channel=jnp.int32(queue.cursors.size),  # the start comes through no channel
@@ -143,12 +148,16 @@ def _judge(
     change = control.pass_change(system, problem, record, state.record)
     limit = 1 if scheme.steps is None else 0.01
     # Near a delay of zero, each pass after the first makes one more order of derivatives right.
-    settled = ~reads_itself | ((passes > 1) & (change <= limit))
+    converged = (passes > 1) & (change <= limit)
+    if system.probed:
+        converged &= control.contracts(problem, change, state.change)
+    settled = ~reads_itself | converged
     if scheme.steps is not None:
         repeat = finite & ~settled & (passes < _MOST_PASSES_ON_A_FIXED_MESH)
         accept = finite & ~repeat & (settled | (change <= 1))
         code = jnp.where(finite, int(Code.COARSE_MESH), int(Code.NOT_FINITE))
-        return _Verdict(accept, repeat, state.length, jnp.where(accept | repeat, 0, code), accept)
+        code = jnp.where(accept | repeat, 0, code)
+        return _Verdict(accept, repeat, state.length, code, accept, change)
     error = jnp.where(finite, control.local_error(system, problem, record, estimates), jnp.inf)
     hopeless = ~finite | ((passes > 1) & (error > 10))
     repeat = ~settled & ~hopeless & (passes < _MOST_PASSES)
@@ -159,9 +168,8 @@ def _judge(
     stuck = ~accept & ~repeat & (length < 4 * round_off(state.t))
     code = jnp.where(finite, int(Code.STEP_TOO_SMALL), int(Code.NOT_FINITE))
     length = jnp.maximum(length, 4 * round_off(state.t))
-    return _Verdict(
-        accept, repeat, jnp.where(repeat, state.length, length), stuck * code, settled & finite
-    )
+    length = jnp.where(repeat, state.length, length)
+    return _Verdict(accept, repeat, length, stuck * code, settled & finite, change)
 
 
 def _step_of_constant_delays(
@@ -222,11 +230,13 @@ def _attempt(
     plan = _plan(problem, state, queue, event, aim)
     place = find_place(method, problem, table, plan, row, t, aim.span.t1, replayed=False)
     inputs = gather(method, problem, anchors, table, place)
+    if system.probed:
+        inputs = inputs._replace(previous=stirred(problem, inputs.previous))
     step = _step_of_constant_delays if course is None else _step_of_varying_delays
     record, plan, verdict, course = step(
         system, scheme, problem, state, plan, aim.span, inputs, table, queue
     )
-    accept, repeat, length, code, _ = verdict
+    accept, repeat, length, code, _, change = verdict
     tape = tape._replace(table=table)
     if tape.plans.size:
         plans = put(tape.plans, row, plan.packed())
@@ -251,6 +261,7 @@ def _attempt(
         t=t,
         length=length,
         passes=jnp.where(repeat, state.passes + 1, 0),
+        change=change,
         hints=hints,
         arrived_source=arrived_source,
         arrived_channel=arrived_channel,

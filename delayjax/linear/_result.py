@@ -192,6 +192,14 @@ class Fit(Estimate):
                 f"The residuals{f' of output {which}' * (coloured.size > 1)} aren't white, so the "
                 "standard errors are too small. Try more poles, or a disturbance model (noise)."
             )
+            u = np.asarray(record.u)
+            level = np.vstack([u, np.asarray(record.input_before)[None]])
+            narrow = np.ptp(level, axis=0) < 0.1 * abs(level).max(axis=0)
+            if (narrow & (np.diff(u, axis=0).var(axis=0) > u.var(axis=0))).any():
+                lines.append(
+                    "An input only jitters about one level, so its gain may mean nothing. If it "
+                    "was stepped just before the record, give its earlier value as input_before."
+                )
         return lines
 
     def _record_warnings(self) -> list[str]:

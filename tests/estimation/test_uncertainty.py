@@ -35,6 +35,30 @@ def test_a_profile_says_when_the_data_sets_no_limit():
     assert "no upper limit" in str(profile)
 
 
+class Product(dj.Model):
+    first: float
+    second: float
+
+    def history(self, t):
+        return 0.0
+
+    def dynamics(self, t, x, ctx):
+        return self.first * self.second
+
+
+def test_the_profile_and_the_bootstrap_of_a_ridge():
+    ys, bounds = TS + 0.01 * np.random.default_rng(0).normal(size=20), (0.1, 3)
+    fit = dj.fit(Product(2, 1), dj.Data(TS, ys), {"first": bounds, "second": bounds}, starts=1)
+    # The ridge ends where the slope is at its lower limit, and the second factor at its bound.
+    (slope,), (cost,), *_ = np.linalg.lstsq(np.array(TS)[:, None], ys)
+    threshold = fit.profile("first").threshold
+    least = slope - np.sqrt((threshold - cost) / np.sum(np.square(TS)))
+    assert_allclose(fit.profile("first").interval, [least / 3, 3], rtol=1e-5)
+    spread = fit.bootstrap(8)
+    assert spread.std["first"] == np.inf and tuple(spread.interval()["first"]) == bounds
+    assert "not identifiable" in str(spread)
+
+
 @pytest.mark.slow
 def test_intervals_cover_the_true_delay_95_times_in_100():
     noise, hits = 0.02 * np.random.default_rng(0).normal(size=(500, 20)), []

@@ -43,6 +43,7 @@ def test_a_step_test_matches_scipy_with_its_errors():
     ("u", "y", "options", "words"),
     [
         (0 * U, Y, {}, "input_before"),
+        (50 + 0.05 * np.random.default_rng(0).normal(size=U.shape), Y, {}, "only jitters"),
         (U, Y + 3 * np.exp(-TS / 6), {}, "start at rest"),
         (U, Y, {"max_dead_time": 25}, "upper bound"),
         (U, Y + 0.2 * np.sin(TS / 3), {}, "aren't white"),

@@ -52,6 +52,7 @@ def test_bad_numbers(model, t, message):
         ({"dynamics": lambda *_: 1.0}, ValueError, "dynamics returned a scalar"),
         ({"dynamics": lambda *_: None}, ValueError, "dynamics returned None"),
         ({"dynamics": lambda *_: 1j * jnp.ones(2)}, TypeError, "complex"),
+        ({"dynamics": lambda _, t, x, ctx: ctx.lagged(0)}, TypeError, "calls an array"),
         ({"output": lambda _, t, x, ctx: x[2]}, ValueError, "output uses the index 2"),
         ({"initial_state": lambda _: 1.0}, ValueError, "initial_state returned a scalar"),
         ({"delays": lambda _: np.ones((2, 2))}, ValueError, "sequence of numbers"),
