@@ -39,7 +39,18 @@ def stirred(problem: Problem, record: Record) -> Record:
     return record._replace(terms=jnp.concatenate([first[None], record.terms[1:]]))
 
 
-def _doubled(function: Callable[..., Array], varied: list[bool]) -> Callable[..., Array]:
+def _jvp_by_reverse_mode(function: Callable[..., Array], primals: Any, tangents: Any) -> Any:
+    """`jax.jvp` as the transpose of a VJP; the tangent is zero if that can't be had either."""
+    value, pull_back = jax.vjp(function, *primals)
+    try:
+        return value, jax.vjp(pull_back, jnp.zeros_like(value))[1](tangents)[0]
+    except (NotImplementedError, TypeError, ValueError):
+        return value, jnp.zeros_like(value)
+
+
+def _doubled(
+    function: Callable[..., Array], varied: list[bool], jvp: Callable[..., Any]
+) -> Callable[..., Array]:
     """`function` acting on a state, and a frame, in which each array is followed by its tangent."""
 
     def doubled(params: Any, t: Array, x: Any = None, frame: Any = None, *rest: Any) -> Array:
@@ -56,7 +67,7 @@ def _doubled(function: Callable[..., Array], varied: list[bool]) -> Callable[...
         primals = jax.tree.map(lambda array: array[..., : array.shape[-1] // 2], stacked)
         tangents = jax.tree.map(lambda array: array[..., array.shape[-1] // 2 :], stacked)
         moving = list(compress(values, varied))
-        return jnp.concatenate(jax.jvp(call, (moving, *primals), (directions, *tangents)))
+        return jnp.concatenate(jvp(call, (moving, *primals), (directions, *tangents)))
 
     return doubled
 
@@ -82,11 +93,12 @@ def with_probe(system: System, problem: Problem, varied: Problem) -> tuple[Syste
 
     moving = compress(problem.params, varied.params)
     directions = [arbitrary_direction(value, seed + 1) for seed, value in enumerate(moving)]
+    jvp = _jvp_by_reverse_mode if system.reverse_only else jax.jvp
     probed = dataclasses.replace(
         system,
-        dynamics=_doubled(system.dynamics, varied.params),
-        history=_doubled(system.history, varied.params),
-        jump=system.jump and _doubled(system.jump, varied.params),
+        dynamics=_doubled(system.dynamics, varied.params, jvp),
+        history=_doubled(system.history, varied.params, jvp),
+        jump=system.jump and _doubled(system.jump, varied.params, jvp),
         lags=system.lags and _of_first_half(system.lags),
         probed=True,
     )

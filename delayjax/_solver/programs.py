@@ -42,7 +42,7 @@ class Job:
 
     @property
     def probed(self) -> bool:
-        if self.varied is None or self.scheme.steps is not None or self.system.reverse_only:
+        if self.varied is None or self.scheme.steps is not None:
             return False
         return any(jax.tree.leaves(self.problem(self.varied)._replace(ts=False)))
 

@@ -32,6 +32,22 @@ class Crowded(Tank):
         return x * (self.supply - self.drain * ctx.lagged[0])
 
 
+@jax.custom_vjp
+def same(x):
+    return x
+
+
+same.defvjp(lambda x: (x, None), lambda _, bar: (bar,))
+
+
+class ReverseOnly(Tank):
+    def history(self, t):
+        return 0.4
+
+    def dynamics(self, t, x, ctx):
+        return same(super().dynamics(t, x, ctx))
+
+
 DELAYS, LATE = np.array([0.003, 0.01, 0.05, 0.2, 0.5]), np.array([50.0, 100.0])
 
 
@@ -42,6 +58,7 @@ DELAYS, LATE = np.array([0.003, 0.01, 0.05, 0.2, 0.5]), np.array([50.0, 100.0])
         (Tank, "dopri5", jax.jacrev),
         pytest.param(Tank, "radau", jax.jacfwd, marks=pytest.mark.slow),
         (Crowded, "dop853", jax.jacrev),
+        (ReverseOnly, "dop853", jax.jacrev),
     ],
 )
 def test_derivatives_are_those_of_the_steady_state(kind, method, mode):
