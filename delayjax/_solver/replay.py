@@ -43,13 +43,8 @@ def replay(system: System, scheme: Scheme, problem: Problem, tape: Tape) -> Arra
         record = take_step(system, method, problem, plan, row, span, inputs, None, passes == 0)[0]
         last = passes == plan.passes
         # The values stay the rollout's: worked out again, they could drift from them unchecked.
-        return (
-            table,
-            row,
-            with_value(guess, record.packed()),
-            row + last,
-            jnp.where(last, 0, passes + 1),
-        )
+        packed = with_value(guess, record.packed())
+        return table, row, packed, row + last, jnp.where(last, 0, passes + 1)
 
     zero = jnp.int32(0)
     state = records.empty_table(first, scheme.capacity), zero, first.packed(), zero + 1, zero
@@ -141,9 +136,8 @@ def sweep(
 
         def step(direct: Any, inputs: Inputs) -> Array:
             varied = _with_direct(problem, wanted, direct)
-            return take_step(system, method, varied, plan, row, span, inputs, None, last)[
-                0
-            ].packed()
+            record, *_ = take_step(system, method, varied, plan, row, span, inputs, first_pass=last)
+            return record.packed()
 
         own = take(totals.table, row)
         _, pull_back = jax.vjp(step, direct, gather(method, problem, anchors, table, place))
