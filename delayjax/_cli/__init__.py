@@ -4,6 +4,7 @@ Each subcommand is a module with `configure(parser)` and `run(arguments)`, liste
 """
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -56,6 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", True)
     if argv is None:  # a program that calls this keeps its own settings
         _keep_compiled_code()
+        gc.freeze()  # the imported modules last until the end, so no collection need visit them
     try:
         return arguments.run(arguments) or 0
     except (ValueError, OSError, SolveError) as error:

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 
 from .primitives import full_precision
 from .shards import without_mesh_types
+from .traces import with_kept_traces
 from .trees import Structure
 from .watch import Watch
 
@@ -42,9 +43,11 @@ class Program(Generic[Result]):
 
         traced.__name__ = getattr(function, "__name__", "program")
         self._jitted, self._traces = jax.jit(traced), traces
+        name = function.__module__, function.__qualname__
+        self._run = with_kept_traces(self._jitted, (name, static))
 
     def __call__(self, *args: PyTree) -> Result:
-        result = self._jitted(*args)
+        result = self._run(*args)
         if self._traces:
             self._traces.clear()
             self.watch.ignore_changes_so_far()

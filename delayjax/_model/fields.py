@@ -17,13 +17,17 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._jax.arrays import float_dtype
-from .._jax.transforms import ModuleMeta
+from .._jax.transforms import ModuleMeta, is_untransformed
 
 _FLOAT, _INT = re.compile(r"\b[fF]loat"), re.compile(r"\b[iI]nt\b")
+_on_device = jax.jit(lambda number: number)
+"""Several times quicker than `jnp.asarray`, which counts when models are made in a loop."""
 
 
 def _as_parameter(leaf: object, integers_too: bool) -> object:
     """A float as a strongly typed JAX array, so that all its values share one compilation."""
+    if type(leaf) is float and is_untransformed():
+        return _on_device(np.asarray(leaf, float_dtype()))
     if isinstance(leaf, bool) or not isinstance(
         leaf, int | float | complex | jax.Array | np.ndarray | np.generic
     ):

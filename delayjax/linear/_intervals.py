@@ -42,9 +42,9 @@ class Profile(NamedTuple):
 
 def _predicted(fit: "Fit", x: np.ndarray) -> np.ndarray:
     """The one-step predictions with these parameters."""
-    model, record = fit._free.model(fit._data.arrays, x), fit._data.setting.record  # pyright: ignore[reportArgumentType]
+    model, record = fit._free.model(fit._data.arrays, x), fit._padded_data().setting.record  # pyright: ignore[reportArgumentType]
     found = predict(model, record).mean if has_disturbance(model) else simulate(model, record)
-    return np.asarray(found, float)
+    return np.asarray(found, float)[: len(fit._data.setting.record.u)]
 
 
 def prediction_slopes(fit: "Fit", residuals: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ def _holder(fit: "Fit", place: int, factor: float) -> Callable[[np.ndarray, np.n
     model = fit._free.skeleton.fill(fit._data.arrays)
     rule = read_criterion(model, setting.record, fit._criterion, int(setting.skip))[0]
     freedom = fit._noise_degrees_of_freedom()
-    data = fit._data if fit._identified is None else fit._data.padded()  # as `identify` compiled it
+    data = fit._padded_data()
 
     def hold(values: np.ndarray, start: np.ndarray) -> Profile:
         xs, lower, upper = (np.tile(row, (values.size, 1)) for row in (start, box.lower, box.upper))

@@ -4,7 +4,6 @@ An output is the response to the inputs (`_response`) plus noise (`_noise`), and
 filtered. The `Predictor` that joins the two also gives `_criteria` its errors.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._jax.arrays import as_key, whole_number
 from .._jax.kernels import fused
+from .._jax.programs import jit_with_static
 from .._jax.transforms import is_untransformed, known_value
 from ._algebra import apply, product
 from ._kalman import OutputMap, forecast, look_further, own_output_map, run_filter, run_smoother
@@ -103,8 +103,8 @@ def _noise(model: Linear, record: Record, slots: int, key: Array) -> Array:
     return apply(noise.observe, states) + apply(noise.direct, draws)
 
 
-@partial(jax.jit, static_argnums=2)
-def _simulate(model: Linear, record: Record, slots: int, key: Array | None) -> Array:
+@jit_with_static(1)
+def _simulate(slots: int, model: Linear, record: Record, key: Array | None) -> Array:
     clean = fused(lambda: response(model, record))
     return clean if key is None else clean + _noise(model, record, slots, key)
 
@@ -115,13 +115,13 @@ def simulate(
     """The response to the record's inputs; with the model's noise if given a key or a seed."""
     slots, key = check_pair(model, record, False), None if key is None else as_key(key)
     if key is None and is_untransformed():
-        found = _first_rows(_simulate(model, record._padded(), slots, key), record)
+        found = _first_rows(_simulate(slots, model, record._padded(), key), record)
         return require_numbers(found, "response")
-    return require_numbers(_simulate(model, record, slots, key), "response")
+    return require_numbers(_simulate(slots, model, record, key), "response")
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _predict(model: Linear, record: Record, slots: int, back: int) -> tuple[Gaussian, Array]:
+@jit_with_static(2)
+def _predict(slots: int, back: int, model: Linear, record: Record) -> tuple[Gaussian, Array]:
     predictor = lax.fori_loop(
         0, back, further, fused(lambda: build_predictor(model, record, slots))
     )
@@ -141,9 +141,9 @@ def predict(model: Linear, record: Record, horizon: int = 1) -> Gaussian:
     back = whole_number("horizon", horizon) - 1
     slots = check_pair(model, record)
     if is_untransformed():
-        prediction, everywhere = _first_rows(_predict(model, record._padded(), slots, back), record)
+        prediction, everywhere = _first_rows(_predict(slots, back, model, record._padded()), record)
     else:
-        prediction, everywhere = _predict(model, record, slots, back)
+        prediction, everywhere = _predict(slots, back, model, record)
     require_numbers(everywhere, "prediction")
     return prediction
 

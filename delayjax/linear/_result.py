@@ -183,6 +183,11 @@ class Fit(Estimate):
         return super().to_dict() | plain(more)
 
     @remembered
+    def _padded_data(self) -> FitData:
+        """As `identify` compiled it. Another fit's model may blow up past the record's end."""
+        return self._data if self._identified is None else self._data.padded()
+
+    @remembered
     def _validation(self) -> Validation:
         return self.validate()
 

@@ -50,6 +50,30 @@ def test_a_path_is_heuns_on_its_own_increments_and_without_a_key_there_is_no_noi
     assert_allclose(dj.solve(model, ts).ys[40], -0.5, atol=1e-8)
 
 
+class Damped(Linear):
+    """Stable at delays up to 1.83."""
+
+    def dynamics(self, t, x, ctx):
+        return -0.5 * x - 1.2 * ctx.lagged[0]
+
+
+class DampedEdge(Linear):
+    def edges(self):
+        return dj.Edges(self.d[None, None], np.zeros((1, 1), int))
+
+    def dynamics(self, t, x, ctx):
+        return -0.5 * x - 1.2 * ctx.edges[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "past"), [(Damped, 1.0), pytest.param(DampedEdge, np.ones(1), marks=slow)]
+)
+def test_a_stable_equation_decays_on_either_side_of_a_delay_as_long_as_the_step(kind, past):
+    for delay in (0.0, 0.2, 0.3, 0.6, 0.9, 0.99, 1.0, 1.01):
+        model = kind(d=delay, size=0.0, history=past)
+        assert abs(dj.solve(model, [99.0, 100.0], steps=100, key=KEY).ys).max() < 1e-3, delay
+
+
 def test_one_key_gives_one_path():
     model, keys = Linear(d=0.37, share=0.2), jax.random.split(KEY, 130)
     whole = dj.solve(model, [0.5, 1.234, 2.0], steps=200, key=keys[7])
@@ -84,9 +108,10 @@ def test_gradients_are_pathwise(mode):
     def end(p):
         return dj.solve(Linear(*p), [3.0], steps=60, key=KEY).ys[0]
 
-    p = np.array([0.83, 1.0, 0.7, 0.2, 0.5])
-    differences = [(end(p + step) - end(p - step)) / 2e-6 for step in 1e-6 * np.eye(5)]
-    assert_allclose(mode(end)(p), differences, atol=1e-6)
+    for delay in (0.83, 0.031):  # the second is shorter than a step
+        p = np.array([delay, 1.0, 0.7, 0.2, 0.5])
+        differences = [(end(p + step) - end(p - step)) / 2e-6 for step in 1e-6 * np.eye(5)]
+        assert_allclose(mode(end)(p), differences, atol=1e-6)
 
 
 @slow

@@ -15,6 +15,9 @@ from .lookup import Instant, Lookup, Prepared, Reading, Step
 from .segment import DenseSegment
 from .tape import Plan
 
+_ROUGH_ORDER = 2
+"""A method of no higher order has stages that are mere Euler steps."""
+
 
 class Windows(NamedTuple):
     """For each delay, the smooth stretch of the past that a step reads."""
@@ -30,6 +33,8 @@ class _Lagged(NamedTuple):
     values: Float[Array, "*stages delays n"]
     """For a short delay, the change of the state over the delay instead."""
     slopes: Float[Array, "*stages delays n"]
+    shares: Float[Array, "*stages delays"] | None = None
+    """How much of the stage's own state a short delay reads, if not all."""
 
 
 class ConstantDelays(Lookup):
@@ -57,7 +62,7 @@ class ConstantDelays(Lookup):
     def prepare(
         self, step: Step, segments: DenseSegment, guess: DenseSegment, times: Array
     ) -> Prepared:
-        values, slopes = self._interpolate(step.plan.notes[self.name], segments, times)
+        values, slopes, _ = self._interpolate(step.plan.notes[self.name], segments, times)
         # A short delay reads the stage's own state plus the change over the delay, which the last
         # pass supplies. That is exact for a delay of zero, and converges fast for a small one.
         guessed = guess.values_at_fractions(self.setup.method.nodes)
@@ -65,20 +70,23 @@ class ConstantDelays(Lookup):
         if step.first_pass is not None:
             # See `replay_step` for why a replay's first pass drops this derivative.
             change = jnp.where(step.first_pass, lax.stop_gradient(change), change)
+        shares = None
+        if self.setup.method.order <= _ROUGH_ORDER:
+            shares = self._shares(step, times)
+            change += (1 - shares[..., None]) * guessed[:, None]
         short = self._is_short(step.plan, step.row)[None, :, None]
-        stages = _Lagged(jnp.where(short, change, values), slopes)
+        stages = _Lagged(jnp.where(short, change, values), slopes, shares)
         return Prepared(jax.tree.map(lambda array: array[0], stages), stages)
 
     def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> Reading:
         short = self._is_short(step.plan, step.row)[:, None]
-        return Reading(
-            jnp.where(short, at.x[None] + prepared.values, prepared.values), prepared.slopes
-        )
+        own = at.x[None] if prepared.shares is None else prepared.shares[:, None] * at.x[None]
+        return Reading(jnp.where(short, own + prepared.values, prepared.values), prepared.slopes)
 
     def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> Reading:
         times, windows = at.t[None], step.plan.notes[self.name]
         segments = read_segments(self.setup, buffer, self.find_rows(step, buffer, times))
-        values, slopes = self._interpolate(windows, segments, times)
+        values, slopes, _ = self._interpolate(windows, segments, times)
         return Reading(values[0], slopes[0])
 
     def reads_own_step(self, plan: Plan, row: Array) -> Array:
@@ -89,6 +97,19 @@ class ConstantDelays(Lookup):
 
     def _is_short(self, plan: Plan, row: Array) -> Array:
         return plan.notes[self.name].last_row == row
+
+    def _shares(self, step: Step, times: Array) -> Float[Array, "stages delays"]:
+        """They fall from 1 for a delay of zero to 0 for one as long as the step.
+
+        A rough stage is far from the dense output. A delay that hardly reaches into the step would
+        pass on all of that error, and could make a stable equation grow.
+        """
+        delays, length = self.setup.problem.delays, step.t1 - times[0]
+        within = (step.plan.passes > 0) & (delays < length)
+        if step.first_pass is not None:
+            within &= ~step.first_pass
+        shares = 1 - jnp.where(within, delays, 0) / jnp.where(within, length, 1)
+        return jnp.broadcast_to(shares, (times.size, delays.size))
 
     def _interpolate(self, windows: Windows, segments: DenseSegment, times: Array) -> _Lagged:
         """The delayed states and slopes at all stages, from the buffer or from the history."""

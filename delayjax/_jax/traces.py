@@ -1,0 +1,108 @@
+"""Keeping traced programs on disk, so that a later process need not trace them again.
+
+JAX's compilation cache finds a program by its trace, so it saves the compiling alone. Here a trace
+is found by the function's name, its static arguments and its types. That can't tell when a user's
+code has changed, so it serves only the command `identify`, which runs none.
+"""
+
+import hashlib
+import os
+import pickle
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .transforms import is_untransformed
+from .trees import PicklableStructure, Structure
+
+_folders: list[Path] = []
+
+
+@contextmanager
+def keeping_traces() -> Iterator[None]:
+    """Programs that are made in this block keep their traces in JAX's compilation cache, if any."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    _folders[:] = [Path(folder, "traces")] if folder and "://" not in folder else []
+    try:
+        yield
+    finally:
+        _folders.clear()
+
+
+def with_kept_traces(function: Callable, identity: object) -> Callable:
+    """`function`, which is under `jit`. `identity` is all that decides its trace, but the types."""
+    return _Kept(function, identity, _folders[0]) if _folders else function
+
+
+@cache
+def _installation() -> list[object]:
+    """What tells this copy of the code from any other."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    stamps = [(str(file), (stat := file.stat()).st_size, stat.st_mtime_ns) for file in files]
+    switch = os.environ.get("DELAYJAX_ONE_KERNEL")
+    return [stamps, switch, jax.default_backend(), jax.__version__, eqx.__version__, np.__version__]
+
+
+class _Trace(NamedTuple):
+    """A program on flat lists of arrays."""
+
+    run: Callable
+    results: Structure
+
+
+class _Kept:
+    def __init__(self, function: Callable, identity: object, folder: Path) -> None:
+        self._function, self._identity, self._folder = function, identity, folder
+        self._traces: dict[object, _Trace] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        if not is_untransformed():
+            return self._function(*args)
+        leaves, structure = jax.tree.flatten(args)
+        types = structure, tuple(map(jax.typeof, leaves))
+        with self._lock:
+            if types not in self._traces:
+                self._traces[types] = self._find(leaves, structure, repr(types[1]))
+        run, results = self._traces[types]
+        return jax.tree.unflatten(results, run(*leaves))
+
+    def _find(self, leaves: list, structure: Structure, types: str) -> _Trace:
+        key = _installation(), jax.enable_x64.value, self._identity, structure, types
+        path = self._folder / hashlib.sha256(pickle.dumps(key)).hexdigest()
+        try:
+            code, results = pickle.loads(path.read_bytes())
+            exported = jax.export.deserialize(code)
+        except Exception:  # missing or damaged
+            code, results = self._export(leaves, structure)
+            _write(path, pickle.dumps((code, PicklableStructure(results))))
+            # As the next process will have it, so that it finds the compiled code too.
+            exported = jax.export.deserialize(code)
+        return _Trace(jax.jit(exported.call), results)
+
+    def _export(self, leaves: list, structure: Structure) -> tuple[bytearray, Structure]:
+        structures = []
+
+        def flat(*leaves: jax.Array) -> list[jax.Array]:
+            results, own = jax.tree.flatten(self._function(*jax.tree.unflatten(structure, leaves)))
+            structures.append(own)
+            return results
+
+        return jax.export.export(jax.jit(flat))(*leaves).serialize(), structures[0]
+
+
+def _write(path: Path, contents: bytes) -> None:
+    """All at once, as another process may be reading. A cache that can't be written is no fault."""
+    draft = path.with_suffix(f".{os.getpid()}")
+    with suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        draft.write_bytes(contents)
+        draft.replace(path)
