@@ -1,5 +1,8 @@
 """A model is compiled once, whatever is then asked of it."""
 
+import os
+import subprocess
+import sys
 from contextlib import contextmanager
 
 import jax
@@ -11,6 +14,7 @@ from scipy.optimize import curve_fit
 
 import delayjax as dj
 from delayjax import linear
+from tests.estimation.test_fit import Ramp
 from tests.linear.plants import noise, response, step
 
 
@@ -30,24 +34,8 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(note)
 
 
-class Ramp(dj.Model):
-    """x' = -rate x(t - delay). Up to twice the delay, `exact` solves it."""
-
-    delay: float = 1.0
-    rate: float = 0.5
-    level: float = 2.0
-
-    def delays(self):
-        return [self.delay]
-
-    def history(self, t):
-        return self.level
-
-    def dynamics(self, t, x, ctx):
-        return -self.rate * ctx.lagged[0]
-
-
 def exact(t, delay=1.0, rate=0.5, level=2.0):
+    """`Ramp`'s solution, up to twice the delay."""
     return level * (1 - rate * np.maximum(t, 0) + (rate * np.maximum(t - delay, 0)) ** 2 / 2)
 
 
@@ -57,11 +45,11 @@ FREE = {"delay": (0.9, 1.5), "rate": (0.1, 1)}
 
 
 def test_nothing_that_follows_a_fit_compiles_again():
-    fit = dj.fit(Ramp(1.2, 0.3), dj.Data(TS, YS), FREE)
+    fit = dj.fit(Ramp(2.0, 1.2, 0.3), dj.Data(TS, YS), FREE)
     with compilations() as names:
         str(fit)
-        fewer = dj.fit(Ramp(1.2, 0.3), dj.Data(TS[7:], YS[7:]), FREE)
-        other = dj.fit(Ramp(level=1.0), dj.Data(TS, YS), {"level": (0, 9)}, starts=1)
+        fewer = dj.fit(Ramp(2.0, 1.2, 0.3), dj.Data(TS[7:], YS[7:]), FREE)
+        other = dj.fit(Ramp(1.0, 1.0, 0.5), dj.Data(TS, YS), {"level": (0, 9)}, starts=1)
         band = fit.predict(np.linspace(0, 1.8, 300))
         fit.profile("delay"), fit.plot()
     assert names == []
@@ -84,12 +72,15 @@ def test_a_fixed_parameter_without_a_derivative_spoils_nothing():
         def dynamics(self, t, x, ctx):
             return super().dynamics(t, x, ctx) - jnp.sqrt(self.leak) * x
 
-    fit = dj.fit(Rooted(1.2, 0.3), dj.Data(TS, YS), FREE, starts=1)
+    fit = dj.fit(Rooted(2.0, 1.2, 0.3), dj.Data(TS, YS), FREE, starts=1)
     assert_allclose(list(fit.params.values()), curve_fit(exact, TS, YS, [1, 0.5])[0], 1e-6)
 
 
 def test_evaluate_reads_the_steps_that_were_kept():
-    solutions, ts = [dj.solve(Ramp(rate=rate), TS) for rate in (0.5, 0.7)], np.linspace(0, 1.8, 12)
+    solutions, ts = (
+        [dj.solve(Ramp(2.0, 1.0, rate), TS) for rate in (0.5, 0.7)],
+        np.linspace(0, 1.8, 12),
+    )
     with compilations() as names:
         assert_allclose(solutions[0].evaluate(ts.reshape(3, 4)), exact(ts).reshape(3, 4), atol=1e-9)
     assert names == []
@@ -109,3 +100,24 @@ def test_identify_reuses_its_programs_for_a_log_of_another_length():
     with compilations() as names:
         assert "Verdict: good" in report(437)
     assert names == []
+
+
+@pytest.mark.slow
+def test_a_second_command_traces_nothing_and_a_damaged_cache_does_no_harm(tmp_path):
+    def identify(samples):
+        u = step(samples)
+        y = response("lags", u) + noise(np.random.default_rng(0), samples)
+        path, columns = tmp_path / "log.csv", np.c_[np.arange(samples), u, y]
+        np.savetxt(path, columns, "%g", ",", header="t,u,y", comments="")
+        command = [sys.executable, "-m", "delayjax", "identify", path, "--input=u", "--output=y"]
+        variables = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        options = {"capture_output": True, "text": True, "check": True}
+        return subprocess.run(command, env=os.environ | variables, **options)
+
+    assert "tracing to_keep" in identify(600).stderr
+    second = identify(437)
+    assert "tracing to_keep" not in second.stderr and "Verdict: good" in second.stdout
+    for trace in (tmp_path / "traces").iterdir():
+        trace.write_bytes(trace.read_bytes()[:100])
+    third = identify(437)
+    assert "tracing to_keep" in third.stderr and third.stdout == second.stdout

@@ -91,12 +91,12 @@ class _Kept:
     def _export(self, leaves: list, structure: Structure) -> tuple[bytearray, Structure]:
         structures = []
 
-        def flat(*leaves: jax.Array) -> list[jax.Array]:
+        def to_keep(*leaves: jax.Array) -> list[jax.Array]:
             results, own = jax.tree.flatten(self._function(*jax.tree.unflatten(structure, leaves)))
             structures.append(own)
             return results
 
-        return jax.export.export(jax.jit(flat))(*leaves).serialize(), structures[0]
+        return jax.export.export(jax.jit(to_keep))(*leaves).serialize(), structures[0]
 
 
 def _write(path: Path, contents: bytes) -> None:

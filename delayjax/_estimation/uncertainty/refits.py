@@ -22,7 +22,7 @@ from ..._jax.arrays import as_key, take_members, whole_number
 from ..._jax.members import map_members
 from ..._jax.programs import jit_with_static
 from ..._jax.progress import progress
-from ..._optimize.descent import Box, Stop, begin, descend
+from ..._optimize.descent import Box, Descent, Stop, begin, descend
 from ..._optimize.multistart import best_of, blocks_of
 from ..data.samples import RandomSamples, draw_deviations
 from ..objectives.evaluation import Args, CostFunction
@@ -131,29 +131,36 @@ def _draw_several(sources: list[RandomSamples], key_data: Array, numbers: np.nda
     return jax.vmap(partial(_draw, sources, key_data))(jnp.asarray(numbers))
 
 
+def _best_refit(ends: Descent, box: Box, drawn: Array) -> _Refitted:
+    """Of one data set's descents from all the starts."""
+    best = best_of(ends, box) if len(ends.x) > 1 else take_members(ends, 0)
+    return _Refitted(best.x, (best.stop == Stop.CONVERGED) & drawn)
+
+
+def _descend_stepwise(descents: Stepwise, shared: _Shared, measured: Measured) -> list[Descent]:
+    """For each of several data sets, the descents from all the starts."""
+    box, starts, count = shared.box, np.asarray(shared.starts), len(measured.ys)
+    xs = np.tile(starts, (count, 1))
+    own = take_members(measured, np.arange(count).repeat(len(starts)))
+    lower, upper = (np.broadcast_to(side, xs.shape) for side in (box.lower, box.upper))
+    boxes = Box(lower, upper, np.full(len(xs), box.accuracy))
+    until = np.full(len(xs), _MOST_ITERATIONS, np.int32)
+    ends = descents.advance(boxes, begin(xs, box), until, lambda _: None, own)
+    return [take_members(ends, index) for index in np.arange(len(xs)).reshape(count, -1)]
+
+
 def _refit_stepwise(
     descents: Stepwise, shared: _Shared, realisations: int, done: Callable[[int], object]
 ) -> _Refitted:
     """With the programs that the fit itself compiled."""
-    box, starts, found = shared.box, np.asarray(shared.starts), []
     size = max(min(_DRAWN_AT_ONCE, _NUMBERS_AT_ONCE // shared.sources[0].centre.size), 1)
+    found = []
     for first in range(0, realisations, size):
         numbers, count = first + np.arange(size, dtype=np.int32), min(size, realisations - first)
         draws = _draw_several(shared.sources, shared.key_data, numbers)
-        (measured,), drawn = jax.tree.map(lambda a, count=count: np.asarray(a)[:count], draws)
-        own = take_members(Measured(*measured), np.arange(count).repeat(len(starts)))
-        xs = np.tile(starts, (count, 1))
-        lower, upper = (np.broadcast_to(side, xs.shape) for side in (box.lower, box.upper))
-        boxes = Box(lower, upper, np.full(len(xs), box.accuracy))
-        until = np.full(len(xs), _MOST_ITERATIONS, np.int32)
-        ends = descents.advance(boxes, begin(xs, box), until, lambda _: None, own)
-        for number, index in enumerate(np.arange(len(xs)).reshape(count, -1)):
-            best = (
-                take_members(ends, number)
-                if index.size == 1
-                else best_of(take_members(ends, index), box)
-            )
-            found.append(_Refitted(best.x, (best.stop == Stop.CONVERGED) & drawn[number]))
+        (measured,), drawn = take_members(draws, slice(count))
+        ends = _descend_stepwise(descents, shared, Measured(*measured))
+        found += [_best_refit(own, shared.box, ok) for own, ok in zip(ends, drawn, strict=True)]
         done(count)
     return _Refitted(*map(np.array, zip(*found, strict=True)))
 
@@ -171,8 +178,7 @@ class _Refit:
         )
         states = begin(shared.starts, box, blocks=blocks_of(self.cost_function))
         states = lax.map(lambda state: descend(evaluate, box, state, _MOST_ITERATIONS), states)
-        best = best_of(states, box)
-        return _Refitted(best.x, (best.stop == Stop.CONVERGED) & drawn)
+        return _best_refit(states, box, drawn)
 
 
 def refit(
