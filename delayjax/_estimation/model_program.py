@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._jax.arrays import columns, float_dtype, padded_size
-from .._jax.kernels import on_calling_thread
+from .._jax.kernels import on_calling_thread, outside_kernels
 from .._jax.packing import update_members
 from .._jax.programs import cleared_with_jax, compiled
 from .._jax.rows import take
@@ -88,7 +88,7 @@ def _linearise(shape: _Shape, numbers: _Numbers, x: Array, ts: Array) -> Lineari
         jacobian, (xs, ys, outcome) = jax.jacrev(outputs, has_aux=True)(x, False)
     tangents = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), jacobian)
     spoiled = jnp.isfinite(columns(ys)).all() & ~jnp.isfinite(columns(jacobian)).all()
-    return Linearised(xs, ys, tangents, outcome, spoiled)
+    return Linearised(xs, ys, tangents, outside_kernels(outcome), spoiled)
 
 
 def _model_program(
