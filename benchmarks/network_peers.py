@@ -6,6 +6,7 @@ They are imported where they are used, so that they add nothing to a measured pe
 import ctypes
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
@@ -36,7 +37,8 @@ def by_tvboptim(model):
     from tvboptim.experimental import network_dynamics as tvb
     from tvboptim.experimental.network_dynamics import coupling, dynamics, graph, result, solvers
 
-    past = result.NativeSolution(np.array([-2.0, 0]), np.tile(model.history, (2, 1, 1)), dt=2.0)
+    phases = np.tile(model.history, (2, 1, 1))
+    past = result.NativeSolution(np.array([-2.0, 0]), phases, dt=2.0, variable_names=("theta",))
     edges = coupling.DelayedKuramotoCoupling(
         incoming_states="theta",
         local_states="theta",
@@ -78,6 +80,8 @@ def by_jitcdde(model):
         solver.constant_past(phases)
         solver.set_integration_parameters(rtol=0, atol=tolerance, first_step=1e-3, min_step=1e-14)
         solver.adjust_diff(1e-10)
-        return np.array([solver.integrate(time) for time in range(1, END + 1)])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that a step has passed two output times
+            return np.array([solver.integrate(time) for time in range(1, END + 1)])
 
     return solve

@@ -60,7 +60,7 @@ def solvers(model, truth, tolerance):
         "tvboptim": tvb(steps_for(lambda steps: tvb(steps)(), truth)),
     }
     peer = by_jitcdde(model)
-    runs["jitcdde"] = partial(peer, loosest(peer, truth, TOLERANCES[::2]))
+    runs["jitcdde"] = partial(peer, loosest(peer, truth, TOLERANCES))
     errors = [abs(run() - truth).max() for run in runs.values()]
     times = [min(once(run), once(run)) for run in runs.values()]
     return [
