@@ -55,7 +55,9 @@ def loosest(exponent):
     for tolerance in 10 ** -np.arange(2, 7, 0.5):
         values, errors = np.transpose([exponent(tolerance, history) for history in HISTORIES])
         error = np.sqrt(np.mean(errors**2))
-        unbiased = abs(values.mean() - PUBLISHED) < 2 * np.hypot(error / values.size**0.5, ITS_ERROR)
+        unbiased = abs(values.mean() - PUBLISHED) < 2 * np.hypot(
+            error / values.size**0.5, ITS_ERROR
+        )
         if unbiased and error < 1.2e-4:
             return Setting(exponent, tolerance, values.mean(), error)
     raise RuntimeError("No tolerance finds the exponent.")

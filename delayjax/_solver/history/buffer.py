@@ -5,6 +5,8 @@ predecessor. Rows beyond the last step mean nothing. In a long run the buffer is
 new rows replace the oldest; see `rollout/legs.py`. Rows keep their numbers.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -55,21 +57,26 @@ def walk_to(
     buffer: Buffer,
     first: Int[Array, " delays"],
     last: Int[Array, " delays"],
-    times: Float[Array, "stages delays"],
+    times: Float[Array, " stages"],
+    delayed: Callable[[Array], Float[Array, "stages delays"]],
 ) -> Int[Array, "stages delays"]:
-    """The row that holds each time, found by walking from `first`, and no further than `last`.
+    """The row that holds each of `delayed(times)`, by walking from `first` up to at most `last`.
 
     Look-ups move forward with the solution, so the walk is short on average. The stages of a delay
     walk together: each counts the rows that end before it.
     """
-    latest = jnp.max(times, axis=0)
+    latest = delayed(jnp.max(times)[None])[0]
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, row, _ = state
         end = jnp.where(row < last, read_times(buffer, row, END), jnp.inf)
-        return rows + (end[None] < times).astype(rows.dtype), row + 1, jnp.any(end < latest)
+        return (
+            rows + (end[None] < delayed(times)).astype(rows.dtype),
+            row + 1,
+            jnp.any(end < latest),
+        )
 
-    rows = jnp.broadcast_to(first, times.shape)
+    rows = jnp.broadcast_to(first, (times.size, first.size))
     if rows.size == 0:
         return rows
     # Walking too far changes nothing, so the members of a batch need no mask.

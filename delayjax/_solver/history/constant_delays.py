@@ -52,12 +52,12 @@ class ConstantDelays(Lookup):
 
     def find_rows(self, step: Step, buffer: Buffer, times: Array) -> Int[Array, "stages delays"]:
         windows: Windows = step.plan.notes[self.name]
-        delayed = lax.stop_gradient(times[:, None] - self.setup.problem.delays[None])
+        buffer, times, delays = lax.stop_gradient((buffer, times, self.setup.problem.delays))
         # In the first pass the step's own row holds nothing yet.
         written = jnp.where(step.plan.passes > 0, step.row, step.row - 1)
         last = jnp.minimum(windows.last_row, written)
         first = jnp.minimum(windows.first_row, last)
-        return walk_to(lax.stop_gradient(buffer), first, last, delayed)
+        return walk_to(buffer, first, last, times, lambda times: times[:, None] - delays[None])
 
     def prepare(
         self, step: Step, segments: DenseSegment, guess: DenseSegment, times: Array

@@ -4,6 +4,7 @@ There can be too many edges to record anything for each. So the rows are found f
 in the rollout and again in a replay.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from ..problem.flat import round_off, slack
 from ..scheme import Setup
 from .buffer import END, Buffer, bisect_for, read_times, walk_to
 from .lookup import Instant, Lookup, Prepared, Reading, Step
-from .nodes import add_to_nodes, node_values, read_nodes, source_columns
+from .nodes import NodeSites, add_to_nodes, node_values, read_nodes, source_columns
 from .segment import DenseSegment
 from .tape import Plan
 
@@ -39,13 +40,20 @@ class EdgeNote(NamedTuple):
 
 
 class _Sides(NamedTuple):
-    inside: Float[Array, "stages edges"]
-    """The delayed times, moved just inside the stretch that the step reads."""
+    delays: Float[Array, " edges"]
+    low: Float[Array, " edges"]
+    high: Float[Array, " edges"]
+    """With `low`, just inside the stretch that the step reads."""
     short: Bool[Array, " edges"]
     """Whether the edge reads the step itself."""
     earliest: Float[Array, " edges"]
     last_row: Int[Array, " edges"]
     """With `earliest`, the limits of the rows that it may read."""
+
+    def inside(self, times: Array) -> Float[Array, "stages edges"]:
+        """The delayed times, moved into that stretch. Storing them would overflow the caches."""
+        delayed = lax.stop_gradient(times)[:, None] - self.delays[None]
+        return jnp.clip(delayed, self.low[None], self.high[None])
 
 
 class _Nodes(NamedTuple):
@@ -93,21 +101,23 @@ class EdgeDelays(Lookup):
         waits, is_point = jnp.arange(delays.size, dtype=jnp.int32) >= first_waiting, low > high
         last_row = jnp.where(is_point, parent_row - waits.astype(jnp.int32), NO_ROW)
         point = jnp.where(waits & (parent_row <= 1), high, low)
-        inside = jnp.clip(times[:, None] - delays[None], low[None], high[None])
         short |= (low > t0) & (last_row >= step.row)
-        inside = jnp.where(is_point[None], point[None], inside)
-        return _Sides(inside, short, jnp.minimum(inside[0], high), last_row)
+        ends = jnp.where(is_point, point, low), jnp.where(is_point, point, high)
+        earliest = jnp.minimum(jnp.clip(times[0] - delays, *ends), high)
+        return _Sides(delays, *ends, short, earliest, last_row)
 
-    def _rows(self, step: Step, buffer: Buffer, sides: _Sides) -> Int[Array, "stages edges"]:
-        buffer = lax.stop_gradient(buffer)
+    def _rows(
+        self, step: Step, buffer: Buffer, sides: _Sides, times: Array
+    ) -> Int[Array, "stages edges"]:
+        buffer, times = lax.stop_gradient((buffer, times))
         after = bisect_for(buffer, step.row - 1, jnp.min(sides.earliest))
         first = bisect_for(buffer, step.row - 1, sides.earliest, after)
         # In the first pass the step's own row holds nothing yet.
         written = jnp.where(step.plan.passes > 0, step.row, step.row - 1)
-        return walk_to(buffer, first, jnp.minimum(sides.last_row, written), sides.inside)
+        return walk_to(buffer, first, jnp.minimum(sides.last_row, written), times, sides.inside)
 
     def find_rows(self, step: Step, buffer: Buffer, times: Array) -> Int[Array, "stages edges"]:
-        return self._rows(step, buffer, self._sides(step, times[0], times))
+        return self._rows(step, buffer, self._sides(step, times[0], times), times)
 
     def gather(self, buffer: Buffer, rows: Array) -> DenseSegment:
         return read_nodes(self.setup, buffer, rows)
@@ -115,11 +125,14 @@ class EdgeDelays(Lookup):
     def add_cotangent(self, buffer: Buffer, rows: Array, bar: DenseSegment) -> Buffer:
         return add_to_nodes(self.setup, buffer, rows, bar)
 
-    def _interpolate(self, segments: DenseSegment, times: Array, inside: Array) -> Array:
-        in_history = inside < self.setup.problem.start
-        return node_values(
-            self.setup, segments, in_history, times[:, None] - self.delays[None], inside
-        )
+    def _interpolate(self, segments: DenseSegment, times: Array, sides: _Sides) -> Array:
+        def sites(times: Array) -> NodeSites:
+            inside = sides.inside(times)
+            return NodeSites(inside < start, times[:, None] - self.delays[None], inside)
+
+        start = self.setup.problem.start
+        reach_history = jnp.any(sites(times[:1]).in_history)
+        return node_values(self.setup, segments, partial(sites, times), reach_history)
 
     def _within_step(
         self, step: Step, guess: DenseSegment, times: Array, values: Array, own: Array, near: Array
@@ -141,21 +154,21 @@ class EdgeDelays(Lookup):
         self, step: Step, segments: DenseSegment, guess: DenseSegment, times: Array
     ) -> Prepared:
         t0 = times[0]
-        inside, short, *_ = self._sides(step, t0, times)
-        stored = self._interpolate(segments, times, inside)
+        sides = self._sides(step, t0, times)
+        stored, short = self._interpolate(segments, times, sides), sides.short
         # As for a constant delay, a very short edge reads the stage's own state plus a change.
         near = short & (_NEAR * self.delays <= step.t1 - t0 + round_off(t0))
         values = lax.cond(
             any_member(jnp.any(short)),
             lambda: self._within_step(
-                step, guess, times, stored, short[None] & (inside > t0), near
+                step, guess, times, stored, short[None] & (sides.inside(times) > t0), near
             ),
             lambda: stored,
         )
         # A delay of zero then needs passes only for its derivative.
         repeats = jnp.any(short if self.setup.scheme.differentiated else short & (self.delays > 0))
         stages = _Nodes(
-            values, jnp.broadcast_to(near, inside.shape), jnp.full(times.shape, repeats)
+            values, jnp.broadcast_to(near, values.shape[:2]), jnp.full(times.shape, repeats)
         )
         return Prepared(jax.tree.map(lambda array: array[0], stages), stages)
 
@@ -166,10 +179,10 @@ class EdgeDelays(Lookup):
 
     def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> Reading:
         t0 = read_times(buffer, step.row - 1, END)
-        inside, short, *_ = sides = self._sides(step, t0, at.t[None])
-        segments = self.gather(buffer, self._rows(step, buffer, sides))
-        values = self._interpolate(segments, at.t[None], inside)[0]
-        unwritten = (short & (step.plan.passes == 0))[:, None]
+        sides = self._sides(step, t0, at.t[None])
+        segments = self.gather(buffer, self._rows(step, buffer, sides, at.t[None]))
+        values = self._interpolate(segments, at.t[None], sides)[0]
+        unwritten = (sides.short & (step.plan.passes == 0))[:, None]
         own = take(at.x, source_columns(self.setup))
         return self.no_delays()._replace(edges=jnp.where(unwritten, own, values))
 

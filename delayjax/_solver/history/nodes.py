@@ -1,5 +1,8 @@
 """Reading single nodes from the history buffer, and adding cotangents back in their places."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -46,22 +49,28 @@ def add_to_nodes(setup: Setup, buffer: Buffer, rows: Array, bar: DenseSegment) -
     return flat.reshape(buffer.shape)
 
 
+class NodeSites(NamedTuple):
+    """When each edge reads."""
+
+    in_history: Bool[Array, "times edges"]
+    delayed: Float[Array, "times edges"]
+    inside: Float[Array, "times edges"]
+    """The `delayed` times, on the right side of any jump."""
+
+
 def node_values(
-    setup: Setup,
-    segments: DenseSegment,
-    in_history: Bool[Array, "times edges"],
-    delayed: Float[Array, "times edges"],
-    inside: Float[Array, "times edges"],
+    setup: Setup, segments: DenseSegment, sites: Callable[[], NodeSites], reach_history: Array
 ) -> Float[Array, "times edges width"]:
-    """The nodes at the `delayed` times. `inside` has those times, on the right side of any jump."""
-    system, _, problem = setup
+    """The nodes at those sites. They are a function, since what enters a branch must be stored."""
+    (system, _, problem), (in_history, delayed, _) = setup, sites()
     values = segments.value(jnp.where(in_history, segments.t0, delayed))
 
     def with_history() -> Array:
+        in_history, delayed, inside = sites()
         latest = problem.start - round_off(problem.start)
         times = with_value(jnp.minimum(inside, latest), delayed)
         pairs = jnp.broadcast_arrays(times[..., None], source_columns(setup)[None])
         old = entries_at(lambda t: system.history(problem.params, t), *pairs)
         return jnp.where(in_history[..., None], old, values)
 
-    return lax.cond(any_member(jnp.any(in_history)), with_history, lambda: values)
+    return lax.cond(any_member(reach_history), with_history, lambda: values)

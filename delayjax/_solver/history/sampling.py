@@ -21,7 +21,7 @@ from .buffer import END, Buffer, bisect_for, read_segments, read_times
 from .event_log import Firings, find_firings, modes_in
 from .gather import InputPieces, gather_pieces, lookups_of
 from .lookup import Instant
-from .nodes import node_values, read_nodes
+from .nodes import NodeSites, node_values, read_nodes
 from .segment import DenseSegment
 from .tape import Tape
 
@@ -159,7 +159,8 @@ def sample(setup: Setup, sites: Sites, inputs: SiteInputs) -> Samples:
         lagged, lagged_slope, sites.stages, signals, sites.pieces, side, sites.fired
     )
     if inputs.nodes is not None:
-        edges = node_values(setup, inputs.nodes, sites.edge_rows == 0, *_edge_times(setup, ts))
+        reads = NodeSites(sites.edge_rows == 0, *_edge_times(setup, ts))
+        edges = node_values(setup, inputs.nodes, lambda: reads, jnp.any(reads.in_history))
         contexts = contexts._replace(edges=edges)
     ys = jax.vmap(system.output, (None, 0, 0, 0))(problem.params, ts, xs, contexts)
     indices = sites.firings.indices
