@@ -43,8 +43,7 @@ class Program(Generic[Result]):
 
         traced.__name__ = getattr(function, "__name__", "program")
         self._jitted, self._traces = jax.jit(traced), traces
-        name = function.__module__, function.__qualname__
-        self._run = with_kept_traces(self._jitted, (name, static))
+        self._run = with_kept_traces(self._jitted, function, static)
 
     def __call__(self, *args: PyTree) -> Result:
         result = self._run(*args)

@@ -37,9 +37,11 @@ def keeping_traces() -> Iterator[None]:
         _folders.clear()
 
 
-def with_kept_traces(function: Callable, identity: object) -> Callable:
-    """`function`, which is under `jit`. `identity` is all that decides its trace, but the types."""
-    return _Kept(function, identity, _folders[0]) if _folders else function
+def with_kept_traces(jitted: Callable, function: Callable, static: tuple) -> Callable:
+    """`jitted`, which is `function` with its `static` first arguments, under `jit`."""
+    if not _folders:
+        return jitted
+    return _Kept(jitted, (function.__module__, function.__qualname__, static), _folders[0])
 
 
 @cache
