@@ -9,10 +9,9 @@ import io
 import json
 import math
 import os
-import shutil
 import zipfile
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple, TypeVar
 
@@ -20,6 +19,7 @@ import jax
 import numpy as np
 
 from .._jax.arrays import float_dtype
+from .._jax.files import replace_atomically
 
 FORMAT, VERSION = "delayjax fit", 1
 _MANIFEST = "manifest.json"
@@ -96,31 +96,13 @@ def _check_target(path: Path) -> str:
     return target
 
 
-def _replace_atomically(target: str, write: Callable[[BinaryIO], None]) -> None:
-    """Leave `target` either as it was or complete, whenever the process or the machine stops."""
-    # In the same folder, as a rename is atomic only within one file system.
-    temporary = os.path.join(os.path.dirname(target), f".delayjax-{os.urandom(8).hex()}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(OSError):  # there is no old file, or its file system has no permissions
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    except BaseException:
-        with suppress(OSError):
-            os.remove(temporary)
-        raise
-
-
 def write_archive(path: Path, contents: Contents) -> None:
     """Write the file at exactly `path`. If that fails, any file that was there stays whole."""
     target, arrays = _check_target(path), {}
     values = FORMAT, VERSION, contents.kind, contents.precision.name
     plain = _as_json(dict(zip(_HEADER, values, strict=True)) | contents.sections, "", arrays)
     manifest = json.dumps(plain, indent=1, allow_nan=False)
-    _replace_atomically(target, lambda file: _write_zip(file, manifest, arrays))
+    replace_atomically(target, lambda file: _write_zip(file, manifest, arrays))
 
 
 # Reading

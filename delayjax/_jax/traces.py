@@ -20,6 +20,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .files import replace_atomically
 from .transforms import is_untransformed
 from .trees import PicklableStructure, Structure
 
@@ -103,8 +104,6 @@ class _Kept:
 
 def _write(path: Path, contents: bytes) -> None:
     """All at once, as another process may be reading. A cache that can't be written is no fault."""
-    draft = path.with_suffix(f".{os.getpid()}")
     with suppress(OSError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        draft.write_bytes(contents)
-        draft.replace(path)
+        replace_atomically(str(path), lambda file: file.write(contents))
