@@ -29,7 +29,8 @@ def _is_number(text: str) -> bool:
 
 def export(path: Path, log: Log, fit: linear.Fit) -> None:
     """A row for each sample. A residual is empty where the fit left the measurement out."""
-    record, checked = log.record, fit.validate()
+    record = log.record
+    checked = fit.validate()
     columns = [("time" + f" ({log.time_unit})" * bool(log.time_unit), _digits(record.ts))]
     if not all(map(_is_number, log.stamps)):
         columns.append(("time stamp", [*map(_as_text, log.stamps)]))

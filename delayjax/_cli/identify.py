@@ -69,7 +69,8 @@ def _bounds(arguments: argparse.Namespace) -> dict[str, tuple[float | None, floa
     ):
         for text in texts:
             name, _, value = text.partition("=")
-            name, sides = name.strip().replace("-", "_"), value.split(":")
+            name = name.strip().replace("-", "_")
+            sides = value.split(":")
             if name in found:
                 raise ValueError(f"{name} is fixed or bounded twice.")
             try:
@@ -112,7 +113,8 @@ def _tuning_choices(arguments: argparse.Namespace) -> tuple[str, str, float | No
         return None
     if len(arguments.input) > 1 or len(arguments.output) > 1:
         raise ValueError("--tune needs a single --input and a single --output.")
-    rule, controller = arguments.tune or "simc", arguments.controller or "pi"
+    rule = arguments.tune or "simc"
+    controller = arguments.controller or "pi"
     return rule, controller, check_choices(rule, controller, arguments.closed_loop_time)
 
 
@@ -138,7 +140,8 @@ def _second_log(arguments: argparse.Namespace, first: Log) -> Log | None:
 
 
 def _identify(arguments: argparse.Namespace) -> _Result:
-    bounds, choices = _bounds(arguments), _tuning_choices(arguments)
+    bounds = _bounds(arguments)
+    choices = _tuning_choices(arguments)
     log = read_log(arguments.file, arguments)
     second = _second_log(arguments, log)
     keys = "model", "poles", "noise", "drift", "initial", "skip", "max_dead_time", "dropouts"
@@ -154,7 +157,8 @@ def _identify(arguments: argparse.Namespace) -> _Result:
     found = found._replace(naming=naming, validated=percents)
     fit = replace(fit, _identified=found)
 
-    tuning, warnings = None, fit.warnings
+    tuning = None
+    warnings = fit.warnings
     if choices is not None:
         try:
             tuning = linear.tune(fit, *choices)

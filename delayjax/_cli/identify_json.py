@@ -16,7 +16,8 @@ def _by_path(values: dict[str, PyTree], field: str, fit: linear.Fit) -> np.ndarr
 
     It is NaN for an input that never changes, and None if the paths have no such field.
     """
-    shape, record = fit.model.shape, fit._data.setting.record
+    shape = fit.model.shape
+    record = fit._data.setting.record
     names = ["plant"] if shape == (1, 1) else [f"plant[{j}]" for j in range(shape[1])]
     if shape[0] > 1:
         names = [f"plant[{i}][{j}]" for i, j in np.ndindex(shape)]
@@ -75,7 +76,9 @@ def quality(checked: linear.Validation) -> dict[str, PyTree]:
 
 def as_json(fit: linear.Fit, found: Identification) -> dict[str, object]:
     """All that the fit itself knows."""
-    full, structure, candidates = fit.to_dict(), found.structure, _candidates(found)
+    full = fit.to_dict()
+    structure = found.structure
+    candidates = _candidates(found)
     figures = _figures(fit.params | {"offset": fit.model.offset}, fit)
     if structure.shape == NO_RESPONSE:
         figures["gain"] = 0 * figures["gain"]

@@ -24,7 +24,8 @@ def _letters(name: str) -> str:
 def _poor_grades(table: Table, position: int) -> set[str] | None:
     """The cells of a column that mark a value as poor, or None if it isn't one of grades."""
     grades = {cell for cell in set(table.text(position).tolist()) if not is_gap(cell)}
-    name, poor = table.names[position], set(filter(is_fault, grades))
+    name = table.names[position]
+    poor = set(filter(is_fault, grades))
     if _TITLE.search(name) and grades & _OPC_GOOD and grades <= _OPC_GOOD | _OPC_POOR:
         return grades & _OPC_POOR
     good = set(filter(_GOOD.fullmatch, grades))

@@ -30,7 +30,8 @@ def is_newest_first(ts: np.ndarray) -> bool:
 
 def _reversed(samples: Samples, held: np.ndarray) -> Samples:
     order = np.arange(samples.ts.size)[::-1].copy()
-    ts, u = samples.ts[order], samples.values[order][:, held]
+    ts = samples.ts[order]
+    u = samples.values[order][:, held]
     # A stable sort by falling time leaves the two rows of a step as they were: old value first.
     for k in np.flatnonzero(np.diff(ts[:-1]) == 0):
         if np.array_equal(u[k], u[k + 2]) and (k == 0 or np.array_equal(u[k + 1], u[k - 1])):
@@ -52,7 +53,8 @@ def _mostly_repeat(ts: np.ndarray) -> bool:
 
 def _without_copies(samples: Samples, held: np.ndarray, notes: list[str]) -> Samples:
     """Drop the copies of an export that doubled its rows, or of two exports that overlap."""
-    once, coarse = samples.take(_first_copies(samples)), _mostly_repeat(samples.ts)
+    once = samples.take(_first_copies(samples))
+    coarse = _mostly_repeat(samples.ts)
     steps = np.nan_to_num(np.diff(once.values[:, held], axis=0), nan=1).any(axis=1)
     # Under a coarse clock some rows are equal by chance, but others then differ in an output.
     if coarse and np.any((np.diff(once.ts) == 0) & ~steps):
@@ -94,10 +96,13 @@ def merged(tags: Sequence[Samples]) -> Samples:
     keys = [_numbered(tag.ts) for tag in tags]
     places = {key: k for k, key in enumerate(sorted({key for own in keys for key in own}))}
     shape = len(places), len(tags)
-    values, lines, rows = np.full(shape, np.nan), np.zeros(shape, int), np.zeros(shape[0], int)
+    values = np.full(shape, np.nan)
+    lines = np.zeros(shape, int)
+    rows = np.zeros(shape[0], int)
     for column, (tag, own) in enumerate(zip(tags, keys, strict=True)):
         at = [places[key] for key in own]
-        values[at, column], lines[at, column] = tag.values[:, 0], tag.lines[:, 0]
+        values[at, column] = tag.values[:, 0]
+        lines[at, column] = tag.lines[:, 0]
         rows[at] = tag.rows
     logged = lines > 0
     lines = np.where(logged, lines, lines.max(axis=1, keepdims=True))

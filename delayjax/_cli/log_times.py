@@ -61,7 +61,8 @@ def time_candidates(table: Table) -> list[int]:
 
 def _runs_one_way(ts: np.ndarray) -> bool:
     steps = np.diff(ts[np.isfinite(ts)])
-    ups, downs = np.sum(steps > 0), np.sum(steps < 0)
+    ups = np.sum(steps > 0)
+    downs = np.sum(steps < 0)
     return bool(10 * min(ups, downs) < max(ups, downs))
 
 

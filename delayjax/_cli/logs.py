@@ -50,7 +50,8 @@ class Log(NamedTuple):
 
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments that `read_log` uses."""
-    add, column = parser.add_argument, {"metavar": "COL", "action": "append", "required": True}
+    add = parser.add_argument
+    column = {"metavar": "COL", "action": "append", "required": True}
     add("file", type=Path, metavar="FILE", help="CSV, TSV, columns between spaces, XLSX or MAT")
     add("--input", **column, help="a column's name or 0-based position, or a tag; may be repeated")
     add("--output", **column, help="likewise")
@@ -138,7 +139,8 @@ def _values(signal: Signal, notes: list[str]) -> np.ndarray:
 
 
 def _times(table: Table, column: int, is_tag: bool) -> np.ndarray:
-    ts, stamps = log_times.read_times(table, column), log_times.time_stamps(table, column)
+    ts = log_times.read_times(table, column)
+    stamps = log_times.time_stamps(table, column)
     undated = stamps and not split_stamp(stamps[0])[0]
     # A table lets clock times pass midnight only forward, and only in the order of all its rows.
     if undated and (is_tag or is_newest_first(ts)):
@@ -173,7 +175,8 @@ def _samples(
 
     if layout.tag is None:
         return read(layout.signals, held)
-    tags, values = table.names[layout.tag], table.names[layout.signals[0].position]
+    tags = table.names[layout.tag]
+    values = table.names[layout.signals[0].position]
     notes.append(
         f'The log was read in long format, with tags in "{tags}" and values in "{values}".'
     )
@@ -234,7 +237,8 @@ def _cut(
 
 def _given_before(arguments: argparse.Namespace) -> np.ndarray:
     """--input-before for each input, or NaN if it wasn't given."""
-    given, count = arguments.input_before, len(arguments.input)
+    given = arguments.input_before
+    count = len(arguments.input)
     if given and (len(given) not in (1, count) or not np.isfinite(given).all()):
         raise ValueError(f"input_before must be a number, or one for each input: {given}.")
     return np.broadcast_to(given or np.nan, count)
@@ -250,8 +254,10 @@ def _unit(table: Table, column: int | None, ts: np.ndarray, notes: list[str]) ->
 
 def _log(table: Table, layout: Layout, arguments: argparse.Namespace) -> Log:
     notes: list[str] = []
-    names, given = [signal.name for signal in layout.signals], _given_before(arguments)
-    inputs, outputs = given.size, slice(given.size, given.size + len(arguments.output))
+    names = [signal.name for signal in layout.signals]
+    given = _given_before(arguments)
+    inputs = given.size
+    outputs = slice(given.size, given.size + len(arguments.output))
     held = np.ones(len(names), bool)
     held[outputs] = False
     column = _time_column(layout, arguments, table, notes)
@@ -260,7 +266,8 @@ def _log(table: Table, layout: Layout, arguments: argparse.Namespace) -> Log:
     if stamps:
         stamps = [stamps[row] for row in samples.rows]
         samples = samples._replace(ts=samples.ts - samples.ts[0])
-    unit, window = _unit(table, column, samples.ts, notes), _window(samples.ts, stamps, arguments)
+    unit = _unit(table, column, samples.ts, notes)
+    window = _window(samples.ts, stamps, arguments)
     # After a cut, --input-before speaks of the cut, and not of the file's start.
     at_start = given if window[0] <= samples.ts[0] else np.full(inputs, np.nan)
     samples, before = _cut(_filled(samples, names, held, at_start, notes), window, inputs, notes)
@@ -268,7 +275,8 @@ def _log(table: Table, layout: Layout, arguments: argparse.Namespace) -> Log:
         before = given
     elif before is not None:
         notes.append(f"Before the cut, the plant was taken to rest at the input {before.tolist()}.")
-    u, y = samples.values[:, :inputs], samples.values[:, outputs]
+    u = samples.values[:, :inputs]
+    y = samples.values[:, outputs]
     if gaps := np.sum(np.isnan(y) & samples.logged[:, outputs]):
         notes.append(f"{gaps} output values are missing, and were left out.")
     written = (

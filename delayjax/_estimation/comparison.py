@@ -39,7 +39,8 @@ class Comparison(Printed):
     _tests: dict[tuple[str, str], LikelihoodRatio]
 
     def _row(self, name: str) -> list[str]:
-        fit, aic = self._fits[name], self.aic[name]
+        fit = self._fits[name]
+        aic = self.aic[name]
         numbers = fit.log_likelihood, aic, aic - self.aic[self.best], self.weights[name], fit.bic
         return [
             name,

@@ -61,7 +61,8 @@ def plot_experiments(
     options: plots.Options,
 ) -> "Figure":
     """Draw `curve` for each chosen experiment: in panels of its own, or all in the same ones."""
-    parameters, names = problem.parameters, subjects.labels(problem.parameters)
+    parameters = problem.parameters
+    names = subjects.labels(problem.parameters)
     chosen = range(len(names)) if selection is None else subjects.select(parameters, selection)
     apart = selection is not None or subjects.are_shown_apart(parameters)
     if len(chosen) == 1:

@@ -52,7 +52,8 @@ def residual_series(
     standardised = [matrix for matrix in each if matrix is not None]
     if not standardised or any(own.distribution is not None for own in samples):
         return []
-    names, found = max((output_names(data.ys) for data in optimum.datas), key=len), []
+    names = max((output_names(data.ys) for data in optimum.datas), key=len)
+    found = []
     for column, name in enumerate(names):
         residuals, levels, measured = (
             _in_order_of_time(optimum, matrices, column)
@@ -70,7 +71,8 @@ def residual_warnings(fit: "Fit") -> list[str]:
     """For residuals that are correlated, too large or of uneven size."""
     if fit._covariance_scale() is None or not np.isfinite(fit.cost):
         return []
-    optimum, outputs = fit._optimum(), fit._residual_series()
+    optimum = fit._optimum()
+    outputs = fit._residual_series()
     share_free = float(optimum.degrees_of_freedom / max(optimum.aux.measurements, 1))
     check = partial(check_residuals, share_free=share_free, named=optimum.measured.size > 1)
     lines = check(outputs)
@@ -124,11 +126,9 @@ def _interval_warnings(fit: "Fit") -> list[str]:
     """For rival minima and for bounds, neither of which the standard errors see."""
     if (scale := fit._covariance_scale()) is None or not np.isfinite(fit.cost):
         return []
-    search, errors, is_noise = (
-        jax.tree.map(np.asarray, fit._search),
-        fit._errors(),
-        fit._is_nuisance(),
-    )
+    search = jax.tree.map(np.asarray, fit._search)
+    errors = fit._errors()
+    is_noise = fit._is_nuisance()
     reach = float(fit._quantile(0.95)) * fit._stderr_factor_for_exact_data()
     threshold = float(fit.cost) + scale.rise_at(reach)
     half_widths = np.where(is_noise, np.inf, reach * np.asarray(errors.stderr))
@@ -140,7 +140,8 @@ def _interval_warnings(fit: "Fit") -> list[str]:
 
 
 def _search_warnings(fit: "Fit") -> list[str]:
-    search, lines = fit._search, []
+    search = fit._search
+    lines = []
     failure = Aux.unpack(search.best.failure_aux)
     if not fit.converged and search.best.failures and failure.code != Code.OK:
         lines.append(f"A trial solve failed. {describe_outcome(np.asarray(failure.outcome))}")

@@ -179,12 +179,14 @@ def run_search(
     known = inputs if is_untransformed() else on_host(inputs)
     if known is None:  # under jit or vmap, no outcome can be looked at
         return problem, search(*lax.stop_gradient(inputs))
-    (concrete, numbers), exhausted = known, []
+    concrete, numbers = known
+    exhausted = []
     # Under grad alone the numbers are known, so the search can show progress and raise errors.
     with nullcontext() if known is inputs else untransformed():
         found = search(concrete, numbers)
         while can_grow(concrete.cost_function.options, _out_of_steps(found), exhausted):
-            problem, concrete = problem.with_more_steps(), concrete.with_more_steps()
+            problem = problem.with_more_steps()
+            concrete = concrete.with_more_steps()
             found = search(concrete, numbers)
         if throw:
             _raise_for_start(concrete, found)
@@ -193,7 +195,8 @@ def run_search(
 
 def _out_of_steps(found: _Searched) -> np.ndarray | None:
     """The outcome of a solve that ran out of steps at the user's start, or blocked the best."""
-    starts, best = found.starts, found.best
+    starts = found.starts
+    best = found.best
     at_start = starts.failure_aux[:1][starts.stop[:1] == Stop.BAD_START]
     blocking = best.failure_aux[(best.failures > 0) & (best.stop != Stop.CONVERGED)]
     failures = map(Aux.unpack, (*at_start, *blocking))

@@ -34,7 +34,8 @@ _LANES = 4
 """Directions come in groups of this many, which a CPU's vectors take at once."""
 _FEW_NUMBERS = 8
 """A model with no more gets a direction for each. An array with more is taken for data."""
-_MOST_MEMBERS, _NUMBERS_IN_A_CALL = 16, 2**16
+_MOST_MEMBERS = 16
+_NUMBERS_IN_A_CALL = 2**16
 _MOST_REPEATED_STEPS = 10**6
 """Times the states. Beyond it, compiling for more times is quicker than solving in parts."""
 
@@ -124,7 +125,9 @@ def _numbers(
     movable: Free, free: Free, arrays: Sequence[ArrayLike], tolerances: Sequence[Tolerance]
 ) -> _Numbers:
     """A fitted number's direction is 1 at its place among the movable ones."""
-    values, tags, first = np.asarray(movable.extract(arrays)), list(arrays), 0
+    values = np.asarray(movable.extract(arrays))
+    tags = list(arrays)
+    first = 0
     if movable == free:
         places = np.arange(values.size)
     else:
@@ -226,7 +229,8 @@ class ModelProgram:
         )
         rows[:parts, :own] = np.pad(ts, (0, parts * own - ts.size), mode="edge").reshape(parts, own)
         trials = np.zeros((len(rows), 1 + self.directions), rows.dtype)
-        trials[:parts, : 1 + x.size], run = np.append(1, x), self.ready()
+        trials[:parts, : 1 + x.size] = np.append(1, x)
+        run = self.ready()
         pairs = zip(*(np.split(a, len(rows) // self.members) for a in (trials, rows)), strict=True)
         calls = [jax.tree.map(np.asarray, run(*pair)) for pair in pairs]
         found = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:parts], *calls)

@@ -42,7 +42,8 @@ class LikelihoodRatio(NamedTuple):
 
 def _values_in(small: Fit, large: Fit) -> np.ndarray:
     """The smaller fit's value of each number that the larger fits; NaN if it has none."""
-    parameters, x = large._problem.parameters, np.full(len(large.names), np.nan)
+    parameters = large._problem.parameters
+    x = np.full(len(large.names), np.nan)
     for model, places in zip(small.models, parameters.model_index, strict=False):
         floats = all_floats(model, samples=False)
         known = dict(zip(floats.labels, floats.extract(split_arrays(model)[1]), strict=True))
@@ -63,8 +64,10 @@ def _implied_noise(fit: Fit, name: str) -> float:
 
 def _special_case(large: Fit, small: Fit) -> Fit | None:
     """The larger model at a point where it is the smaller fit."""
-    x, box = _values_in(small, large), jax.tree.map(np.asarray, large._search.box)
-    unknown, own = np.flatnonzero(np.isnan(x)), np.asarray(large._search.best.x)
+    x = _values_in(small, large)
+    box = jax.tree.map(np.asarray, large._search.box)
+    unknown = np.flatnonzero(np.isnan(x))
+    own = np.asarray(large._search.best.x)
     choices = [
         [v for v in dict.fromkeys([0, box.lower[k], 1, box.upper[k], own[k]]) if np.isfinite(v)]
         for k in unknown
@@ -81,7 +84,8 @@ def _special_case(large: Fit, small: Fit) -> Fit | None:
 
 def _is_on_boundary(special: Fit, place: int) -> bool:
     """At a bound or beyond, or at a zero below which the model is invalid, as for a delay."""
-    x, box = np.array(special._search.best.x), special._search.box
+    x = np.array(special._search.best.x)
+    box = special._search.box
     if not box.lower[place] < x[place] < box.upper[place]:
         return True
     if x[place] != 0:
@@ -107,7 +111,8 @@ def _tail(statistic: float, count: int, large: Fit, small: Fit) -> float:
 
 def _fitted_names(fit: Fit) -> dict[int, str]:
     """By place, the numbers that have room to move, named without their experiment."""
-    parameters, box = fit._problem.parameters, fit._search.box
+    parameters = fit._problem.parameters
+    box = fit._search.box
     labels = [*parameters.frees[0].labels, *parameters.noise_names]
     named = {
         int(k): label for row in parameters.index for k, label in zip(row, labels, strict=True)
@@ -118,7 +123,8 @@ def _fitted_names(fit: Fit) -> dict[int, str]:
 def likelihood_ratio(large: Fit, small: Fit) -> LikelihoodRatio | None:
     """The test, or None unless `small` is seen to be a special case of `large`."""
     count = int(large._parameter_count() - small._parameter_count())
-    common, fitted = set(_fitted_names(small).values()), _fitted_names(large)
+    common = set(_fitted_names(small).values())
+    fitted = _fitted_names(large)
     if count <= 0 or not common <= set(fitted.values()):
         return None
     if (special := _special_case(large, small)) is None:

@@ -99,7 +99,9 @@ class FreeParameters:
     @cached_property
     def model_index(self) -> Int[np.ndarray, "experiments own"]:
         """Where in the vector each experiment's model finds each of its fitted numbers."""
-        blocks, first, count = [], 0, len(self.frees)
+        blocks = []
+        first = 0
+        count = len(self.frees)
         for entry in self.frees[0].entries:
             stride = entry.size if entry.name in self.per_experiment else 0
             blocks.append(first + stride * np.arange(count)[:, None] + np.arange(entry.size))
@@ -160,7 +162,8 @@ class FreeParameters:
 
     def by_name(self, x: Float[Array | np.ndarray, "*batch p"]) -> dict[str, Any]:
         """A vector, or a batch of them, as a dict keyed like `free`. It leaves out the noise."""
-        free, own = self.frees[0], self.per_experiment
+        free = self.frees[0]
+        own = self.per_experiment
         shared = free.by_name(x[..., self.model_index[0]])
         each = free.by_name(x[..., self.model_index]) if own else {}
         return {name: each[name] if name in own else shared[name] for name in shared}
@@ -188,7 +191,8 @@ class FitProblem(Plain):
 
     def model(self, x: Float[Array, " p"], experiment: int = 0) -> Model:
         """One experiment's model with the fitted numbers `x`."""
-        free, own = self.parameters.frees[experiment], x[self.parameters.model_index[experiment]]
+        free = self.parameters.frees[experiment]
+        own = x[self.parameters.model_index[experiment]]
         return free.model(self.model_arrays[experiment], own)
 
     @property
@@ -201,7 +205,8 @@ class FitProblem(Plain):
         """Each experiment's flat outputs at the times of its data."""
         if is_untransformed() and stepwise.applies(self.cost_function, self.args):
             return [columns(self.linearised(x, np.asarray(self.datas[0].ts)).ys)]
-        xp, found = array_module((self.args, x)), {}
+        xp = array_module((self.args, x))
+        found = {}
         stacks = _flat_outputs(self.cost_function, self.args, x)
         for group, stacked in zip(self.cost_function.groups, stacks, strict=True):
             found |= dict(zip(group.members, xp.asarray(stacked), strict=True))
@@ -209,7 +214,8 @@ class FitProblem(Plain):
 
     def linearised(self, x: Array | np.ndarray, ts: np.ndarray, experiment: int = 0) -> Linearised:
         """One experiment's outputs, with their tangents by its own fitted numbers."""
-        costs, tolerances = self.cost_function, (self.args.rtol, self.args.atol)
+        costs = self.cost_function
+        tolerances = self.args.rtol, self.args.atol
         # The padded copy, so that experiments of one shape share a program.
         group, stacked = next(
             pair
@@ -271,7 +277,8 @@ def read_problem(request: FitRequest, keywords: SolveKeywords) -> FitProblem:
 
 def _read_experiments(request: FitRequest) -> tuple[list[Model], list[Data]]:
     """A model and a data set for each experiment."""
-    model, data = request.model, request.data
+    model = request.model
+    data = request.data
     listed = isinstance(data, list | tuple) and any(isinstance(item, Data) for item in data)
     # Until the checks below have passed, these may hold anything.
     datas: list[Any] = [*data] if listed and not isinstance(data, Data) else [data]
@@ -324,7 +331,8 @@ def _check_same_shapes(frees: Sequence[Free]) -> None:
 
 
 def _read_per_experiment(request: FitRequest) -> frozenset[str]:
-    given, free = request.per_experiment, request.free
+    given = request.per_experiment
+    free = request.free
     names = [given] if isinstance(given, str) else list(given)
     for name in names:
         if name not in free:
@@ -355,7 +363,8 @@ def _padded_experiments(
 ) -> list[Experiment]:
     """The experiments, with times and signals of equal length wherever that changes no cost."""
     models = _with_equal_signals(models) if len(models) > 1 else models
-    longest, experiments = max(data.ts.size for data in datas), []
+    longest = max(data.ts.size for data in datas)
+    experiments = []
     everyone = [data._samples() for data in datas]
     censored = any(samples.censoring is not None for samples in everyone)
     for model, data, samples in zip(models, datas, everyone, strict=True):

@@ -39,7 +39,8 @@ def _within_default_capacity(problem: FitProblem) -> FitProblem:
 
 
 def _outputs(problem: FitProblem, x: Array, experiment: int) -> Outputs:
-    ts, longest = np.asarray(problem.datas[experiment].ts), max(d.ts.size for d in problem.datas)
+    ts = np.asarray(problem.datas[experiment].ts)
+    longest = max(d.ts.size for d in problem.datas)
     # At equally many times, experiments share one compiled solve.
     times = np.pad(ts, (0, longest - ts.size), mode="edge")
     ys = _within_default_capacity(problem).outputs(problem.model(x, experiment), times)
@@ -53,7 +54,8 @@ def fitted_outputs(problem: FitProblem, x: Array) -> list[Outputs]:
 
 def _solver_error(problem: FitProblem, x: Array, experiment: int, found: np.ndarray) -> np.ndarray:
     """How far the outputs have moved by each time, if the solver takes other steps."""
-    args, steps = problem.args, problem.cost_function.options.steps
+    args = problem.args
+    steps = problem.cost_function.options.steps
     rtol, atol = jax.tree.map(lambda tolerance: 3 * tolerance, (args.rtol, args.atol))
     other = replace(problem, args=args._replace(rtol=rtol, atol=atol))
     other = _with_options(other, steps=steps and 2 * steps)
@@ -69,7 +71,8 @@ def _difference(problem: FitProblem, x: Array, experiment: int, saved: Outputs) 
     shapes, saved_shapes = (jax.tree.map(np.shape, tree) for tree in (ys, saved))
     if shapes != saved_shapes:
         return f"its outputs have the shape {shapes}, and not {saved_shapes}"
-    new, old = np.asarray(columns(ys)), np.asarray(columns(saved))
+    new = np.asarray(columns(ys))
+    old = np.asarray(columns(saved))
     size = np.max(abs(old), axis=0, where=np.isfinite(old), initial=0)
     allowed = np.asarray(strictest(problem.args.atol) + strictest(problem.args.rtol) * size)
 
@@ -80,7 +83,8 @@ def _difference(problem: FitProblem, x: Array, experiment: int, saved: Outputs) 
     # the same chaotic model may well miss it.
     if beyond(allowed).size:
         for row, column in beyond(allowed + _solver_error(problem, x, experiment, new))[:1]:
-            names, time = output_names(ys), float(problem.datas[experiment].ts[row])
+            names = output_names(ys)
+            time = float(problem.datas[experiment].ts[row])
             name = names[column] if len(names) == new.shape[1] else "an output"
             values = f"{new[row, column]:.9g}, and not {old[row, column]:.9g}"
             return f"{name} at t = {time:g} is {values}"

@@ -71,7 +71,8 @@ class Fit(Estimate):
     @property
     def models(self) -> list[Any]:
         """The fitted model of each experiment."""
-        x, problem = self._search.best.x, self._problem
+        x = self._search.best.x
+        problem = self._problem
         if x.ndim > 1:
             return eqx.filter_vmap(lambda member: member.models)(self)
         return [problem.model(x, experiment) for experiment in range(len(problem.datas))]
@@ -114,7 +115,8 @@ class Fit(Estimate):
         """Measured minus fitted, shaped like the data's `ys`; a list for several experiments."""
         if self._batch_shape():
             return eqx.filter_vmap(lambda member: member.residuals)(self)
-        datas, xp = self._problem.datas, array_module((self._search, self._problem))
+        datas = self._problem.datas
+        xp = array_module((self._search, self._problem))
         if any(data.ys is None for data in datas):
             raise ValueError("The data has no ys, so there are no residuals.")
         each = [
@@ -174,7 +176,8 @@ class Fit(Estimate):
         A `Likelihood` draws from its family. Least squares draws normal errors of the data's sigma,
         or else resamples its residuals.
         """
-        scale, x = self._require_errors("bootstrap"), self._single_x()
+        scale = self._require_errors("bootstrap")
+        x = self._single_x()
         fitted = [np.asarray(ys) for ys in self._fitted_outputs()]
         sources = self._fitted_objective()._bootstrap_samples(self._optimum(), fitted)
         reach = self.cost + _RIVAL_REACH * scale.cost_rise
@@ -185,7 +188,8 @@ class Fit(Estimate):
         """The outputs at `ts`, with bands for the true ones and for new measurements."""
         self._require_errors("predict")
         experiment = self._position_of(experiment)
-        quantile, problem = float(self._quantile(level)), self._problem
+        quantile = float(self._quantile(level))
+        problem = self._problem
         samples = problem.datas[experiment]._samples()
         edges = partial(self._fitted_objective()._band, self._optimum(), samples)
         times = np.asarray(output_times(ts))
@@ -207,7 +211,8 @@ class Fit(Estimate):
             data: Data with another distribution to draw from, at the same times.
             shift: Added to every draw: a number, or one for each time, output or value.
         """
-        x, draws = self._single_x(), Draws(realisations, key, data, shift)
+        x = self._single_x()
+        draws = Draws(realisations, key, data, shift)
         return noise_study(self._problem, x, self.converged, draws)
 
     def refit(
@@ -277,7 +282,8 @@ class Fit(Estimate):
     def _label_of(self, function: Callable[[Any], Any], experiment: int) -> str:
         """The function's name; with the experiment's, if experiments have numbers of their own."""
         name = getattr(function, "__name__", "derived").replace("<lambda>", "derived")
-        several, parameters = len(self._problem.datas) > 1, self._problem.parameters
+        several = len(self._problem.datas) > 1
+        parameters = self._problem.parameters
         return name + f" ({parameters.experiment_label(experiment)})" * (
             several and bool(parameters.per_experiment)
         )
@@ -306,14 +312,16 @@ class Fit(Estimate):
 
     def _evaluated_at(self, x: np.ndarray) -> "Fit | None":
         """This fit as if it had ended at `x`."""
-        box, x = self._problem.box, x.astype(self._problem.start.dtype)
+        box = self._problem.box
+        x = x.astype(self._problem.start.dtype)
         wide = box._replace(lower=np.minimum(box.lower, x), upper=np.maximum(box.upper, x))
         best = evaluate(replace(self._problem, box=wide), x)
         return replace(self, _search=replace(self._search, best=best._replace(x=x)))
 
     def _parameter_count(self) -> Array:
         """For the information criteria. A parameter held by equal bounds is not fitted."""
-        box, implied = self._search.box, self._objective._implied_parameters(self._optimum())
+        box = self._search.box
+        implied = self._objective._implied_parameters(self._optimum())
         return (box.lower < box.upper).sum(axis=-1, dtype=self.cost.dtype) + implied
 
     def _contents(self) -> Contents:
@@ -372,7 +380,8 @@ class Fit(Estimate):
     def _moment(self, which: int) -> Array | None:
         if any(data._distribution is None for data in self._problem.datas):
             return None
-        xp, moments = array_module(self._search), Aux.unpack(self._search.best.point.aux).moments
+        xp = array_module(self._search)
+        moments = Aux.unpack(self._search.best.point.aux).moments
         return xp.where(xp.isfinite(self.cost), moments[..., which], np.nan)[()]
 
     def _fitted_objective(self) -> Objective:
@@ -424,7 +433,8 @@ class Fit(Estimate):
         title = f"Fit of {type(self.model).__name__}" + f" to {count} experiments" * (count > 1)
         lines = [title, *self._fitted_objective()._report_lines(self._optimum())]
         if self.mean is not None:
-            mean, variance = number(self.mean), number(self.variance)
+            mean = number(self.mean)
+            variance = number(self.variance)
             lines.append(f"Squared error: mean {mean}, variance {variance}")
         return lines
 

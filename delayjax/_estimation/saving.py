@@ -99,7 +99,8 @@ class _Containers:
 
 
 def _write_solver(problem: FitProblem, model: Model) -> dict[str, Any]:
-    options, split = problem.cost_function.options, _Containers(model).split
+    options = problem.cost_function.options
+    split = _Containers(model).split
     return {
         "rtol": write_value(problem.args.rtol, split),
         "atol": write_value(problem.args.atol, split),
@@ -151,7 +152,8 @@ def _write_optional(fit: Fit) -> dict[str, Any]:
 
 def write_fit(fit: Fit) -> Contents:
     """All that is saved of a single fit."""
-    problem, x = fit._problem, fit._search.best.x
+    problem = fit._problem
+    x = fit._search.best.x
     parameters = problem.parameters
     pairs = zip(parameters.frees, problem.model_arrays, strict=True)
     models = [free.skeleton.fill(arrays) for free, arrays in pairs]
@@ -214,13 +216,15 @@ def _read_keywords(solver: Section, model: Model) -> SolveKeywords:
 
 def _read_problem(archive: Section, models: Sequence[Model], objective: Objective) -> FitProblem:
     """The problem, as yet without bounds."""
-    solver, experiments = archive.section("solver"), archive.sections("experiments")
+    solver = archive.section("solver")
+    experiments = archive.sections("experiments")
     datas = [
         read_data(experiment.section("data"), partial(_Containers(model).join, archive))
         for experiment, model in zip(experiments, models, strict=True)
     ]
     gradient = cast(GradientMethod, solver.choice("gradient", get_args(GradientMethod)))
-    free, own = read_free_names(archive), archive.items("per_experiment", str)
+    free = read_free_names(archive)
+    own = archive.items("per_experiment", str)
     request = FitRequest(models, datas, free, own, objective, gradient)
     with archive.constructing():
         problem = read_problem(request, _read_keywords(solver, models[0]))
@@ -273,7 +277,8 @@ def read_fit(archive: Section, like: Any, given: Objective | None) -> Fit:
     objective = objective._for_data(problem.datas)
     check_noise_names(archive.section("objective"), problem.parameters.noise_names)
     search = _read_search(archive, problem.start.size)
-    problem, x = replace(problem, box=search.box, start=search.start), search.best.x
+    problem = replace(problem, box=search.box, start=search.start)
+    x = search.best.x
     pairs = zip(archive.sections("experiments"), models, strict=True)
     outputs = [_read_nested(experiment, "outputs", model) for experiment, model in pairs]
     if not archive.has("path"):

@@ -54,7 +54,8 @@ class _Nudged(Model):
 def is_sensitive(problem: FitProblem, x: Array) -> bool:
     """For the longest experiment. A model whose path can't be fitted counts as not sensitive."""
     experiment = int(np.argmax([np.ptp(data.ts) for data in problem.datas]))
-    model, ts = problem.model(x, experiment), np.sort(problem.datas[experiment].ts)
+    model = problem.model(x, experiment)
+    ts = np.sort(problem.datas[experiment].ts)
     jumps = overrides(model, "jump") and read_times(model, "switch_times").size
     if jumps or read_events(model) or read_edges(model) is not None:
         return False
@@ -62,7 +63,8 @@ def is_sensitive(problem: FitProblem, x: Array) -> bool:
     nudged = eqx.tree_at(lambda m: m.nudge, plain, plain.nudge + _NUDGE)
     before, after = (np.asarray(columns(problem.outputs(m, ts))) for m in (plain, nudged))
     late = ts >= ts[0] + 2 * np.ptp(ts) / 3
-    moved, varies = abs(after - before)[late].max(axis=0), np.std(before[late], axis=0)
+    moved = abs(after - before)[late].max(axis=0)
+    varies = np.std(before[late], axis=0)
     # A model that has come to rest has nothing to gain, even if it rests elsewhere.
     active = varies > 0.2 * np.std(before, axis=0)
     return bool((active & (moved > _REMEMBERED * _NUDGE * varies)).any())

@@ -25,7 +25,8 @@ def far_from_start(problem: FitProblem, poor_fit: bool = False) -> str | None:
         model: Model = problem.parameters.frees[number].skeleton.fill(problem.model_arrays[number])
         if (ts := on_host(data.ts)) is None or overrides(model, "start_time"):
             continue
-        first, span = float(np.min(ts)), float(np.ptp(ts))
+        first = float(np.min(ts))
+        span = float(np.ptp(ts))
         if span > 0 and first > 5 * span and (first >= _CALENDAR or poor_fit):
             return (
                 f"The data begins at time {first:.10g}, but the model starts at 0, and is solved "
@@ -43,13 +44,16 @@ def _inspect(costs: CostFunction, args: Args, x: Array) -> list:
 
 def describe_non_finite(problem: FitProblem) -> str | None:
     """Where the cost or its gradient first isn't finite at the starting values, if that shows."""
-    costs, parameters = problem.cost_function, problem.parameters
+    costs = problem.cost_function
+    parameters = problem.parameters
     for group, found, stacked in zip(
         costs.groups, _inspect(costs, problem.args, problem.start), problem.args.groups, strict=True
     ):
         for place, number in enumerate(group.members):
             own = jax.tree.map(lambda leaf, place=place: np.asarray(leaf[place]), found)
-            ts, ys, names = stacked.samples.ts[place], columns(own.ys), output_names(own.ys)
+            ts = stacked.samples.ts[place]
+            ys = columns(own.ys)
+            names = output_names(own.ys)
             whose = f" of {parameters.experiment_label(number)}" * (len(problem.datas) > 1)
             for row, column in _by_time(~np.isfinite(own.value_costs), ts)[:1]:
                 value = ys[row, column]

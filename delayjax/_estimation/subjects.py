@@ -33,7 +33,8 @@ def are_shown_apart(parameters: FreeParameters) -> bool:
 
 def report_layout(parameters: FreeParameters) -> Experiments | None:
     """The experiments and their own parameters; None if one table serves for all."""
-    free, index = parameters.frees[0], parameters.model_index
+    free = parameters.frees[0]
+    index = parameters.model_index
     own = np.flatnonzero((index != index[0]).any(axis=0))
     crowded = are_shown_apart(parameters) or len(parameters.labels) > MAX_ROWS
     if not (are_named(parameters) or (own.size and crowded)):

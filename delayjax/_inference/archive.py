@@ -21,7 +21,8 @@ import numpy as np
 from .._jax.arrays import float_dtype
 from .._jax.files import replace_atomically
 
-FORMAT, VERSION = "delayjax fit", 1
+FORMAT = "delayjax fit"
+VERSION = 1
 _MANIFEST = "manifest.json"
 _HEADER = ("format", "version", "kind", "precision")
 _NUMBER_KINDS = "biufc"
@@ -85,7 +86,8 @@ def _write_zip(file: BinaryIO, manifest: str, arrays: dict[str, np.ndarray]) -> 
 
 def _check_target(path: Path) -> str:
     """The file that `path` leads to, through any links, if it may be written."""
-    given, target = os.fspath(path), os.path.realpath(path)
+    given = os.fspath(path)
+    target = os.path.realpath(path)
     if os.path.isdir(target) or not os.path.basename(given):
         raise IsADirectoryError(f"Can't save to {given!r}, which names a folder. Name a file.")
     if not os.path.isdir(os.path.dirname(target)):
@@ -98,7 +100,8 @@ def _check_target(path: Path) -> str:
 
 def write_archive(path: Path, contents: Contents) -> None:
     """Write the file at exactly `path`. If that fails, any file that was there stays whole."""
-    target, arrays = _check_target(path), {}
+    target = _check_target(path)
+    arrays = {}
     values = FORMAT, VERSION, contents.kind, contents.precision.name
     plain = _as_json(dict(zip(_HEADER, values, strict=True)) | contents.sections, "", arrays)
     manifest = json.dumps(plain, indent=1, allow_nan=False)

@@ -32,7 +32,8 @@ class Uncertainty(NamedTuple):
     @classmethod
     def unknown(cls, x: Float[Array, "*batch p"]) -> "Uncertainty":
         """All NaN, for estimates `x` of an objective that gives no standard errors."""
-        xp, count = array_module(x), x.shape[-1]
+        xp = array_module(x)
+        count = x.shape[-1]
         vector = xp.full(x.shape, np.nan, x.dtype)
         square, wide = (xp.broadcast_to(vector[..., None], (*x.shape, n * count)) for n in (1, 2))
         return cls(vector, square, vector, square, wide)
@@ -74,7 +75,8 @@ def uncertainty(
     xp = array_module((information, noise_variance, at_bound))
     diagonal = xp.diagonal(information, axis1=-2, axis2=-1)
     identity = xp.eye(diagonal.shape[-1], dtype=diagonal.dtype)
-    eps, variance = float(np.finfo(diagonal.dtype).eps), xp.asarray(noise_variance)[..., None]
+    eps = float(np.finfo(diagonal.dtype).eps)
+    variance = xp.asarray(noise_variance)[..., None]
 
     # Scale to a unit diagonal, so that the rank doesn't depend on the parameters' units. One that
     # is at a bound or has no effect gets a row of the identity, which decouples it from the rest.
@@ -94,7 +96,8 @@ def uncertainty(
     correlation = inverse / (inflation[..., :, None] * inflation[..., None, :])
     undefined = undetermined[..., :, None] | undetermined[..., None, :]
     stderr = xp.where(undetermined, xp.inf, xp.sqrt(variance) * scale * inflation)
-    directions, no_effect = scale[..., :, None] * vectors, ~active & ~at_bound
+    directions = scale[..., :, None] * vectors
+    no_effect = ~active & ~at_bound
     return Uncertainty(
         stderr=xp.where(at_bound, xp.nan, stderr),
         correlation=xp.where(identity > 0, identity, xp.where(undefined, xp.nan, correlation)),

@@ -179,10 +179,12 @@ class Estimate(FitResult):
         """Symmetric intervals from the standard errors, cut at the bounds, as low and high."""
         if self._uncertainty() is None:
             self._refuse_intervals("This fit has no standard errors.")
-        x, box = self._search.best.x, self._search.box
+        x = self._search.best.x
+        box = self._search.box
         half_width = self._quantile(level)[..., None] * self._errors().stderr
         xp = array_module((self._search, half_width))
-        low, high = xp.maximum(x - half_width, box.lower), xp.minimum(x + half_width, box.upper)
+        low = xp.maximum(x - half_width, box.lower)
+        high = xp.minimum(x + half_width, box.upper)
         return self._free.by_name(xp.stack([low, high]))
 
     # Helpers, for subclasses too.
@@ -193,18 +195,21 @@ class Estimate(FitResult):
 
     def _errors(self) -> Uncertainty:
         """`_uncertainty`, with NaN standard errors if there is none or the cost is not finite."""
-        x, found = self._search.best.x, self._uncertainty()
+        x = self._search.best.x
+        found = self._uncertainty()
         if found is None:
             return Uncertainty.unknown(x)
         xp = array_module(x)
-        evaluated, nan = xp.isfinite(self.cost)[..., None], xp.full(x.shape, np.nan, x.dtype)
+        evaluated = xp.isfinite(self.cost)[..., None]
+        nan = xp.full(x.shape, np.nan, x.dtype)
         return found._replace(stderr=xp.where(evaluated, found.stderr, nan))
 
     def _quantile(self, level: float) -> np.ndarray:
         """An interval's half-width in standard errors: normal, or Student's for estimated noise."""
         from scipy import special
 
-        probability, freedom = (1 + check_level(level)) / 2, self._noise_degrees_of_freedom()
+        probability = (1 + check_level(level)) / 2
+        freedom = self._noise_degrees_of_freedom()
         if freedom is None:
             return np.asarray(special.ndtri(probability))
         # JAX has no quantile function for Student's t, so SciPy's needs concrete numbers.
@@ -214,10 +219,12 @@ class Estimate(FitResult):
 
     def _derive(self, function: Quantity, model_at: Callable[[Array], PyTree]) -> Derived:
         """`function` of the model that `model_at` makes of the fitted numbers."""
-        best, pinned = self._search.best, np.asarray(self._pinned())
+        best = self._search.best
+        pinned = np.asarray(self._pinned())
         values, slopes, unflatten = linearise(function, model_at, best.x)
         stderr = self._errors().spread_of(slopes, np.asarray(best.scale))
-        box, reads = self._search.box, (slopes != 0).any(axis=0)
+        box = self._search.box
+        reads = (slopes != 0).any(axis=0)
         on_edge = self._names_where(reads & pinned & np.asarray(box.lower < box.upper))
         stderr = np.where((stderr == 0) & (slopes != 0).any(axis=1), np.nan, stderr)
         warnings = [
@@ -230,7 +237,9 @@ class Estimate(FitResult):
 
     def _is_poorly_determined(self) -> Bool[np.ndarray, " p"]:
         """Whether each error is large beside the value, the bounds, or what it would be alone."""
-        errors, box, x = self._errors(), self._search.box, np.asarray(self._search.best.x)
+        errors = self._errors()
+        box = self._search.box
+        x = np.asarray(self._search.best.x)
         stderr = np.asarray(errors.stderr) * self._stderr_factor_for_exact_data()
         # Two standard errors reach zero. That is no fault in a parameter that may have either sign.
         one_sign = np.asarray((box.lower >= 0) | (box.upper <= 0))
@@ -260,7 +269,8 @@ class Estimate(FitResult):
         return super()._effort() + (f", best of {starts} starts" if starts > 1 else "")
 
     def _report_parts(self) -> tuple[str, list[Block]]:
-        search, errors = on_host(self._search), self._errors()
+        search = on_host(self._search)
+        errors = self._errors()
         assert search is not None
         title, *summary = self._summary()
         parameters = sections.ParameterTable(

@@ -12,7 +12,10 @@ from jaxtyping import Float
 
 from .report import name_list
 
-_CORRELATION_LEVEL, _MISFIT_LEVEL, _TREND_LEVEL, _UNEQUAL_LEVEL = 0.01, 0.005, 0.007, 0.003
+_CORRELATION_LEVEL = 0.01
+_MISFIT_LEVEL = 0.005
+_TREND_LEVEL = 0.007
+_UNEQUAL_LEVEL = 0.003
 _MATTERS = 1.15
 """Standard errors that are too small by less than this factor are not worth a warning."""
 _FEWEST = 6
@@ -76,7 +79,8 @@ def _rank_correlation(a: np.ndarray, b: np.ndarray) -> float:
         _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
         return (np.cumsum(counts) - counts / 2)[inverse] - values.size / 2
 
-    a, b = centred_ranks(a), centred_ranks(b)
+    a = centred_ranks(a)
+    b = centred_ranks(b)
     return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) or 1))
 
 
@@ -99,7 +103,8 @@ def _correlation(series: Series) -> Finding:
 def _misfit(series: Series, share_free: float) -> Finding | None:
     from scipy.special import chdtrc
 
-    freedom, total = share_free * series.present.size, float(np.sum(series.present**2))
+    freedom = share_free * series.present.size
+    total = float(np.sum(series.present**2))
     if series.remedies.misfit is None or freedom < 1:
         return None
     factor = (total / freedom) ** 0.5
@@ -108,7 +113,8 @@ def _misfit(series: Series, share_free: float) -> Finding | None:
 
 
 def _trend(series: Series) -> Finding | None:
-    sizes, levels = abs(series.present), series.levels[~np.isnan(series.residuals)]
+    sizes = abs(series.present)
+    levels = series.levels[~np.isnan(series.residuals)]
     found = _rank_correlation(sizes, levels)
     remedy = series.remedies.growing if found > 0 else series.remedies.shrinking
     if remedy is None:
@@ -128,7 +134,8 @@ def _unequal(outputs: Sequence[Series]) -> list[Finding]:
     sizes = abs(np.concatenate([series.present for series in pooled]))
     inside = np.concatenate([np.full(series.present.size, series is worst) for series in pooled])
     p_value = _upper_tail(_rank_correlation(sizes, inside) * (sizes.size - 1) ** 0.5)
-    factor, text = _rms(worst.present) / _rms(sizes), "are larger than those of the other outputs"
+    factor = _rms(worst.present) / _rms(sizes)
+    text = "are larger than those of the other outputs"
     return [Finding(worst, p_value, factor, text, worst.remedies.unequal or "")]
 
 

@@ -105,7 +105,8 @@ def _describe(entry: Any) -> str:
 
 def _differences(saved: Mapping[str, Any], given: Mapping[str, Any]) -> Iterator[str]:
     for path in (path for path in saved if path in given):
-        old, new = saved[path], given[path]
+        old = saved[path]
+        new = given[path]
         # Settings such as 1 and 1.0 are equal, although they read differently.
         equal = all(isinstance(e, dict) and "setting" in e for e in (old, new)) and old == new
         if not equal and _describe(old) != _describe(new):

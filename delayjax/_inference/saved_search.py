@@ -47,7 +47,8 @@ def check_free_order(archive: Section, free: Free) -> None:
 
 def write_search(search: Search, names: Sequence[str]) -> dict[str, Any]:
     """All but the diagnostics in `Point.aux`, whose meaning depends on the kind of fit."""
-    best, point = search.best, search.best.point
+    best = search.best
+    point = search.best.point
     return {
         "names": names,
         "estimates": best.x,

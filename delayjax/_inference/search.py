@@ -56,10 +56,12 @@ class Search(eqx.Module):
         only if `best_is_flat`: otherwise an equal cost elsewhere is a real second solution.
         """
         box = jax.tree.map(np.asarray, self.box)
-        seen, minima = [np.asarray(self.best.x)], []
+        seen = [np.asarray(self.best.x)]
+        minima = []
         previous_cost = float(self.best.point.cost) if best_is_flat else -np.inf
         for index in np.argsort(self.costs):
-            x, cost = np.asarray(self.xs[index]), float(self.costs[index])
+            x = np.asarray(self.xs[index])
+            cost = float(self.costs[index])
             same_cost = cost - previous_cost <= _COST_RESOLUTION * box.accuracy * abs(cost)
             duplicate = same_cost or any(in_one_valley(x, other, box) for other in seen)
             if self.stops[index] == Stop.CONVERGED and not duplicate:

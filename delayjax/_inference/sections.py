@@ -20,7 +20,8 @@ _STRONG_CORRELATION = 0.9
 _MAX_CORRELATIONS = 8
 _MAX_RIVALS = 3
 _MAX_LISTED_ELEMENTS = 8
-_OWN_PER_TABLE, _MAX_OWN = 4, 12
+_OWN_PER_TABLE = 4
+_MAX_OWN = 12
 
 _ELEMENT_SUFFIX = re.compile(r"(\[[\d, ]+\])?( \(.*)?$")
 """What follows an array's name in that of an element: an index, and an experiment in brackets."""
@@ -98,7 +99,8 @@ class ParameterTable(NamedTuple):
 
     def _experiment_grid(self, experiments: Experiments, part: slice) -> Grid:
         """A row for each experiment, with this part of its own parameters."""
-        names, rows = experiments.parameters[part], []
+        names = experiments.parameters[part]
+        rows = []
         for label, indices in zip(experiments.labels, experiments.positions[:, part], strict=True):
             cells = [(number(self.values[k], 5), number(self.stderr[k], 3)) for k in indices]
             remarks = zip(names, map(self._remark, indices), strict=True)
@@ -108,7 +110,8 @@ class ParameterTable(NamedTuple):
 
     def _own_blocks(self, experiments: Experiments) -> list[Block]:
         """The spread of the experiments' own parameters, and then each experiment's estimates."""
-        names, hidden = experiments.parameters[:_MAX_OWN], experiments.parameters[_MAX_OWN:]
+        names = experiments.parameters[:_MAX_OWN]
+        hidden = experiments.parameters[_MAX_OWN:]
         spread = [*map(self._spread_row, names, experiments.positions.T)]
         parts = [slice(k, k + _OWN_PER_TABLE) for k in range(0, len(names), _OWN_PER_TABLE)]
         return [

@@ -15,7 +15,8 @@ from .transforms import is_traced, is_untransformed, known_value
 from .trees import is_key
 
 Tree = TypeVar("Tree")
-_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+_SINGLE = np.dtype(np.float32)
+_DOUBLE = np.dtype(np.float64)
 
 
 def float_dtype() -> np.dtype:

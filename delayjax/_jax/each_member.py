@@ -70,7 +70,8 @@ def each_member(
     """
     one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), members)
     closed, types = jax.make_jaxpr(function, return_shape=True)(one)
-    inner, shared = closed.jaxpr, closed.consts
+    inner = closed.jaxpr
+    shared = closed.consts
     jaxpr = rebuild(inner, [*inner.constvars, *inner.invars], inner.outvars, inner.eqns)
     operands = lax.stop_gradient([real, *shared, *jax.tree.leaves(members)])
     results = _each_member_p.bind(*map(jnp.asarray, operands), jaxpr=jaxpr, shared=len(shared))

@@ -60,7 +60,8 @@ class _Walk:
             zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True)
         )
         self.entries: dict[tuple[Var, int], tuple[Array, Array]] = {}
-        self.jaxpr, self.varying = jaxpr, set(jaxpr.invars)
+        self.jaxpr = jaxpr
+        self.varying = set(jaxpr.invars)
         self.makers = {result: equation for equation in jaxpr.eqns for result in equation.outvars}
         for equation in jaxpr.eqns:
             if not self.varying.isdisjoint(variables(equation.invars)):
@@ -90,7 +91,8 @@ class _Walk:
 
     def _computed(self, result: Var, position: Array) -> Array:
         equation = self.makers[result]
-        name, shape = equation.primitive.name, type_of(result).shape
+        name = equation.primitive.name
+        shape = type_of(result).shape
         if name in _ON_ENTRIES:
             operands = [self.entry(a, _broadcast(a, shape, position)) for a in equation.invars]
             return equation.primitive.bind(*operands, **equation.params)
@@ -107,7 +109,8 @@ class _Walk:
         firsts = list(accumulate(map(_size, operands), initial=0))
         moved = equation.primitive.bind(*map(_positions, operands, firsts), **equation.params)
         moved = moved[equation.outvars.index(result)] if isinstance(moved, list | tuple) else moved
-        origin, found = take(moved.ravel(), position), None
+        origin = take(moved.ravel(), position)
+        found = None
         for atom, first in zip(operands, firsts, strict=False):
             if _size(atom):
                 own = self.entry(atom, jnp.clip(origin - first, 0, _size(atom) - 1))
@@ -117,7 +120,9 @@ class _Walk:
 
     def _window(self, equation: JaxprEqn) -> tuple[list[Array], Sequence[int]] | None:
         """The start and the sizes, if the equation reads one block of an array."""
-        name, params, (source, *starts) = equation.primitive.name, equation.params, equation.invars
+        name = equation.primitive.name
+        params = equation.params
+        source, *starts = equation.invars
         if name == "dynamic_slice":
             return [*map(self.whole, starts)], params["slice_sizes"]
         if name != "gather" or type_of(starts[0]).ndim > 1 or "FILL" in str(params["mode"]):
@@ -141,10 +146,13 @@ def _in_window(
     shape: Sequence[int], starts: Sequence[Array], sizes: Sequence[int], position: Array
 ) -> Array:
     """The position in an array, of an entry of one of its blocks."""
-    found, stride = jnp.int32(0), 1
+    found = jnp.int32(0)
+    stride = 1
     for length, start, size in reversed([*zip(shape, starts, sizes, strict=True)]):
         index = jnp.clip(start, 0, length - size).astype(jnp.int32) + position % size
-        found, position, stride = found + stride * index, position // size, stride * length
+        found = found + stride * index
+        position = position // size
+        stride = stride * length
     return found
 
 

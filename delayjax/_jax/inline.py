@@ -50,11 +50,13 @@ def _contract(numbers: lax.DotDimensionNumbers, left: Array, right: Array) -> Ar
     """`lax.dot_general` as products and a sum."""
 
     def arranged(x: Array, side: int) -> tuple[Array, int]:
-        summed, batch = numbers[0][side], numbers[1][side]
+        summed = numbers[0][side]
+        batch = numbers[1][side]
         kept = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
         return jnp.transpose(x, (*batch, *kept, *summed)), len(kept)
 
-    (left, rows), (right, columns) = arranged(left, 0), arranged(right, 1)
+    left, rows = arranged(left, 0)
+    right, columns = arranged(right, 1)
     first = len(numbers[1][0])  # the batch axes come before all others
     left = lax.expand_dims(left, range(first + rows, first + rows + columns))
     products = left * lax.expand_dims(right, range(first, first + rows))
@@ -65,7 +67,8 @@ def _without_batching(
     numbers: lax.ScatterDimensionNumbers, at: Array
 ) -> tuple[lax.ScatterDimensionNumbers, Array]:
     """The same scatter, with the position on each batch axis as one more index."""
-    axes, shape = numbers.operand_batching_dims, (*at.shape[:-1], 1)
+    axes = numbers.operand_batching_dims
+    shape = *at.shape[:-1], 1
     positions = [
         lax.broadcasted_iota(at.dtype, shape, axis)
         for axis in numbers.scatter_indices_batching_dims
@@ -100,10 +103,12 @@ def _types(atoms: Sequence) -> list[jax.ShapeDtypeStruct]:
 
 def _inline_form(equation: JaxprEqn) -> Callable[..., Array] | None:
     """What to compute in a kernel in place of this operation, if it needs and has a stand-in."""
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name not in _REPLACED:
         return None
-    operands, (result,) = _types(equation.invars), _types(equation.outvars)
+    operands = _types(equation.invars)
+    (result,) = _types(equation.outvars)
     if name not in _SCATTERS and not jnp.issubdtype(result.dtype, jnp.floating):
         return None
     if name in _REDUCTIONS and operands[0].size >= _LIBRARY_SIZE:

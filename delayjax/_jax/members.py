@@ -27,10 +27,13 @@ Member = Callable[[PyTree, PyTree], PyTree]
 Done = Callable[[int], object]
 """Is told how many more members are finished."""
 
-_CPU_CHUNK, _CPU_CHUNK_AMONG_DEVICES = 32, 8
-_SMALLEST_CHUNK, _LARGEST_CHUNK = 512, 2**15
+_CPU_CHUNK = 32
+_CPU_CHUNK_AMONG_DEVICES = 8
+_SMALLEST_CHUNK = 512
+_LARGEST_CHUNK = 2**15
 """On an accelerator. Padding costs little there, and all stages of a search fit the smallest."""
-_SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()
+_SPLIT = PartitionSpec("members")
+_WHOLE = PartitionSpec()
 
 
 @jit_with_static(1)
@@ -46,7 +49,8 @@ def _map_chunk(function: Member, shared: PyTree, members: PyTree, real: PyTree) 
 
 @jit_with_static(2)
 def _map_shards(function: Member, mesh: Mesh, *arguments: PyTree) -> PyTree:
-    specs, body = (_WHOLE, _SPLIT, _SPLIT), partial(_map_chunk, function)
+    specs = _WHOLE, _SPLIT, _SPLIT
+    body = partial(_map_chunk, function)
     mapped = jax.shard_map(body, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
     gathered = NamedSharding(mesh, _WHOLE if is_distributed([*mesh.devices]) else _SPLIT)
     return lax.with_sharding_constraint(mapped(*arguments), gathered)
@@ -56,7 +60,8 @@ def _map_over_devices(function: Member, mesh: Mesh, shared: PyTree, *split: PyTr
     """`_map_chunk` with a share of the members on each device, and all results in every process."""
 
     def place(spec: PartitionSpec, array: Array) -> Array:
-        values, sharding = np.asarray(array), NamedSharding(mesh, spec)
+        values = np.asarray(array)
+        sharding = NamedSharding(mesh, spec)
         return jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
 
     shared = jax.tree.map(partial(place, _WHOLE), shared)
@@ -97,7 +102,8 @@ def runs_on_one_cpu() -> bool:
 def _in_chunks(
     function: Member, shared: PyTree, members: PyTree, chunk: int | None, done: Done
 ) -> list[PyTree]:
-    size, devices = len(jax.tree.leaves(members)[0]), chosen_devices()
+    size = len(jax.tree.leaves(members)[0])
+    devices = chosen_devices()
     run = partial(_map_chunk, function, shared)
     if devices != (jax.local_devices()[0],):
         run = partial(_map_over_devices, function, Mesh(np.array(devices), ("members",)), shared)
@@ -111,7 +117,8 @@ def _in_chunks(
         return share_out(run_part, size, slots.size, chosen_cores(), done)
     # Members are dealt out in turn, so that a chunk that isn't full still uses every device.
     slots = np.arange((chunk or _CPU_CHUNK_AMONG_DEVICES) * len(devices))
-    slots, parts = slots.reshape(-1, len(devices)).T.ravel(), []
+    slots = slots.reshape(-1, len(devices)).T.ravel()
+    parts = []
     for first in range(0, size, slots.size):
         part = range(first, min(first + slots.size, size))
         parts.append(_run_part(run, members, slots, part))

@@ -58,7 +58,8 @@ def _misses(index: Known, axis: int, shape: tuple[int, ...], reads: bool) -> Ite
 
 
 def _overruns_of(equation: JaxprEqn, values: Sequence[Known]) -> Iterator[Overrun]:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if not name.startswith(("dynamic_slice", "gather", "scatter")):
         return
     shape = equation.invars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
@@ -66,7 +67,9 @@ def _overruns_of(equation: JaxprEqn, values: Sequence[Known]) -> Iterator[Overru
         for axis, index in enumerate(values[1:]):
             yield from _misses(index, axis, shape, reads=True)
         return
-    reads, numbers, indices = name == "gather", params["dimension_numbers"], values[1]
+    reads = name == "gather"
+    numbers = params["dimension_numbers"]
+    indices = values[1]
     if indices is not None and params["mode"] in (_PLAIN_READ if reads else _PLAIN_WRITE):
         axes = numbers.start_index_map if reads else numbers.scatter_dims_to_operand_dims
         for column, axis in enumerate(axes):

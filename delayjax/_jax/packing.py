@@ -27,13 +27,15 @@ class Packing(NamedTuple):
         return Packing(structure, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves))
 
     def pack(self, tree: PyTree[Array]) -> Float[Array, "*members width"]:
-        leaves, xp = jax.tree.leaves(tree), array_module(tree)
+        leaves = jax.tree.leaves(tree)
+        xp = array_module(tree)
         batch = leaves[0].shape[: leaves[0].ndim - len(self.types[0][0])]
         rows = [leaf.reshape(*batch, -1).astype(float_dtype()) for leaf in leaves]
         return xp.concatenate(rows, axis=-1)
 
     def unpack(self, rows: Float[Array | np.ndarray, "*members width"]) -> PyTree[Array]:
-        leaves, first = [], 0
+        leaves = []
+        first = 0
         for shape, dtype in self.types:
             last = first + math.prod(shape)
             leaves.append(rows[..., first:last].reshape(rows.shape[:-1] + shape).astype(dtype))
@@ -48,7 +50,8 @@ def update_members(
 
     The others cost nothing, not even a turn of the loop.
     """
-    index, count = jnp.arange(due.size, dtype=jnp.int32), np.int32(due.size)
+    index = jnp.arange(due.size, dtype=jnp.int32)
+    count = np.int32(due.size)
 
     def next_after(k: Array) -> Array:
         return jnp.min(jnp.where(due & (index > k), index, count))

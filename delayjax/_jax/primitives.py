@@ -91,7 +91,8 @@ def _pass_checks_through(primitive: Primitive, run: Implementation, effects: Eff
 
     def rule(*operands: Any, **params: object) -> tuple:
         first = 0 if isinstance(operands[0], checkify.Error) else 1  # JAX 0.12 adds a context
-        context, (error, enabled, *args) = operands[:first], operands[first:]
+        context = operands[:first]
+        error, enabled, *args = operands[first:]
         if not any(isinstance(effect, checkify.ErrorEffect) for effect in effects(**params)):
             return error, primitive.bind(*args, **params)
         jaxpr = jax.make_jaxpr(partial(run, **params))(*args)

@@ -32,7 +32,9 @@ class Program(Generic[Result]):
     """`function` under `jit`, with its first arguments fixed."""
 
     def __init__(self, function: Callable[..., Result], static: tuple[Hashable, ...]) -> None:
-        self.watch, self.last_used, self.has_run = Watch(static), 0, False
+        self.watch = Watch(static)
+        self.last_used = 0
+        self.has_run = False
         # The traced function must not refer to `self`, or only a garbage collection could free it.
         traces: list[bool] = []
 
@@ -42,7 +44,8 @@ class Program(Generic[Result]):
                 return without_mesh_types(partial(function, *static), *args)
 
         traced.__name__ = getattr(function, "__name__", "program")
-        self._jitted, self._traces = jax.jit(traced), traces
+        self._jitted = jax.jit(traced)
+        self._traces = traces
         self._run = with_kept_traces(self._jitted, function, static)
 
     def __call__(self, *args: PyTree) -> Result:

@@ -50,7 +50,8 @@ def _retyped(x: ArrayType, old: _Placement, new: _Placement) -> list[ArrayType]:
 
 
 def _retype_jvp(args: Sequence[Array], dots: Sequence[Tangent], **ends: _Placement) -> WithTangents:
-    value, (dot,) = _retype(args[0], **ends), dots
+    value = _retype(args[0], **ends)
+    (dot,) = dots
     return [value], [zero_tangent(value) if isinstance(dot, Zero) else _retype(dot, **ends)]
 
 
@@ -93,7 +94,8 @@ def _mesh_of(arrays: Sequence[Array]) -> AbstractMesh:
 def without_mesh_types(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """`function(*args)`, for a function that never communicates. Call it under `jit`."""
     leaves = jax.tree.leaves(args)
-    mesh, local = _mesh_of(leaves), function
+    mesh = _mesh_of(leaves)
+    local = function
     if any(map(_varying_axes, leaves)):
         local = partial(_as_if_on_one_device, function)
     if not mesh.explicit_axes:
@@ -115,7 +117,8 @@ def split_over_devices(
     partitions = current_partitions()
     if partitions.devices == 1 or partitions.within_shard_map or not size:
         return function(*operands)
-    mesh, extra = _mesh_of(operands), -size % partitions.devices
+    mesh = _mesh_of(operands)
+    extra = -size % partitions.devices
     if mesh.size != partitions.devices:
         mesh = AbstractMesh((partitions.devices,), ("members",))
     padded = [

@@ -33,8 +33,11 @@ class _Work(Generic[Result]):
     """The members that are left, from which each thread takes a few at a time."""
 
     def __init__(self, run: Callable[[range], Result], total: int, most: int, threads: int) -> None:
-        self.run, self.most, self.threads = run, most, threads
-        self.left, self.results = range(total), dict[int, Result]()
+        self.run = run
+        self.most = most
+        self.threads = threads
+        self.left = range(total)
+        self.results = dict[int, Result]()
         self.lock = threading.Lock()
 
     def take(self, wanted: int) -> range:
@@ -42,7 +45,8 @@ class _Work(Generic[Result]):
             # Towards the end the shares shrink, so that the threads finish together.
             fair = len(self.left) // (2 * self.threads) if self.threads > 1 else self.most
             count = max(1, min(wanted, fair, self.most))
-            taken, self.left = self.left[:count], self.left[count:]
+            taken = self.left[:count]
+            self.left = self.left[count:]
         return taken
 
     def cancel(self) -> None:

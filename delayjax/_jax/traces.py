@@ -63,7 +63,9 @@ class _Trace(NamedTuple):
 
 class _Kept:
     def __init__(self, function: Callable, identity: object, folder: Path) -> None:
-        self._function, self._identity, self._folder = function, identity, folder
+        self._function = function
+        self._identity = identity
+        self._folder = folder
         self._traces: dict[object, _Trace] = {}
         self._lock = threading.Lock()
 

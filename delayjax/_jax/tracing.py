@@ -42,7 +42,8 @@ class TracedFunction:
 
     def detach_constants(self) -> list[Array]:
         """Hand over the constants, which may be tracers that must not outlive their trace."""
-        constants, self.constants = self.constants, []
+        constants = self.constants
+        self.constants = []
         return constants
 
     def __call__(self, constants: Sequence[Array], *args: PyTree) -> Array:
@@ -70,7 +71,8 @@ class _Split(NamedTuple):
 
 def _split_equations(jaxpr: Jaxpr) -> _Split:
     """Equations of literals alone go in both lists, so that the compiler still sees constants."""
-    varying, split = set(jaxpr.invars), _Split([], [], set(jaxpr.constvars))
+    varying = set(jaxpr.invars)
+    split = _Split([], [], set(jaxpr.constvars))
     for equation in jaxpr.eqns:
         inputs = variables(equation.invars)
         if equation.effects or not varying.isdisjoint(inputs):

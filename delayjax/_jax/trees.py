@@ -103,7 +103,9 @@ def split_arrays(tree: PyTree) -> tuple[Skeleton, list[ArrayLike]]:
     leaves, structure = jax.tree_util.tree_flatten(tree)
     if _DEVICE_ARRAYS.issuperset(map(type, leaves)):
         return Skeleton(structure), leaves
-    arrays, fixed, keys = [], [], []
+    arrays = []
+    fixed = []
+    keys = []
     for position, leaf in enumerate(leaves):
         if isinstance(leaf, np.ndarray):
             arrays.append(leaf.copy())

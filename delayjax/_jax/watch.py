@@ -108,7 +108,8 @@ class _Survey:
         self._seen: dict[int, object] = {}
         self._queue = [root]
         while self._queue and len(self._seen) < _MOST_OBJECTS:
-            batch, self._queue = self._queue, []
+            batch = self._queue
+            self._queue = []
             for node in batch[:_MOST_OBJECTS]:
                 if not isinstance(node, _PLAIN) and id(node) not in self._seen:
                     self._seen[id(node)] = node

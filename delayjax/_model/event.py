@@ -42,5 +42,7 @@ class Event(eqx.Module):
             raise TypeError(f"An Event's action must be a function (t, x, ctx): {action!r}.")
         if not isinstance(direction, numbers.Real) or direction not in (-1, 0, 1):
             raise ValueError(f"An Event's direction must be -1, 0 or 1, got {direction!r}.")
-        self.condition, self.action = condition, action
-        self.direction, self.terminal = int(direction), bool(terminal)
+        self.condition = condition
+        self.action = action
+        self.direction = int(direction)
+        self.terminal = bool(terminal)

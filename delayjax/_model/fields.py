@@ -19,7 +19,8 @@ from jaxtyping import PyTree
 from .._jax.arrays import float_dtype
 from .._jax.transforms import ModuleMeta, is_untransformed
 
-_FLOAT, _INT = re.compile(r"\b[fF]loat"), re.compile(r"\b[iI]nt\b")
+_FLOAT = re.compile(r"\b[fF]loat")
+_INT = re.compile(r"\b[iI]nt\b")
 _on_device = jax.jit(lambda number: number)
 """Several times quicker than `jnp.asarray`, which counts when models are made in a loop."""
 

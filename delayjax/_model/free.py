@@ -132,7 +132,8 @@ class Free:
 
         All parts must be whole arrays, as those of `all_floats` are.
         """
-        structure, fixed = self.skeleton.structure, self.skeleton.fixed
+        structure = self.skeleton.structure
+        fixed = self.skeleton.fixed
         leaves: list[Vector | None] = [None] * (structure.num_leaves - len(fixed))
         for part, value in zip(self.parts, self._split(x), strict=True):
             leaves[part.position] = value
@@ -146,7 +147,8 @@ class Free:
         A key that covers several arrays gives them stacked if they are the scalars of a list,
         and otherwise a dict of them.
         """
-        values, named = iter(self._split(x)), {}
+        values = iter(self._split(x))
+        named = {}
         for name, parts in self.entries:
             own = {part.label: next(values) for part in parts}
             if list(own) == [name]:
@@ -264,7 +266,8 @@ def _resolve_name(name: str, leaves: _Leaves, model: PyTree) -> tuple[Part, ...]
 @lru_cache(maxsize=128)
 def _locate(skeleton: Skeleton, types: tuple[_ArrayType, ...], names: tuple[str, ...]) -> Free:
     """The map for these keys of `free`. Raises if two of them cover the same number."""
-    leaves, model = _leaves_by_label(skeleton, types), skeleton.fill([None] * len(types))
+    leaves = _leaves_by_label(skeleton, types)
+    model = skeleton.fill([None] * len(types))
     entries = tuple(Entry(name, _resolve_name(name, leaves, model)) for name in names)
     free = Free(skeleton, entries)
     taken = {part.position: np.zeros(types[part.position].shape, bool) for part in free.parts}
@@ -311,7 +314,8 @@ def _read_bounds(entry: Entry, pair: Bounds) -> list[Vector]:
     pair = (None, None) if pair is None else pair
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f'free["{entry.name}"] must be (low, high) or None, got {pair!r}.')
-    xp, (low, high) = array_module(pair), pair
+    xp = array_module(pair)
+    low, high = pair
     shape = entry.parts[0].shape if len(entry.parts) == 1 else entry.size
     sides = -np.inf if low is None else low, np.inf if high is None else high
     try:
@@ -336,7 +340,8 @@ def check_start(labels: Callable[[], list[str]], x: Vector, lower: Vector, upper
     if valid.all():
         return
     index = int(np.argmin(valid))
-    name, bounds = labels()[index], f"[{lower[index]:g}, {upper[index]:g}]"
+    name = labels()[index]
+    bounds = f"[{lower[index]:g}, {upper[index]:g}]"
     if not lower[index] <= upper[index]:
         raise ValueError(f'The bounds of "{name}" are {bounds}, but low must not exceed high.')
     raise ValueError(

@@ -68,7 +68,8 @@ class Signal(eqx.Module):
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
         """The value at each time in `t`; at a step, the value from the right."""
-        t, edges = as_floats(t, "t"), self._edges()
+        t = as_floats(t, "t")
+        edges = self._edges()
         with jax.named_scope(SKIPPED_SCOPE):  # a signal's steps are declared as breakpoints
             piece = count_in(edges, t)
         origin = take(edges, jnp.maximum(piece - 1, 0))
@@ -116,7 +117,8 @@ def padded(signal: Signal, length: int) -> Signal:
     if extra == 0:
         return signal
     xp = array_module(signal)
-    ts, values = xp.asarray(signal.ts), xp.asarray(signal.values)
+    ts = xp.asarray(signal.ts)
+    values = xp.asarray(signal.values)
     # Repeating the last time ends the spline there, so the padding can't change its shape.
     far = _PADDING_DISTANCE * (1 + abs(ts).max())
     ts = xp.concatenate([ts, ts[-1:], xp.full(extra - 1, far, ts.dtype)])
@@ -179,7 +181,9 @@ def _not_a_knot(near: _Intervals, far: _Intervals, third: _Intervals) -> _EndCon
     With four samples or more, the first two intervals share one cubic. Three samples make a
     parabola, and two a line.
     """
-    a, b, cubic = near.length, far.length, far.nonempty & third.nonempty
+    a = near.length
+    b = far.length
+    cubic = far.nonempty & third.nonempty
     target = ((3 * a + 2 * b) * b * near.secant + a * a * far.secant) / (a + b)
     parabola = jnp.where(far.nonempty, 1.0, 0.0)
     return _EndCondition(
@@ -196,7 +200,8 @@ def _spline_slopes(intervals: _Intervals) -> Float[Array, "samples width"]:
     instead, in which the rows at a run's ends don't reach into the next run. An inner row makes the
     second derivative continuous.
     """
-    left, right = intervals.shifted(-1), intervals.shifted(0)
+    left = intervals.shifted(-1)
+    right = intervals.shifted(0)
     first = _not_a_knot(*map(intervals.shifted, (0, 1, 2)))
     last = _not_a_knot(*map(intervals.shifted, (-1, -2, -3)))
 
@@ -215,7 +220,9 @@ def _spline_slopes(intervals: _Intervals) -> Float[Array, "samples width"]:
 
 def _check_samples(signal: Signal) -> None:
     """Raise for a wrong shape; and for bad numbers, unless they are traced."""
-    ts, values, before = signal.ts, signal.values, signal.before
+    ts = signal.ts
+    values = signal.values
+    before = signal.before
     if ts.ndim != 1 or ts.size == 0 or values.shape[:1] != ts.shape:
         raise ValueError(
             "A signal needs a 1-D array of times and one value for each, on the first axis. "

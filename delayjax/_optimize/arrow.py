@@ -39,7 +39,8 @@ class Blocks:
 
     def filled(self, full: Callable[..., Array]) -> "Arrow":
         """An arrow whose parts are `full(*shape)`."""
-        (count, k), s = self.places[1].shape, len(self.shared)
+        count, k = self.places[1].shape
+        s = len(self.shared)
         return Arrow(self, full(s, s), full(count, k, s), full(count, k, k))
 
 
@@ -63,8 +64,10 @@ class Arrow(eqx.Module):
 
     def solve(self, vector: Float[Array, " p"]) -> Float[Array, " p"]:
         """By the Schur complement: each block is eliminated in turn, and the shared rows remain."""
-        (shared, own), inverses = self.blocks.split(vector), jax.vmap(invert)(self.own)
-        alone, response = jnp.einsum("bkl,bl->bk", inverses, own), inverses @ self.cross
+        shared, own = self.blocks.split(vector)
+        inverses = jax.vmap(invert)(self.own)
+        alone = jnp.einsum("bkl,bl->bk", inverses, own)
+        response = inverses @ self.cross
         if shared.size:
             complement = self.shared - jnp.einsum("bks,bkt->st", self.cross, response)
             shared = invert(complement) @ (shared - jnp.einsum("bks,bk->s", self.cross, alone))
@@ -84,7 +87,8 @@ class Arrow(eqx.Module):
 
     def dense(self) -> Float[Array, "p p"]:
         """As a plain matrix."""
-        xp, (shared, own) = array_module(self), self.blocks.places
+        xp = array_module(self)
+        shared, own = self.blocks.places
         rows = own[:, :, None]
         pieces = [
             ((shared[:, None], shared[None]), self.shared),
@@ -108,7 +112,8 @@ def plus_diagonal(matrix: Curvature, extra: Float[Array, " p"]) -> Curvature:
     if not isinstance(matrix, Arrow):
         return matrix + jnp.diag(extra)
     shared, own = matrix.blocks.split(extra)
-    shared, own = matrix.shared + jnp.diag(shared), matrix.own + jax.vmap(jnp.diag)(own)
+    shared = matrix.shared + jnp.diag(shared)
+    own = matrix.own + jax.vmap(jnp.diag)(own)
     return Arrow(matrix.blocks, shared, matrix.cross, own)
 
 

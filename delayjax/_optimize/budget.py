@@ -69,7 +69,8 @@ def blended(parts: Point, blend: Blend) -> Point:
     # The constant makes the cost as large as its terms, which is what its accuracy goes by.
     penalty = blend.multiplier * (blend.budget + violation) + blend.stiffness * violation**2 / 2
     plain = jnp.stack([blend.weight, 1 - blend.weight])
-    weights, curvature = plain.at[0].add(multiplier), parts.curvature
+    weights = plain.at[0].add(multiplier)
+    curvature = parts.curvature
     if curvature is not None:
         penalty_slope = jnp.where(multiplier > 0, blend.stiffness, 0) * parts.gradient[0]
         curvature = jnp.tensordot(weights, curvature, 1) + jnp.outer(
@@ -115,12 +116,14 @@ def _next_round(
     old: _Round, states: Descent, starts: Array, box: Box, target_stiffness: Array
 ) -> _Round:
     """Update the multipliers, and stiffen the penalties that didn't bring the budget nearer."""
-    xp, blends = array_module((states, old)), old.blends
+    xp = array_module((states, old))
+    blends = old.blends
     excess = two_costs(states.point).first - blends.budget
     multiplier = xp.maximum(blends.multiplier + blends.stiffness * excess, 0)
     miss = xp.where(multiplier > 0, abs(excess), 0)
     met = (miss <= budget_tolerance(blends.budget, box)) | (states.stop == Stop.BAD_START)
-    slow, trapped = miss > 0.25 * old.miss, (miss > 0.7 * old.miss) & (excess > 0)
+    slow = miss > 0.25 * old.miss
+    trapped = (miss > 0.7 * old.miss) & (excess > 0)
     stiffness = blends.stiffness * xp.where(slow | (blends.stiffness < target_stiffness), 10, 1)
     blends = blends._replace(
         multiplier=xp.where(trapped, blends.multiplier, multiplier),
@@ -146,13 +149,12 @@ def enforce(
     Penalties grow by at least the factor `stiffening` on the way, for fast multiplier updates.
     """
     criterion, args, box = problem
-    xp, target_stiffness = (
-        array_module((starts, blends, wanted)),
-        0.99 * stiffening * blends.stiffness,
-    )
+    xp = array_module((starts, blends, wanted))
+    target_stiffness = 0.99 * stiffening * blends.stiffness
 
     def one_round(old: _Round) -> _Round:
-        xp, fresh = array_module(old), begin(old.states.x, box)
+        xp = array_module(old)
+        fresh = begin(old.states.x, box)
         # The last steps onto a budget lower the cost by less than a descent would bother with.
         least = xp.where(old.blends.stiffness > 0, 1, 0).astype("int32")
         fresh = fresh._replace(

@@ -120,12 +120,14 @@ def begin(
 
     They have room for a curvature: an `Arrow` of these `blocks`, or else a matrix if `dense`.
     """
-    xp, batch = array_module((x, box)), x.shape[:-1]
+    xp = array_module((x, box))
+    batch = x.shape[:-1]
 
     def full(value: float, *shape: int, dtype: DTypeLike = x.dtype) -> Array:
         return xp.full(batch + shape, value, dtype)
 
-    width, size = xp.broadcast_to(box.upper - box.lower, x.shape), xp.abs(x)
+    width = xp.broadcast_to(box.upper - box.lower, x.shape)
+    size = xp.abs(x)
     # Where zero is allowed, a small start says little about how far a parameter may travel.
     spans_zero = xp.isfinite(width) & xp.broadcast_to((box.lower <= 0) & (box.upper >= 0), x.shape)
     scale = xp.minimum(xp.where(spans_zero, xp.maximum(size, 0.01 * width), size), width)
@@ -151,9 +153,11 @@ def begin(
 
 def propose(state: Descent, box: Box) -> Array:
     """The next trial point: the minimum of the damped quadratic model inside the bounds."""
-    x, point = state.x, state.point
+    x = state.x
+    point = state.point
     damped = plus_diagonal(state.hessian, state.damping * state.metric)
-    below, above = jnp.subtract(box.lower, x), jnp.subtract(box.upper, x)
+    below = jnp.subtract(box.lower, x)
+    above = jnp.subtract(box.upper, x)
     step = minimise_in_box(point.gradient, damped, below, above)
     # Round-off in x + step could stop just short of a bound, which would then not count as met.
     trial = jnp.where(step <= below, box.lower, jnp.where(step >= above, box.upper, x + step))
@@ -169,7 +173,9 @@ def _next_metric(state: Descent) -> Array:
 
 def _next_damping(state: Descent, trial: _Trial) -> Array:
     """Less damping after a step that went as predicted, and more after a rejected one."""
-    step, accept, ratio = trial.step, trial.accepted, trial.gain_ratio
+    step = trial.step
+    accept = trial.accepted
+    ratio = trial.gain_ratio
     eased = state.damping * jnp.maximum(0.1, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
     # Fletcher's rule: enough to halve a rejected step, and more each time in a row.
     stiffness = state.damping + step @ (state.hessian @ step) / (step @ (state.metric * step))
@@ -179,8 +185,12 @@ def _next_damping(state: Descent, trial: _Trial) -> Array:
 
 
 def _next_hessian(state: Descent, trial: _Trial) -> Array:
-    point, step, accept, usable = trial.point, trial.step, trial.accepted, trial.usable
-    change, first = point.gradient - state.point.gradient, state.iterations < 0
+    point = trial.point
+    step = trial.step
+    accept = trial.accepted
+    usable = trial.usable
+    change = point.gradient - state.point.gradient
+    first = state.iterations < 0
     if point.curvature is not None:
         # Gauss-Newton crawls when residuals stay large. Where it misjudged the last step's
         # curvature while the cost hardly fell, BFGS takes over (after Fletcher and Xu).
@@ -203,18 +213,24 @@ def _next_hessian(state: Descent, trial: _Trial) -> Array:
 
 def _inactive_bounds(state: Descent, box: Box) -> Array:
     """Which parameters can move downhill without leaving their bounds."""
-    x, gradient = state.x, state.point.gradient
+    x = state.x
+    gradient = state.point.gradient
     pinned = ((x <= box.lower) & (gradient > 0)) | ((x >= box.upper) & (gradient < 0))
     return ~pinned & (box.lower < box.upper)
 
 
 def _stop_reason(state: Descent, box: Box, trial: _Trial) -> Array:
     """Converged once a full Newton step would lower the cost by less than its tolerance."""
-    step, usable, exact = trial.step, trial.usable, trial.point.curvature is not None
-    x, point, free = state.x, state.point, _inactive_bounds(state, box)
+    step = trial.step
+    usable = trial.usable
+    exact = trial.point.curvature is not None
+    x = state.x
+    point = state.point
+    free = _inactive_bounds(state, box)
     curvature = point.curvature if exact else state.hessian
     decrease = predicted_decrease(point.gradient, curvature, free)
-    size, progress = jnp.abs(point.cost), state.first_cost - point.cost
+    size = jnp.abs(point.cost)
+    progress = state.first_cost - point.cost
     floor = point.floor if exact else (0.1 * box.accuracy) ** 2 * progress
     tolerance = jnp.clip((100 * box.accuracy) ** 2, 1e-18, 1e-7)
     converged = decrease <= tolerance * size + floor
@@ -264,7 +280,8 @@ def _assess(state: Descent, step: Array, point: Point, box: Box) -> _Trial:
 def update(state: Descent, x: Array, point: Point, box: Box) -> Descent:
     """The state after the criterion gave `point` at `x`."""
     point = _without_insensitive(point, box)
-    trial, first = _assess(state, x - state.x, point, box), state.iterations < 0
+    trial = _assess(state, x - state.x, point, box)
+    first = state.iterations < 0
     if point.curvature is None:  # the state of a loop must keep its structure
         point = point._replace(curvature=state.point.curvature)
     state = state._replace(
@@ -301,5 +318,6 @@ def with_dense_curvature(state: Descent) -> Descent:
 
 def least_squares_point(residuals: Array, jacobian: Array, floor: Array, aux: Array) -> Point:
     """The point of the cost |residuals|^2."""
-    gradient, curvature = 2 * jacobian.T @ residuals, 2 * jacobian.T @ jacobian
+    gradient = 2 * jacobian.T @ residuals
+    curvature = 2 * jacobian.T @ jacobian
     return Point(residuals @ residuals, gradient, curvature, floor, aux)

@@ -70,12 +70,14 @@ class _FrontSolver:
 
     def score(self, points: BlendedMinima) -> Array:
         """The cost that each point minimises, without any penalty."""
-        (first, second), weight = two_costs(points.states.point), points.blends.weight
+        first, second = two_costs(points.states.point)
+        weight = points.blends.weight
         return second if self.budgeted else weight * first + (1 - weight) * second
 
     def _choose(self, points: BlendedMinima, wanted: Array) -> BlendedMinima:
         """The best of each value's starts, and a converged one if there is any."""
-        xp, stop = array_module((points, wanted)), points.states.stop.reshape(wanted.shape)
+        xp = array_module((points, wanted))
+        stop = points.states.stop.reshape(wanted.shape)
         good = wanted & (stop == Stop.CONVERGED)
         usable = wanted & (stop != Stop.OVER_BUDGET) & (stop != Stop.BAD_START)
         allowed = xp.where(good.any(axis=1, keepdims=True), good, usable)
@@ -86,7 +88,8 @@ class _FrontSolver:
         self, values: Array, starts: Array, wanted: Array, guess: Array | None = None
     ) -> BlendedMinima:
         """Each value from its `wanted` starts. A `guess` is of the multipliers, for near starts."""
-        xp, blends = array_module((values, starts, wanted, self.ends)), self._initial_blends(values)
+        xp = array_module((values, starts, wanted, self.ends))
+        blends = self._initial_blends(values)
         at_first, at_second = self._at_ends(values, blends)
         wanted = wanted & ~(at_first | at_second)[:, None]
         own = blends
@@ -107,7 +110,8 @@ class _FrontSolver:
 
     def _positions(self, values: Array) -> Array:
         """A coordinate in which the front is smooth: it leaves its first end like a root."""
-        xp, first = array_module((values, self.ends)), two_costs(self.ends.point).first
+        xp = array_module((values, self.ends))
+        first = two_costs(self.ends.point).first
         if not self.budgeted:
             return 1 - xp.sqrt(1 - values)
         saturation = xp.maximum(first[1] - first[0], 0) / xp.where(first[0] > 0, first[0], 1)
@@ -117,7 +121,8 @@ class _FrontSolver:
         """The indices of a few of the sorted `values`, evenly spread along the front."""
         if values.size <= _KNOTS:
             return np.arange(values.size)  # pyright: ignore[reportReturnType]
-        position, steps = self._positions(values), np.arange(_KNOTS)
+        position = self._positions(values)
+        steps = np.arange(_KNOTS)
         xp = array_module(position)
         nearest = xp.searchsorted(position, xp.linspace(position[0], position[-1], _KNOTS))
         nearest = nearest.astype(steps.dtype)
@@ -125,7 +130,9 @@ class _FrontSolver:
 
     def fill(self, values: Array, knots: Array, known: BlendedMinima) -> BlendedMinima:
         """All values, from cubics through the solutions at the `knots`."""
-        xp, (states, blends), box = array_module((values, known)), known, self.problem.box
+        xp = array_module((values, known))
+        states, blends = known
+        box = self.problem.box
         left = xp.clip(xp.searchsorted(knots, np.arange(values.size)) - 1, 0, knots.size - 2)
         nodes = xp.clip(left - 1, 0, knots.size - 4)[:, None] + np.arange(4, dtype=left.dtype)[None]
         position = self._positions(values)
@@ -157,7 +164,8 @@ class _FrontSolver:
         """Make the second cost fall with the budget: what meets one budget meets all larger."""
 
         def beaten(points: BlendedMinima) -> tuple[Array, Array]:
-            leaders, scores = self._leaders(points), self.score(points)
+            leaders = self._leaders(points)
+            scores = self.score(points)
             margin = 100 * self.problem.box.accuracy * abs(scores[leaders])
             failed = (points.states.stop != Stop.CONVERGED) & (leaders < np.arange(values.size))
             return leaders, failed | (scores > scores[leaders] + margin)
@@ -179,7 +187,8 @@ class _FrontSolver:
 
 def _lagrange_weights(at: Array, nodes: Array) -> Array:
     """The weights of the cubic through each row of `nodes`; of the second node if some coincide."""
-    xp, others = array_module((at, nodes)), ~np.eye(4, dtype=bool)
+    xp = array_module((at, nodes))
+    others = ~np.eye(4, dtype=bool)
     spans = xp.where(others, nodes[:, :, None] - nodes[:, None, :], 1)
     distinct = xp.all(spans != 0, axis=(1, 2))[:, None]
     ratios = (at[:, None] - nodes)[:, None, :] / xp.where(spans != 0, spans, 1)

@@ -30,7 +30,9 @@ def _tangents(
     criterion: Criterion, inputs: _Inputs, best: Descent, inputs_dot: _Inputs
 ) -> tuple[Array, Point]:
     """The tangents of the minimum and its point. `inputs_dot` holds None for constant inputs."""
-    (args, box), (args_dot, box_dot), x = inputs, inputs_dot, best.x
+    args, box = inputs
+    args_dot, box_dot = inputs_dot
+    x = best.x
     is_moving = jax.tree.map(lambda _, dot: dot is not None, args, args_dot)
     moving, constant = eqx.partition(args, is_moving)
 
@@ -38,7 +40,8 @@ def _tangents(
         return criterion(eqx.combine(moving, constant), x)
 
     # A parameter at a bound moves with that bound.
-    at_lower, at_upper = x <= box.lower, x >= box.upper
+    at_lower = x <= box.lower
+    at_upper = x >= box.upper
     x_dot = jnp.zeros_like(x)
     for pinned, bound_dot in ((at_upper, box_dot.upper), (at_lower, box_dot.lower)):
         x_dot = x_dot if bound_dot is None else jnp.where(pinned, bound_dot, x_dot)

@@ -131,7 +131,8 @@ def advance(
 
     The bounds, and the numbers in `extra`, are given either for each descent or once for all.
     """
-    xp, count = array_module((box, states, until, extra)), states.stop.shape
+    xp = array_module((box, states, until, extra))
+    count = states.stop.shape
     lower, upper = (xp.broadcast_to(side, states.x.shape) for side in (box.lower, box.upper))
     accuracy, until, extra = jax.tree.map(
         lambda a: xp.broadcast_to(a, count), (box.accuracy, until, extra)
@@ -183,7 +184,9 @@ def _screen(
     step: Callable[..., Descent], box: Box, x: Array, effort: Effort, blocks: Blocks | None
 ) -> Descent:
     """Short descents from `x`, from points spread evenly, and from the best of many more."""
-    xp, rng, starts = array_module((x, box)), np.random.default_rng(effort.seed), effort.starts
+    xp = array_module((x, box))
+    rng = np.random.default_rng(effort.seed)
+    starts = effort.starts
     counts = even, _ = (starts - 1) // 2, _SCREENED_PER_START * starts
     points = xp.concatenate([x[None], *(latin_hypercube(x, box, count, rng) for count in counts)])
     with progress("Screening", len(points)) as done:
@@ -220,7 +223,8 @@ def search(
 
 def in_one_valley(xs: Array | np.ndarray, x: Array | np.ndarray, box: Box) -> Array:
     """Which of the points `xs` are too near `x` to count as another minimum."""
-    xp, width = array_module((xs, x, box)), box.upper - box.lower
+    xp = array_module((xs, x, box))
+    width = box.upper - box.lower
     reach = xp.where(xp.isfinite(width), xp.minimum(width, abs(x) + width / 10), abs(x))
     x, reach = (xp.broadcast_to(a, xp.broadcast_shapes(xs.shape, x.shape)) for a in (x, reach))
     return xp.all(abs(xs - x) <= 0.01 * reach, axis=-1)
@@ -237,7 +241,9 @@ class Minima(NamedTuple):
 
 def distinct_minima(states: Descent, box: Box, count: int) -> Minima:
     """The lowest `count` distinct ends of the descents."""
-    xp, costs, minima = array_module((states, box)), states.point.cost, []
+    xp = array_module((states, box))
+    costs = states.point.cost
+    minima = []
     for _ in range(count):
         lowest = xp.argmin(costs)
         minima.append(Minima(states.x[lowest], xp.isfinite(costs[lowest]), lowest))
@@ -247,7 +253,8 @@ def distinct_minima(states: Descent, box: Box, count: int) -> Minima:
 
 def best_of(states: Descent, box: Box) -> Descent:
     """The lowest descent; among those within the criterion's error of it, a converged one."""
-    xp, cost = array_module((states, box)), states.point.cost
+    xp = array_module((states, box))
+    cost = states.point.cost
     lowest = xp.argmin(cost)
     margin = 10 * box.accuracy * xp.abs(cost[lowest]) + states.point.floor[lowest]
     good = (cost <= cost[lowest] + margin) & (states.stop == Stop.CONVERGED)

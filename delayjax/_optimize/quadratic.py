@@ -59,7 +59,8 @@ def predicted_decrease(
         matrix, vector, fall = state
         row = take(matrix, index)
         root = jnp.sqrt(take(row, index))
-        row, part = row / root, take(vector, index) / root
+        row = row / root
+        part = take(vector, index) / root
         return _Elimination(
             matrix - row[:, None] * row[None], vector - row * part, fall + part * part / 2
         )
@@ -117,9 +118,11 @@ def secant_update(
     if isinstance(curvature, Arrow):
         return curvature.stiffened(step, change)
     expected = curvature @ step
-    bend, seen = step @ expected, step @ change
+    bend = step @ expected
+    seen = step @ change
     weight = jnp.where(seen < 0.2 * bend, 0.8 * bend / (bend - seen), 1)
     change = weight * change + (1 - weight) * expected
-    gain, loss = change / jnp.sqrt(step @ change), expected / jnp.sqrt(bend)
+    gain = change / jnp.sqrt(step @ change)
+    loss = expected / jnp.sqrt(bend)
     updated = curvature + jnp.outer(gain, gain) - jnp.outer(loss, loss)
     return jnp.where(jnp.all(jnp.isfinite(updated)), updated, curvature)

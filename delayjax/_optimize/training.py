@@ -86,7 +86,8 @@ class Trainer:
         def evaluate(x: Array) -> Point:
             return self.criterion(args, jnp.clip(x, box.lower, box.upper), *extra)
 
-        best, point = state.best, evaluate(state.x)
+        best = state.best
+        point = evaluate(state.x)
         usable = jnp.isfinite(point.cost) & jnp.all(jnp.isfinite(point.gradient))
         x, optimizer_state = self._update(evaluate, state, point)
         forward = jnp.clip(x, box.lower, box.upper), state.x, optimizer_state
@@ -135,7 +136,9 @@ def _run(trainer: Trainer, inputs: _Inputs, state: _Training, until: int) -> _Tr
 
 def _projected_gradient_norm(state: Descent, box: Box) -> Array:
     """The length of the part of the gradient that the bounds don't block."""
-    xp, x, gradient = array_module((state, box)), state.x, state.point.gradient
+    xp = array_module((state, box))
+    x = state.x
+    gradient = state.point.gradient
     blocked = xp.where(gradient > 0, x <= box.lower, x >= box.upper)
     return xp.linalg.norm(xp.where(blocked, 0, gradient))
 
@@ -143,7 +146,8 @@ def _projected_gradient_norm(state: Descent, box: Box) -> Array:
 def _stop_reason(costs: Array, flat: Array) -> Array:
     """Converged if the last tenth of the run gained little, and ended near a `flat` best."""
     xp = array_module(costs)
-    best, earlier = costs.min(), costs[: max(len(costs) * 9 // 10, 1)].min()
+    best = costs.min()
+    earlier = costs[: max(len(costs) * 9 // 10, 1)].min()
     with np.errstate(invalid="ignore"):
         slack = 1e-3 * abs(best) + 1e-9 * (costs[0] - best)
         settled = (earlier - best < xp.minimum(slack, 0.01 * (costs[0] - best))) & (
@@ -162,7 +166,8 @@ def train(
     extra: tuple[PyTree[Array], ...] = (),
 ) -> tuple[Descent, Float[Array, " iterations+1"]]:
     """The best point met, without a curvature, and the cost at each iteration."""
-    inputs, costs = _Inputs(args, box, extra), np.full(iterations + 1, np.inf, x.dtype)
+    inputs = _Inputs(args, box, extra)
+    costs = np.full(iterations + 1, np.inf, x.dtype)
     optimizer_state = trainer.optimizer.init(trainer.as_tree(x))
     state = _Training(
         x, x, optimizer_state, begin(x, box, dense=False), costs, np.zeros((), x.dtype)

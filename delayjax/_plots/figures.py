@@ -48,7 +48,8 @@ def added_row(figure: "Figure", columns: int, title: str, height: float = 3.4) -
     """New panels under a title, below all that a figure has. It grows by `height` inches."""
     total = figure.get_figheight() + height
     figure.set_figheight(total)
-    share, width = height / total, 1 / columns
+    share = height / total
+    width = 1 / columns
     figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
     figure.text(0.5, 0.96 * share, title, ha="center", va="top", size="large")
     boxes = [(k * width + 0.06, 0.16 * share, width - 0.08, 0.54 * share) for k in range(columns)]
@@ -64,7 +65,8 @@ def check_figure_path(path: PathLike[str]) -> None:
     """Raise if a figure can't be saved there, before the work that it will show."""
     from matplotlib.backend_bases import FigureCanvasBase
 
-    folder, kind = os.path.dirname(path) or ".", os.path.splitext(path)[1][1:].lower()
+    folder = os.path.dirname(path) or "."
+    kind = os.path.splitext(path)[1][1:].lower()
     if kind not in FigureCanvasBase.get_supported_filetypes() or os.path.isdir(path):
         raise ValueError(f"A figure's name must end in .png, .pdf or .svg; got {path}.")
     if not os.path.isdir(folder):

@@ -58,10 +58,12 @@ def _draw_traces(panel: "Axes", traces: Sequence[Trace], same_data: bool) -> lis
 
 def _draw_residuals(panel: "Axes", trace: Trace, colour: str, log: bool) -> None:
     """Differences; or, below a log axis, logs of ratios. A limit of detection has no residual."""
-    values, sigma = trace.measured.exact, trace.measured.sigma
+    values = trace.measured.exact
+    sigma = trace.measured.sigma
     if log:
         values = np.where((values > 0) & (trace.fitted > 0), values, np.nan)
-        residuals, sigma = np.log(values / trace.fitted), None if sigma is None else sigma / values
+        residuals = np.log(values / trace.fitted)
+        sigma = None if sigma is None else sigma / values
     else:
         residuals = values - trace.fitted
     draw_dots(panel, trace.measured.ts, residuals, sigma, color=colour)
@@ -83,8 +85,10 @@ def fit_figure(
     outputs: dict[str, list[Trace]], title: str, options: Options, same_data: bool = True
 ) -> "Figure":
     """A panel for each output with all its traces. In a new figure, the residuals are below."""
-    names, labels = list(outputs), options.ylabels(list(outputs))
-    tops, bottoms = options.axes_for(len(names), f"one for each of {names}"), []
+    names = list(outputs)
+    labels = options.ylabels(list(outputs))
+    tops = options.axes_for(len(names), f"one for each of {names}")
+    bottoms = []
     if not tops:
         names, title = _first_outputs(names, title)
         tops, bottoms = _residual_grid(len(names), title)
@@ -121,8 +125,10 @@ def subjects_figure(
 ) -> "Figure":
     """A panel for each output of each subject."""
     names = list(dict.fromkeys(name for traces in subjects.values() for name in traces))
-    labels, purpose = options.ylabels(names), f"one for each of {names} in each experiment"
-    panels, columns = options.axes_for(len(subjects) * len(names), purpose), None
+    labels = options.ylabels(names)
+    purpose = f"one for each of {names} in each experiment"
+    panels = options.axes_for(len(subjects) * len(names), purpose)
+    columns = None
     if not panels:
         names, title = _first_outputs(names, title)
         panels, columns = _subject_grid(len(subjects), len(names), title)

@@ -31,9 +31,11 @@ def front_figure(
     options: Options,
 ) -> "Figure":
     """Variance against mean; in a new figure also the first parameters against the `values`."""
-    ylabel, given = options.ylabels(["variance"]).get("variance"), options.axes_for(1, "the front")
+    ylabel = options.ylabels(["variance"]).get("variance")
+    given = options.axes_for(1, "the front")
     front, beside = (given[0], []) if given else _front_grid(min(len(params), MAX_PANELS))
-    good, size = converged, 24 if values.size < 60 else 4
+    good = converged
+    size = 24 if values.size < 60 else 4
     options.set_scales(front)
     front.figure.colorbar(front.scatter(mean[good], variance[good], size, values[good]), label=name)
     if not good.all():

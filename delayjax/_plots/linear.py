@@ -76,7 +76,8 @@ def _draw_simulation(panel: "Axes", ts: np.ndarray, output: Identified, options:
 
 def _draw_checks(axes: np.ndarray, ts: np.ndarray, output: Identified, xlabel: str | None) -> None:
     (_, step), (errors, correlation) = axes
-    size, lags = marker_size(ts.size), np.arange(1, output.autocorrelation.size + 1)
+    size = marker_size(ts.size)
+    lags = np.arange(1, output.autocorrelation.size + 1)
     errors.plot(ts, output.residuals, "o", markersize=size)
     errors.axhline(0, color="grey", lw=0.7)
     errors.set_ylabel("residual")
@@ -133,7 +134,8 @@ def identification_figure(
 ) -> "Figure":
     """Each output's fit; in a new figure also its residuals and step responses, and the inputs."""
     names = [output.name for output in outputs]
-    labels, given = options.ylabels(names), options.axes_for(len(names), f"one for each of {names}")
+    labels = options.ylabels(names)
+    given = options.axes_for(len(names), f"one for each of {names}")
     panels = given or _diagnostic_grid(ts, inputs, outputs[:MAX_PANELS], options, delay)
     if caption and not given:
         panels[0].figure.suptitle(caption, parse_math=False)

@@ -42,7 +42,8 @@ def draw_measured(panel: "Axes", measured: Measured, colour: str, label: str | N
     draw_dots(panel, measured.ts, measured.exact, measured.sigma, color=colour, label=label)
     for side, (marker, meaning) in _LIMIT_MARKERS.items():
         if (at := measured.censoring == side).any():
-            ts, limits = measured.ts[at], measured.values[at]
+            ts = measured.ts[at]
+            limits = measured.values[at]
             panel.plot(ts, limits, marker, color=colour, fillstyle="none", label=meaning)
 
 
@@ -56,7 +57,8 @@ def suit_log_axis(panel: "Axes", measurements: Sequence[np.ndarray]) -> None:
         return
     values = np.concatenate(measurements)
     if (positive := values[values > 0]).size:
-        floor, top = positive.min() / 10, panel.dataLim.y1
+        floor = positive.min() / 10
+        top = panel.dataLim.y1
         if panel.get_autoscaley_on() and panel.get_ylim()[0] < floor:
             # With auto=None, a later plot in the same axes still rescales them.
             panel.set_ylim(floor, top * (top / floor) ** 0.05, auto=None)

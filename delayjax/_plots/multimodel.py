@@ -43,7 +43,8 @@ def _blend_grid(blended: Blended, options: Options) -> "Axes":
 
 def multimodel_figure(blended: Blended, options: Options) -> "Figure":
     """A free simulation; in a new figure also the models' weights and the delay's posterior."""
-    label, given = options.ylabels(["output"]).get("output"), options.axes_for(1, "the simulation")
+    label = options.ylabels(["output"]).get("output")
+    given = options.axes_for(1, "the simulation")
     panel = given[0] if given else _blend_grid(blended, options)
     options.set_scales(panel)
     panel.plot(blended.measured, "o", color="0.25", markersize=1.5, label="measured")

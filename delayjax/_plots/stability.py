@@ -18,7 +18,8 @@ def _one_panel(options: Options) -> "Axes":
 
 def roots_figure(roots: np.ndarray, options: Options) -> "Figure":
     """The complex plane, with the unstable half shaded."""
-    panel, roots = _one_panel(options), roots[np.isfinite(roots)]
+    panel = _one_panel(options)
+    roots = roots[np.isfinite(roots)]
     panel.axhline(0, color="0.7", lw=0.7)
     panel.axvline(0, color="0.3", lw=0.9)
     panel.plot(np.real(roots), np.imag(roots), "x", markeredgewidth=1.6)
@@ -35,9 +36,12 @@ def chart_figure(grid: dict[str, np.ndarray], abscissa: np.ndarray, options: Opt
     """Blue where stable and red where not, with the boundary as a line."""
     from matplotlib.colors import TwoSlopeNorm
 
-    panel, (first, second) = _one_panel(options), grid
+    panel = _one_panel(options)
+    first, second = grid
     across, up = (np.argsort(values) for values in grid.values())
-    x, y, z = grid[first][across], grid[second][up], np.ma.masked_invalid(abscissa[across][:, up].T)
+    x = grid[first][across]
+    y = grid[second][up]
+    z = np.ma.masked_invalid(abscissa[across][:, up].T)
     # Each side has its own scale, which a few extreme points don't set.
     sides = (abs(z.compressed()[sign * z.compressed() > 0]) for sign in (-1, 1))
     low, high = (float(np.quantile(side, 0.95)) if side.size else 1.0 for side in sides)

@@ -25,7 +25,8 @@ def _draw(panel: "Axes", ts: np.ndarray, values: np.ndarray, options: Options) -
     """A response, from rest a little before the step, so that a jump at the step shows."""
     options.set_scales(panel)
     if not options.log_x:
-        ts, values = np.append([-0.03 * ts[-1], 0], ts), np.append([0, 0], values)
+        ts = np.append([-0.03 * ts[-1], 0], ts)
+        values = np.append([0, 0], values)
     if options.log_y:
         # Round-off in the dead time would stretch the axis over many empty decades.
         values = np.where(abs(values) > 1e-4 * abs(values).max(), abs(values), np.nan)
@@ -36,14 +37,16 @@ def tuning_figure(
     setpoint: LoopResponse, load: LoopResponse, title: str, options: Options
 ) -> "Figure":
     """A column for each step, with the output above the controller's move."""
-    labels, axes = options.ylabels(["output", "controller"]), options.given_axes()
+    labels = options.ylabels(["output", "controller"])
+    axes = options.given_axes()
     if not axes:
         figure, grid = panel_grid(2, 2, 6.4, sharex="col")
         figure.suptitle(title)
         axes = grid.ravel().tolist()
     steps = [("Unit step in the set point", setpoint), ("Unit load at the plant's input", load)]
     for index, panel in enumerate(axes[:4]):
-        is_move, (heading, response) = index >= 2, steps[index % 2]
+        is_move = index >= 2
+        heading, response = steps[index % 2]
         _draw(panel, response.ts, response.move if is_move else response.output, options)
         name, default = ("controller", "controller's move") if is_move else ("output", "output")
         set_label(panel, "y", labels.get(name), f"size of {default}" if options.log_y else default)

@@ -45,7 +45,8 @@ def band_figure(
     An entry of `outputs` is five stacked curves at `ts`, and the measurements. The curves are the
     output, its confidence limits, and the limits for a new measurement.
     """
-    names, labels = list(outputs), options.ylabels(list(outputs))
+    names = list(outputs)
+    labels = options.ylabels(list(outputs))
     panels = options.axes_for(len(names), f"one for each of {names}")
     panels = panels or panel_grid(1, min(len(names), MAX_PANELS))[1][0].tolist()
     for panel, name in zip(panels, names, strict=False):

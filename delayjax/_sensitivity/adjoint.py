@@ -44,7 +44,8 @@ def _add_breakpoint(path: Trajectory, total: Gradient, row: Array, z: Array) -> 
     """The terms of the breakpoint at which step `row` begins, from the reversed system's state."""
     if path.system.events:
         return costate_events.add_breakpoint(path, total, row, z)
-    plan, costate = path.plan(row), z[: path.problem.initial.size]
+    plan = path.plan(row)
+    costate = z[: path.problem.initial.size]
     moment, partials = through_jump(path, row, costate)
     before, after = (path.segment(r).slope(moment.t) for r in (jnp.maximum(row - 1, 0), row))
     # Moving the breakpoint later keeps the old slope for longer, and moves the jump's arguments.
@@ -75,12 +76,14 @@ def _integrals(
 
     def add_step(row: Array, total: Gradient) -> Gradient:
         plan = costates.plan(row)
-        previous, step = costates.segment(row - 1), _costate_segment(path, costates, row)
+        previous = costates.segment(row - 1)
+        step = _costate_segment(path, costates, row)
         length = jnp.maximum(jnp.minimum(step.t1, -path.problem.start) - step.t0, 0)
 
         def add_node(total: Gradient, node: tuple[Array, Array]) -> tuple[Gradient, None]:
             s = step.t0 + node[0] * length
-            moment, covector = path.at(-s, 1), node[1] * length * step.value(s)
+            moment = path.at(-s, 1)
+            covector = node[1] * length * step.value(s)
             partials = path.partials(path.system.dynamics, moment, covector)
             return path.accumulate(total, moment, partials), None
 

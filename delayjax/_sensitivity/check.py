@@ -93,7 +93,8 @@ def _default_loss(solution: Solution) -> Loss:
 def _route_gradients(
     free: Free, model: Model, ts: Array, weights: Array, options: dict[str, Any]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    gradients, notes = {}, []
+    gradients = {}
+    notes = []
     reverse_only = flatten_model(model, ts, 1.0, 1.0).system.reverse_only
     for title, name in _ROUTES.items():
         try:
@@ -137,7 +138,8 @@ def _judge(
     floor: np.ndarray,
     tolerance: float,
 ) -> GradientCheck:
-    routes, (slopes, errors) = np.array(list(gradients.values())), differences
+    routes = np.array(list(gradients.values()))
+    slopes, errors = differences
     size = np.maximum(np.abs(routes).max(axis=0), floor)
     gaps = np.abs(routes[:, None] - slopes).max(axis=0)
     matches = gaps <= tolerance * size + np.minimum(3 * errors, 100 * tolerance * size)
@@ -198,7 +200,8 @@ def check_gradients(
     ts = as_floats(ts, "ts")
     options["throw"] = True
     solution = solve(model, ts, **options)
-    ys, loss = solution.ys, _default_loss(solution) if loss is None else loss
+    ys = solution.ys
+    loss = _default_loss(solution) if loss is None else loss
     weights = loss_weights(loss, ys)
     gradients, notes = _route_gradients(free, model, ts, weights, options)
     if only is None and (skipped := complex_labels(model)):

@@ -34,9 +34,12 @@ class CostateJumps(NamedTuple):
 
 def list_jumps(path: Trajectory) -> CostateJumps:
     """The samples, and the breakpoints on which the state's mesh landed."""
-    problem, tape, delays = path.problem, path.tape, path.problem.delays.size
+    problem = path.problem
+    tape = path.tape
+    delays = path.problem.delays.size
     plans = jax.vmap(path.plan)(jnp.arange(len(tape.plans)))
-    index, primaries = jnp.arange(len(tape.plans), dtype=jnp.int32), problem.orders.size
+    index = jnp.arange(len(tape.plans), dtype=jnp.int32)
+    primaries = problem.orders.size
     landed = (plans.arrival.channel >= 0) & (index >= 1) & (index <= tape.steps)
     near = plans.arrival.origin < primaries
     # Those within one delay of a primary carry gradient terms, and always get a place.
@@ -58,7 +61,9 @@ def costate_orders(problem: Problem, arrivals: BreakpointRef) -> Int[Array, " ro
 
 def with_samples(path: Trajectory, rows: Array, orders: Array) -> CostateJumps:
     """The breakpoints on which these steps begin, among the samples. Row 0 is padding."""
-    problem, tape, size = path.problem, path.tape, rows.size
+    problem = path.problem
+    tape = path.tape
+    size = rows.size
     times = jnp.where(rows > 0, tape.buffer[rows, 0], -jnp.inf)
     # A sample reads from the right, so it follows every breakpoint that it ties with.
     rank = jnp.argsort(jnp.concatenate([times, problem.ts + round_off(problem.ts, problem.start)]))
@@ -115,14 +120,17 @@ class CostateEquations:
         return self.path.problem.delays
 
     def dynamics(self, _: object, s: Array, z: Array, ctx: FlatContext) -> Array:
-        path, size, dynamics = self.path, self.path.problem.initial.size, self.path.system.dynamics
+        path = self.path
+        size = self.path.problem.initial.size
+        dynamics = self.path.system.dynamics
         side = -4 * jnp.sign(ctx.side)
 
         def advanced(index: Array, delay: Array, costate: Array) -> Array:
             later = path.at(jnp.minimum(delay - s, path.problem.end), side)
             return take(path.partials(dynamics, later, costate).lagged, index)
 
-        moment, delays = path.at(-s, side), self.delays
+        moment = path.at(-s, side)
+        delays = self.delays
         partials = path.partials(dynamics, moment, z[:size])
         slope = partials.x
         if delays.size:
@@ -139,10 +147,12 @@ class CostateEquations:
         return jnp.sum(jnp.stack(products), keepdims=True)
 
     def jump(self, _: object, s: Array, z: Array, ctx: FlatContext, arrival: Arrival) -> Array:
-        size, delays = self.path.problem.initial.size, self.path.problem.delays.size
+        size = self.path.problem.initial.size
+        delays = self.path.problem.delays.size
         costate, saved, integral = jnp.split(z, [size, 2 * size])
         index = jnp.maximum(arrival.primary - 1, 0)  # primary 0 is the start of the reversed time
-        row, sample = take(self.jumps.rows, index), take(self.jumps.samples, index)
+        row = take(self.jumps.rows, index)
+        sample = take(self.jumps.samples, index)
         crossed = (jnp.arange(delays, dtype=jnp.int32) == arrival.delay)[:, None]
         earlier = jnp.sum(jnp.where(crossed, ctx.lagged[:, size : 2 * size], 0), axis=0)
         _, pulled = through_jump(self.path, row, jnp.where(arrival.switched, costate, earlier))
@@ -158,7 +168,9 @@ class CostateEquations:
 
 def costate_problem(equations: CostateEquations) -> tuple[System, Problem]:
     """The costate's delay equation, from the last sample back to the start."""
-    path, jumps, problem = equations.path, equations.jumps, equations.path.problem
+    path = equations.path
+    jumps = equations.jumps
+    problem = equations.path.problem
     zero = jnp.zeros(equations.size, problem.initial.dtype)
     system = System(
         effects=path.setup.system.effects,

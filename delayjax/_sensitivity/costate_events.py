@@ -83,7 +83,8 @@ def _slots(path: Trajectory) -> int:
 def _moment(path: Trajectory, row: Array, plan: Plan, side: int = 1) -> Moment:
     """The arguments just before step `row`, under the decisions of `plan`."""
     before = path.segment(row - 1)
-    t, problem = before.t1, path.problem
+    t = before.t1
+    problem = path.problem
     moment = path.at(t, side * _lead(path) / round_off(t, problem.start), last_row=row - 1)
     inputs = inputs_at(problem, path.primaries, plan.pieces, t)
     ctx = moment.ctx._replace(stage=plan.stage, pieces=plan.pieces, inputs=inputs)
@@ -92,10 +93,12 @@ def _moment(path: Trajectory, row: Array, plan: Plan, side: int = 1) -> Moment:
 
 def _misread(path: Trajectory, row: Array, right: Moment) -> Bool[Array, "delays n"]:
     """The delayed states that jump here, and that the solver read from the left."""
-    lead, plan = _lead(path), path.plan(row)
+    lead = _lead(path)
+    plan = path.plan(row)
     later = path.plan(bisect_for(path.tape.buffer, path.tape.steps, right.t + lead))
     waiting = later.notes[ConstantDelays.name].passed > plan.notes[ConstantDelays.name].passed
-    one, other = _moment(path, row, plan, side=-1).ctx, right.ctx
+    one = _moment(path, row, plan, side=-1).ctx
+    other = right.ctx
     drift = 4 * lead * (jnp.abs(one.lagged_slope) + jnp.abs(other.lagged_slope))
     noise = 100 * round_off(one.lagged)
     return waiting[:, None] & (jnp.abs(one.lagged - other.lagged) > drift + noise)
@@ -103,8 +106,10 @@ def _misread(path: Trajectory, row: Array, right: Moment) -> Bool[Array, "delays
 
 def _through_root(path: Trajectory, row: Array, rate: Array) -> tuple[Moment, Partials]:
     """`rate` times the derivatives of the root on which step `row` begins."""
-    problem, plan = path.problem, path.plan(row - 1)
-    moment, level = _moment(path, row, plan), closing_level(path.system, problem, plan)
+    problem = path.problem
+    plan = path.plan(row - 1)
+    moment = _moment(path, row, plan)
+    level = closing_level(path.system, problem, plan)
     slope = path.segment(row - 1).slope(moment.t)
     approach = Approach(problem, path.primaries, (moment.t, moment.x, moment.ctx), slope)
     (t, x, ctx), speed = approach.linearise(partial(level, problem.params), plan)
@@ -114,7 +119,8 @@ def _through_root(path: Trajectory, row: Array, rate: Array) -> tuple[Moment, Pa
 
 def _slopes(path: Trajectory, row: Array, moment: Moment) -> tuple[Array, Array]:
     """dx/dt on both sides of the breakpoint on which step `row` begins."""
-    events, plan = path.system.events, path.plan(row)
+    events = path.system.events
+    plan = path.plan(row)
     assert events is not None
     before, after = (path.segment(r).slope(moment.t) for r in (row - 1, row))
     if not events.rounds:
@@ -128,7 +134,8 @@ def _pull(path: Trajectory, row: Array, costate: Array, passed: Array) -> _Pulle
     """Cross the breakpoint on which step `row` begins, to which the rate `passed` has come."""
     row = jnp.maximum(row, 1)
     plan = path.plan(row)
-    moment, reset = _moment(path, row, plan), reset_at(path.system, path.problem, plan)
+    moment = _moment(path, row, plan)
+    reset = reset_at(path.system, path.problem, plan)
     partials = path.partials(lambda _params, _t, x, _ctx: x, moment, costate)
     if (function := reset.function) is not None:
         through = partial(path.partials, function, moment, costate)
@@ -148,7 +155,8 @@ def _pull(path: Trajectory, row: Array, costate: Array, passed: Array) -> _Pulle
 
 def add_breakpoint(path: Trajectory, total: Gradient, row: Array, z: Array) -> Gradient:
     """The gradient's terms at the breakpoint on which step `row` begins."""
-    state, (origin, channel) = _State.of(z, path.problem.initial.size), path.plan(row).arrival
+    state = _State.of(z, path.problem.initial.size)
+    origin, channel = path.plan(row).arrival
     pulled = _pull(path, row, state.costate, take(state.passed, row % state.passed.size))
     total = path.accumulate(path.accumulate(total, *pulled.through_reset), *pulled.through_root)
     crossed = jnp.arange(total.delays.size, dtype=jnp.int32) == channel
@@ -175,8 +183,10 @@ class _Equations(CostateEquations):
         return jnp.pad(slope, (0, z.size - slope.size))
 
     def jump(self, _: object, s: Array, z: Array, ctx: FlatContext, arrival: Arrival) -> Array:
-        n, index = self.path.problem.initial.size, jnp.maximum(arrival.primary - 1, 0)
-        state, row = _State.of(z, n), take(self.jumps.rows, index)
+        n = self.path.problem.initial.size
+        index = jnp.maximum(arrival.primary - 1, 0)
+        state = _State.of(z, n)
+        row = take(self.jumps.rows, index)
         crossed = (jnp.arange(len(ctx.lagged), dtype=jnp.int32) == arrival.delay)[:, None]
         earlier = _State.of(jnp.sum(jnp.where(crossed, ctx.lagged, 0), axis=0), n)
         passed = jnp.where(row > 0, take(state.passed, row % state.passed.size), 0)
@@ -193,7 +203,8 @@ class _Equations(CostateEquations):
 
     def _switch(self, state: _State, index: Array, pulled: _Pulled, passed: Array) -> _State:
         """The state after a sample, or after a breakpoint of the solution."""
-        path, (_, row, sample, order) = self.path, (take(field, index) for field in self.jumps)
+        path = self.path
+        _, row, sample, order = (take(field, index) for field in self.jumps)
         is_event = (row > 1) & (level_of(path.problem, path.plan(row).arrival.channel) >= 0)
         has_cause = is_event & (path.plan(jnp.maximum(row - 1, 0)).arrival.channel >= 0)
         rates = jnp.where(state.slot(row) & (row > 0), 0, state.passed)
@@ -208,7 +219,8 @@ class _Equations(CostateEquations):
 
     def _echo(self, state: _State, index: Array, pulled: _Pulled, crossed: Array) -> _State:
         """The state one delay before a sample or a breakpoint."""
-        path, (_, row, sample, _) = self.path, (take(field, index) for field in self.jumps)
+        path = self.path
+        _, row, sample, _ = (take(field, index) for field in self.jumps)
         lagged = jnp.where(row > 0, pulled.partials.lagged, take(self.impulses.lagged, sample))
         origin, channel = path.plan(row).arrival
         source = origin - path.primaries.size
@@ -222,14 +234,16 @@ class _Equations(CostateEquations):
 
     def _is_crowded(self, row: Array) -> Bool[Array, ""]:
         """Whether another breakpoint would take the rate that is on its way to this one."""
-        tape, rival = self.path.tape, row + _slots(self.path)
+        tape = self.path.tape
+        rival = row + _slots(self.path)
         gap = read_times(tape.buffer, rival, START) - read_times(tape.buffer, row, START)
         return (rival <= tape.steps) & (gap < 2 * _lead(self.path))
 
 
 def _have_rates(path: Trajectory, plans: Plan, levels: Array) -> Bool[Array, " rows"]:
     """The breakpoints at which events or thresholds make the slope jump, and their ancestors."""
-    events, modes = path.system.events, plans.modes
+    events = path.system.events
+    modes = plans.modes
     assert events is not None and modes is not None
     sources = jnp.maximum(plans.arrival.origin - path.primaries.size, 0)
     acts = (levels >= 0) & (levels < events.declared) & (events.action is not None)
@@ -246,7 +260,8 @@ def _have_rates(path: Trajectory, plans: Plan, levels: Array) -> Bool[Array, " r
 
 def _list_jumps(path: Trajectory) -> CostateJumps:
     """The samples and all breakpoints. How many of those there are is known only as they come."""
-    events, rows = path.system.events, jnp.arange(len(path.tape.plans), dtype=jnp.int32)
+    events = path.system.events
+    rows = jnp.arange(len(path.tape.plans), dtype=jnp.int32)
     assert events is not None
     plans = jax.vmap(path.plan)(rows)
     landed = (plans.arrival.channel >= 0) & (rows >= 1) & (rows <= path.tape.steps)
@@ -263,9 +278,11 @@ def reversed_setup(
     path: Trajectory, options: Options, impulses: Partials
 ) -> tuple[CostateJumps, Setup]:
     """The costate's solve. Its switching times are mostly padding, so the state's sizes it."""
-    jumps, scheme = _list_jumps(path), path.setup.scheme
+    jumps = _list_jumps(path)
+    scheme = path.setup.scheme
     system, problem = costate_problem(_Equations(path, jumps, impulses))
-    delays, stated = problem.delays.size, path.problem.ts.size + path.primaries.size
+    delays = problem.delays.size
+    stated = path.problem.ts.size + path.primaries.size
     generations = choose_generations(delays, stated + 20, scheme.method.order - 1)
     landings = stated * count_descendants(delays, max(generations, 3))
     capacity = options.max_steps or 3 * scheme.capacity + landings
@@ -275,7 +292,8 @@ def reversed_setup(
 
 def until_stopped(path: Trajectory, weights: Array) -> tuple[Trajectory, Array, Bool[Array, ""]]:
     """The solve and the weights up to any terminal event, and whether the loss needs more."""
-    problem, reached = path.problem, find_sites(path.setup, path.tape).reached
+    problem = path.problem
+    reached = find_sites(path.setup, path.tape).reached
     end = jnp.minimum(Outcome.unpack(path.tape.outcome).time, problem.end)
     problem = problem._replace(end=end, ts=jnp.where(reached, problem.ts, problem.start))
     path = dataclasses.replace(path, setup=path.setup._replace(problem=problem))

@@ -49,8 +49,11 @@ def _acting(action: Callable[..., Array], index: Array, *args: PyTree) -> Array:
 def reset_at(system: System, problem: Problem, plan: Plan) -> Reset:
     """How the state changes on the breakpoint on which a step begins."""
     assert system.events is not None
-    jump, action, channel = system.jump, system.events.action, plan.arrival.channel
-    switched, index = channel == switch_channel(problem), level_of(problem, channel)
+    jump = system.jump
+    action = system.events.action
+    channel = plan.arrival.channel
+    switched = channel == switch_channel(problem)
+    index = level_of(problem, channel)
     if action is None:
         return Reset(jump, switched)
     acts = (index >= 0) & (index < system.events.declared)
@@ -66,7 +69,8 @@ def reset_at(system: System, problem: Problem, plan: Plan) -> Reset:
 def closing_level(system: System, problem: Problem, plan: Plan) -> StateFunction:
     """The level whose root a closing step follows."""
     assert system.events is not None
-    levels, index = system.events.levels, level_of(problem, plan.target.channel)
+    levels = system.events.levels
+    index = level_of(problem, plan.target.channel)
     return lambda *args: take(levels(*args), jnp.maximum(index, 0))
 
 

@@ -36,7 +36,8 @@ class Family:
     """The problem at `x`, and the partial derivatives of its numbers by `x`."""
 
     def __init__(self, build: Callable[[Array], FlatModel], x: Float[Array, " p"]) -> None:
-        self.x, self._build = x, build
+        self.x = x
+        self._build = build
         self.system, problem, self.states, self.outputs = build(x)
         self.problem: Problem = _final(problem)
         self._leaves, self._structure = jax.tree.flatten(self.problem)

@@ -59,15 +59,18 @@ class _Equations:
         return parts[0], parts[1:]
 
     def _plain(self, ctx: FlatContext) -> FlatContext:
-        lagged, slope = self._split(ctx.lagged)[0], self._split(ctx.lagged_slope)[0]
+        lagged = self._split(ctx.lagged)[0]
+        slope = self._split(ctx.lagged_slope)[0]
         return ctx._replace(lagged=lagged, lagged_slope=slope)
 
     def _input_changes(
         self, numbers: _Numbers, t: Array, ctx: FlatContext, motion: _Motion, dt: Array
     ) -> tuple[Array, ...]:
-        origins, changes = numbers.problem.piece_starts(ctx.pieces), []
+        origins = numbers.problem.piece_starts(ctx.pieces)
+        changes = []
         for k, pieces in enumerate(numbers.problem.input_pieces):
-            piece, elapsed = take(pieces, ctx.pieces[k]), t - take(numbers.primaries, origins[k])
+            piece = take(pieces, ctx.pieces[k])
+            elapsed = t - take(numbers.primaries, origins[k])
             slope = time_derivative(jax.tree_util.Partial(evaluate_piece, piece), elapsed)
             reshaped = evaluate_piece(take(motion.pieces[k], ctx.pieces[k]), elapsed)
             changes.append(reshaped + slope * (dt - take(motion.primaries, origins[k])))
@@ -84,7 +87,8 @@ class _Equations:
         dts: Array,
     ) -> tuple[Array, Array]:
         """A function of the model, and its total change when x moves by `dxs` and t by `dts`."""
-        plain, params = self._plain(ctx), numbers.problem.params
+        plain = self._plain(ctx)
+        params = numbers.problem.params
 
         def call(moving: list[Array], t: Array, x: Array, lagged: Array, inputs: tuple) -> Array:
             seen = plain._replace(lagged=lagged, inputs=inputs)
@@ -171,7 +175,8 @@ def _stacked(value: Array, changes: Array) -> Array:
 
 
 def _integrate_directions(family: Family, options: Options, directions: Array) -> list[Array]:
-    system, problem = family.system, family.problem
+    system = family.system
+    problem = family.problem
     tangents = jax.vmap(family.tangent)(directions)
     primaries = jax.vmap(lambda tangent: tangent.primaries)(tangents)
     motions = _Motion(tangents.params, tangents.delays, primaries, tangents.input_pieces)

@@ -44,7 +44,8 @@ class _WithRates:
         return _State(*jnp.split(z, [width, width + self.directions], axis=-1))
 
     def _inner(self, ctx: FlatContext) -> FlatContext:
-        lagged, slope = self._split(ctx.lagged).stacked, self._split(ctx.lagged_slope).stacked
+        lagged = self._split(ctx.lagged).stacked
+        slope = self._split(ctx.lagged_slope).stacked
         return ctx._replace(lagged=lagged, lagged_slope=slope)
 
     def padded(self, stacked: Array) -> Array:
@@ -61,7 +62,8 @@ class _WithRates:
         return self.padded(self.equations.history(numbers, t))
 
     def levels(self, numbers: "_Numbers", t: Array, z: Array, ctx: FlatContext) -> Array:
-        equations, events = self.equations, self.equations.system.events
+        equations = self.equations
+        events = self.equations.system.events
         assert events is not None
         plain = equations._plain(self._inner(ctx))
         return events.levels(numbers.problem.params, t, z[: equations.size], plain)
@@ -69,7 +71,8 @@ class _WithRates:
     def _arrival_rates(
         self, numbers: "_Numbers", state: _State, ctx: FlatContext, arrival: Arrival
     ) -> Float[Array, " directions"]:
-        motions, delays = numbers.motions, numbers.problem.delays.size
+        motions = numbers.motions
+        delays = numbers.problem.delays.size
         crossed = jnp.arange(delays, dtype=jnp.int32) == arrival.delay
         origin = jnp.where(
             arrival.primary < numbers.primaries.size,
@@ -83,9 +86,11 @@ class _WithRates:
     def _cross(
         self, numbers: "_Numbers", t: Array, state: _State, ctx: FlatContext, arrival: Arrival
     ) -> _State:
-        equations, rates = self.equations, self._arrival_rates(numbers, state, ctx, arrival)
+        equations = self.equations
+        rates = self._arrival_rates(numbers, state, ctx, arrival)
         reset = reset_at(equations.system, numbers.problem, arrival.plan)
-        slope, inner = self._split(arrival.slope).stacked, self._inner(ctx)
+        slope = self._split(arrival.slope).stacked
+        inner = self._inner(ctx)
         x, totals = equations.totals_after(numbers, t, state.stacked, inner, slope, rates, reset)
         at = t, x, equations._plain(inner)
         approach = Approach(numbers.problem, numbers.primaries, at, slope[: x.size])
@@ -97,17 +102,18 @@ class _WithRates:
         self, numbers: "_Numbers", t: Array, state: _State, ctx: FlatContext, arrival: Arrival
     ) -> _State:
         """Note the rate of the root that a closing step follows."""
-        equations, problem, inner = self.equations, numbers.problem, self._inner(ctx)
-        (x, sensitivities), plain = equations._split(state.stacked), equations._plain(inner)
+        equations = self.equations
+        problem = numbers.problem
+        inner = self._inner(ctx)
+        x, sensitivities = equations._split(state.stacked)
+        plain = equations._plain(inner)
         slope = equations.system.dynamics(problem.params, t, x, plain)
         level = closing_level(equations.system, problem, arrival.plan)
         approach = Approach(problem, numbers.primaries, (t, x, plain), slope)
         (t, x, plain), rate = approach.linearise(partial(level, problem.params), arrival.plan)
         lagged = jnp.concatenate([plain.lagged, inner.lagged[:, x.size :]], axis=1)
-        seen, still = (
-            inner._replace(lagged=lagged, inputs=plain.inputs),
-            jnp.zeros_like(state.latest),
-        )
+        seen = inner._replace(lagged=lagged, inputs=plain.inputs)
+        still = jnp.zeros_like(state.latest)
         _, changes = equations._with_changes(level, numbers, t, x, seen, sensitivities, still)
         return state._replace(latest=-changes / rate)
 
@@ -115,7 +121,8 @@ class _WithRates:
         self, numbers: "_Numbers", t: Array, z: Array, ctx: FlatContext, arrival: Arrival
     ) -> Array:
         """A step may begin on one breakpoint, and be the closing step of the next."""
-        plan, state = arrival.plan, self._split(z)
+        plan = arrival.plan
+        state = self._split(z)
         closes = level_of(numbers.problem, plan.target.channel) >= 0
         for applies, change in (plan.arrival.channel >= 0, self._cross), (closes, self._close):
             changed = partial(change, numbers, t, ctx=ctx, arrival=arrival)

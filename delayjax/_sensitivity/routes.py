@@ -47,7 +47,8 @@ class Route:
         atol: Tolerance,
         *extra: Array,
     ) -> tuple[PyTree, Array]:
-        arrays, by_hand = split_arrays(model)[1], self.name in ("forward", "adjoint")
+        arrays = split_arrays(model)[1]
+        by_hand = self.name in ("forward", "adjoint")
 
         def build(x: Array) -> FlatModel:
             return flatten_model(
@@ -88,7 +89,8 @@ def run_route(
     """The route's result, under the options of `solve`."""
     options, rtol, atol = read_options(rtol, atol, steps, max_steps, method)
     options = options.with_max_events(max_events)
-    (skeleton, arrays), args = split_arrays(model), (output_times(ts), rtol, atol, *extra)
+    skeleton, arrays = split_arrays(model)
+    args = output_times(ts), rtol, atol, *extra
     return run(Request(route, skeleton, options), arrays, *args, throw=throw).results
 
 
@@ -129,7 +131,8 @@ def _run_adjoint(
 ) -> tuple[Free, Array, PyTree]:
     """The model's floats, the gradient by them, and the costate at the `watched` times."""
     check_model(model)
-    free, weights = all_floats(model), loss_weights(loss, solve(model, ts, **options).ys)
+    free = all_floats(model)
+    weights = loss_weights(loss, solve(model, ts, **options).ys)
     return free, *run_route(Route("adjoint", free), model, ts, weights, watched, **options)
 
 

@@ -86,10 +86,12 @@ class Trajectory:
         """The moment `t`, seen from the right if `side` is positive, and else from the left."""
         problem = self.problem
         offsets = jnp.concatenate([jnp.zeros(1, t.dtype), problem.delays])
-        bias, times = side * round_off(t, problem.start), t - offsets
+        bias = side * round_off(t, problem.start)
+        times = t - offsets
         steps = self.tape.steps if last_row is None else last_row
         rows = bisect_for(self.tape.buffer, steps, times + bias)
-        stored, in_history = self.segment(rows), rows == 0
+        stored = self.segment(rows)
+        in_history = rows == 0
         inside = jnp.where(in_history, stored.t0, times)
         past = jnp.minimum(times + bias, problem.start - round_off(problem.start))
         old_values, old_slopes = history_and_slope(self.setup, past, need_slope=True)
@@ -148,7 +150,8 @@ class Trajectory:
     def accumulate(self, total: Gradient, moment: Moment, partials: Partials) -> Gradient:
         """Add all that `partials` contributes other than through the state after the start."""
         by_delay, by_input = self.drifts(moment, partials)
-        pieces, updated = moment.ctx.pieces, []
+        pieces = moment.ctx.pieces
+        updated = []
         for k, (piece, elapsed) in enumerate(self._pieces(moment.t, pieces)):
             powers = jnp.stack([elapsed**power for power in range(len(piece))])
             updated.append(

@@ -68,7 +68,8 @@ def _remedy(options: Options, outcome: np.ndarray | None, exhausted: list[float]
 
 def run(request: Request, arrays: Sequence[ArrayLike], *args: PyTree, throw: bool) -> Answer:
     """Run the computation, with a larger capacity for as long as that is known to help."""
-    awaited, exhausted = is_untransformed(), []
+    awaited = is_untransformed()
+    exhausted = []
     while True:
         results, outcome = compiled(_compute, request, awaited)(arrays, *args)
         worst = outcome if awaited else worst_outcome(outcome)

@@ -17,7 +17,8 @@ from .methods.interface import dense_basis
 from .problem.layout import Layout
 from .status import Code, Outcome
 
-_ROWS, _MOST_NUMBERS = 256, 2**19
+_ROWS = 256
+_MOST_NUMBERS = 2**19
 
 
 def rows_to_keep(shape: tuple[int, int]) -> int:
@@ -52,12 +53,14 @@ class Kept(NamedTuple):
         """As `history/sampling.py` reads them. `like` has some states, with time first."""
         states = Layout.of(jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), like), "history")
         steps = int(Outcome.unpack(np.asarray(self.outcome)).steps)
-        rows, ts = np.asarray(self.rows)[: steps + 1], times.ravel()
+        rows = np.asarray(self.rows)[: steps + 1]
+        ts = times.ravel()
         start = rows[0, START]
         tie = 4 * np.finfo(ts.dtype).eps * np.maximum(abs(ts), abs(start))
         index = np.searchsorted(rows[1:, START], ts + tie, side="right")
         own = rows[index]
-        terms, length = own[:, 2:].reshape(ts.size, -1, states.size), own[:, END] - own[:, START]
+        terms = own[:, 2:].reshape(ts.size, -1, states.size)
+        length = own[:, END] - own[:, START]
         shares = np.where(length > 4 * tie, ts - own[:, START], 0) / np.where(length > 0, length, 1)
         weights = np.array([basis(shares) for basis in dense_basis(terms.shape[1] - 1)])
         flat = terms[:, 0] + length[:, None] * np.einsum("kt,tkn->tn", weights, terms[:, 1:])

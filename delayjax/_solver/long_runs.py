@@ -16,9 +16,12 @@ from .problem.flat import Problem, System
 from .scheme import Scheme, Setup
 from .status import Code, Outcome
 
-_LARGE_TAPE, _LARGE_RING = 2**25, 2**23
+_LARGE_TAPE = 2**25
+_LARGE_RING = 2**23
 """In numbers. Under a transformation the tape may serve a derivative, and the ring can't grow."""
-_SMALL_TAPE, _SMALL_RING, _MANY_STEPS = 2**20, 2**19, 2**16
+_SMALL_TAPE = 2**20
+_SMALL_RING = 2**19
+_MANY_STEPS = 2**16
 _FEWEST_ROWS = 512
 _MOST_STEPS = 2**28
 
@@ -66,7 +69,8 @@ def integrate_in_bounded_memory(
         return integrate(Setup(system, scheme, problem))
     order = jnp.argsort(problem.ts)  # each leg takes the next few times
     samples, packed, _ = integrate(Setup(system, scheme, problem._replace(ts=problem.ts[order])))
-    ranks, outcome = jnp.argsort(order), Outcome.unpack(packed)
+    ranks = jnp.argsort(order)
+    outcome = Outcome.unpack(packed)
     names_a_time = outcome.code == int(Code.BAD_TIME)
     entry = jnp.where(names_a_time, order[outcome.entry.astype(jnp.int32)], outcome.entry)
     unsorted = samples._replace(xs=samples.xs[ranks], ys=samples.ys[ranks])

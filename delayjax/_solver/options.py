@@ -27,7 +27,8 @@ GROWTH = 8
 MOST_STEPS = 2**20
 MOST_NUMBERS = 2**27
 """The most that a default capacity may make a tape hold."""
-_SMOOTH_STEPS, _STEPS_PER_STAGE = 2048, 128
+_SMOOTH_STEPS = 2048
+_STEPS_PER_STAGE = 128
 _STEPS_FOR_EVENTS = 4096
 _MOST_EDGES_WITH_ROOM = 10_000
 """For more, the room to land on a jump at each edge would cost too much where there is none."""
@@ -98,10 +99,12 @@ def _read(
         rtol = 1e-8 if dtype == np.float64 else 1e-4
     if atol is None:
         atol = 1e-10 if dtype == np.float64 else 1e-6
-    rtol, atol = read_tolerance(rtol, "rtol"), read_tolerance(atol, "atol")
+    rtol = read_tolerance(rtol, "rtol")
+    atol = read_tolerance(atol, "atol")
     if method != "auto":
         method_named(method)
-    known, finest = known_value(strictest(rtol)), 8 * np.finfo(dtype).eps
+    known = known_value(strictest(rtol))
+    finest = 8 * np.finfo(dtype).eps
     if known is not None and not known >= finest:
         advice = "" if dtype == np.float64 else f" For float64, first call {ENABLE_FLOAT64}."
         raise ValueError(f"rtol = {known:g} is finer than {dtype} reaches ({finest:.1e}).{advice}")
@@ -128,7 +131,8 @@ def _choose_method(options: Options, system: System, problem: Problem) -> Method
 
 def _count_landings(system: System, problem: Problem, generations: int, rougher: int) -> int:
     """How many steps the breakpoints may take."""
-    delays, primaries = len(system.delay_positions) + followed_edges(problem), problem.orders.size
+    delays = len(system.delay_positions) + followed_edges(problem)
+    primaries = problem.orders.size
     kinks = bool(system.jump) and follows_echoed_jumps(system, problem, differentiated=True)
     landings = primaries * count_descendants(delays, max(generations, 1 + kinks + rougher))
     if system.varying_delays:  # it takes two steps to pass a breakpoint, and may pass it again

@@ -33,9 +33,11 @@ def _chosen_on_purpose() -> bool:
 
 def _users_stack_level() -> int:
     """The `stacklevel` at which the caller finds the first frame outside delayjax and JAX."""
-    frame, level = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    level = 0
     while frame is not None and is_library(frame.f_globals.get("__name__")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return level
 
 

@@ -67,7 +67,8 @@ class Setup(NamedTuple):
         For an adaptive mesh it ignores the end time where it can, so that asking for a later
         output leaves the earlier ones as they were.
         """
-        start, steps = self.problem.start, self.scheme.steps
+        start = self.problem.start
+        steps = self.scheme.steps
         horizon = self.problem.end - start
         horizon = jnp.where(horizon > round_off(start), horizon, 1)
         length = horizon / steps if steps else 0.05 * jnp.minimum(horizon, 1)

@@ -110,7 +110,8 @@ class Solution:
         if self._outcome.ndim > 1:
             return jax.vmap(lambda member: member.evaluate(t))(self)
         times = as_floats(t, "t")
-        recipe, known = self._recipe, None if is_traced(times) else np.asarray(times)
+        recipe = self._recipe
+        known = None if is_traced(times) else np.asarray(times)
         kept = recipe.kept if recipe.kept and recipe.kept.outcome is self._outcome else None
         if kept and known is not None and known.size and kept.reaches(known):
             return kept.states_at(known, self.xs, recipe.skeleton, self._arrays)

@@ -58,7 +58,8 @@ def solve_flat(flat: FlatModel, options: Options) -> tuple[Results, Array]:
 
 
 def _unflatten(flat: FlatModel, samples: Samples) -> Results:
-    times, indices = None, None
+    times = None
+    indices = None
     if samples.events.size:
         indices = samples.events[:, 1].astype(jnp.int32)
         times = jnp.where(indices >= 0, samples.events[:, 0], jnp.nan)
@@ -129,7 +130,8 @@ def solve(
     options, *limits = read_options(rtol, atol, steps, max_steps, method)
     options = options.with_max_events(max_events).with_max_delay_steps(max_delay_steps)
     seed = None if key is None else read_key(key, steps, method)
-    (skeleton, arrays), tolerances = split_arrays(model), _tolerances(*limits)
+    skeleton, arrays = split_arrays(model)
+    tolerances = _tolerances(*limits)
     request = Request(_solve, skeleton, options)
     results, outcome, growths = run(request, arrays, ts, tolerances, seed, throw=throw)
     xs, ys, times, indices, rows = results

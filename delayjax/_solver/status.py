@@ -236,7 +236,8 @@ def describe_outcome(packed: np.ndarray) -> str:
         return _TOO_MANY_EVENTS.format(**outcome._asdict())
     if lacks_a_longer_ring(packed):
         return _LONG_DELAY.format(**outcome._asdict())
-    entry, columns = int(outcome.entry), int(outcome.rejected)
+    entry = int(outcome.entry)
+    columns = int(outcome.rejected)
     edge = list(divmod(entry, columns)) if columns else entry
     hinted = outcome.code in (Code.MAX_STEPS, Code.STALLED)
     hint = _HINTS[Hint(int(outcome.entry))] if hinted else ""

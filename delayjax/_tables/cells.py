@@ -158,7 +158,8 @@ def date_readings(cells: Sequence[str], day_first: bool | None) -> list[np.ndarr
     turned = [form.replace("%d", "%D").replace("%m", "%d").replace("%D", "%m") for form in _EITHER]
     forms = _PLAIN + _DAY_FIRST + _EITHER * (day_first is not False) + turned * (not day_first)
     forms += ["%y/%m/%d", "%y-%m-%d"] * (not day_first)
-    readings, failures = [], []
+    readings = []
+    failures = []
     for form in forms:
         known: dict[str, float] = {}
 

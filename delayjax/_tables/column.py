@@ -31,7 +31,10 @@ class Column:
     def __init__(
         self, text: Sequence[str], stamps: Sequence[str], given: Conventions, marks: set[str]
     ) -> None:
-        self.text, self.stamps, self._given, self._marks = text, stamps, given, marks
+        self.text = text
+        self.stamps = stamps
+        self._given = given
+        self._marks = marks
         filled = [cell for cell in text[:200] if not cells.is_gap(cell) and not is_limit(cell)]
         filled = [cell for cell in filled if not words.is_worded(cell)]
         self.holds_values = 2 * sum(map(cells.is_value, filled)) > len(filled)
@@ -54,7 +57,8 @@ class Column:
         """These rows as floats, with NaN for a gap and for a limit that states no number."""
         if self.holds_times:
             return Censored(self._times[rows], *np.zeros((2, rows.size), bool))
-        (sides, numbers), decimal = self._split, self._decimal
+        sides, numbers = self._split
+        decimal = self._decimal
         try:
             words.check_unmixed(_picked(self.text, rows))
             values = cells.numbers(_picked(numbers, rows), decimal)

@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float
 
 from .cells import BadCell, is_number
 
-BELOW, ABOVE = -1, 1
+BELOW = -1
+ABOVE = 1
 
 SIGN = r"(?:[<>]=?|[≤≥⩽⩾≦≧\uff1c\uff1e])"
 _LESS = "<≤⩽≦\uff1c"

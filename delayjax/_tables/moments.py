@@ -32,7 +32,8 @@ def seconds_after(moment: str, stamps: Sequence[str], span: float, day_first: bo
     Raises:
         ValueError: With a clause that says why the moment is unclear.
     """
-    (day, _, zone), log_zone = split_stamp(moment), split_stamp(stamps[0])[2]
+    day, _, zone = split_stamp(moment)
+    log_zone = split_stamp(stamps[0])[2]
     if zone and not log_zone:
         raise ValueError("has a time zone, but the log has none. Leave it out")
     try:

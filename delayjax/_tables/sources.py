@@ -81,7 +81,8 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
         return [Row(k + 1, cells, False, lines[k]) for k, cells in enumerate(words) if any(cells)]
     # A quote that opens a cell and never closes would swallow the lines after it.
     strict = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows, first = [], 1
+    rows = []
+    first = 1
     for cells in strict:
         if strict.line_num > first and any(
             cell.count(delimiter) > 1 for cell in cells if "\n" in cell
@@ -174,7 +175,10 @@ def _unsaved_formulas(data: bytes, sheet: str, blank: set[tuple[int, int]]) -> l
 
 
 def _sheet_rows(data: bytes, book: "Workbook", sheet: str, notes: list[str]) -> list[Row]:
-    page, rows, blank, percent = book[sheet], [], set(), []
+    page = book[sheet]
+    rows = []
+    blank = set()
+    percent = []
     page.reset_dimensions()  # some programs state them wrongly
     for line, cells in enumerate(page.iter_rows(), 1):
         text = [_as_text(cell.value) for cell in cells]

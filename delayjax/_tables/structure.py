@@ -199,7 +199,8 @@ def find_structure(rows: list[Row], notes: list[str]) -> Structure:
         raise ValueError("No column of the file holds numbers.")
     first = _first_data(rows, columns, notes)
     data = [row for row in plain if row.line >= first]
-    above, sample = [row for row in rows if row.line < data[0].line], data[:1000]
+    above = [row for row in rows if row.line < data[0].line]
+    sample = data[:1000]
     least = max(Counter(map(_extent, sample)).most_common(1)[0][0], columns[-1] + 1)
     most = max(len(row.cells) for row in data)
     # Columns at the end that are mostly empty count if they have names.

@@ -48,7 +48,8 @@ class Table:
         kept = [
             k for k, own in enumerate(everything) if any(own) or any(h[k] for h in found.headings)
         ]
-        self._source, self._columns = source, make_columns([everything[k] for k in kept], given)
+        self._source = source
+        self._columns = make_columns([everything[k] for k in kept], given)
         self._headings = [[heading[k] for k in kept] for heading in found.headings]
         first = self._headings[0] if self._headings else [""] * len(kept)
         self.names = [name or str(position) for position, name in enumerate(first)]
@@ -145,8 +146,10 @@ class Table:
 
     def _with_rows(self, rows: np.ndarray) -> "Table":
         part = copy.copy(self)
-        part._rows, part.lines = rows, self._file_lines[rows]
-        part.names, part.notes = [*self.names], [*self.notes]
+        part._rows = rows
+        part.lines = self._file_lines[rows]
+        part.names = [*self.names]
+        part.notes = [*self.notes]
         return part
 
     def __len__(self) -> int:
@@ -198,7 +201,8 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", got {decimal!r}.')
-    file, notes = Path(path), []
+    file = Path(path)
+    notes = []
     try:
         found = find_structure(read_rows(file, encoding, sheet, notes), notes)
     except ValueError as error:

@@ -37,7 +37,11 @@ _TABLE = {
 GUESS = {name: row[0] for name, row in _TABLE.items()}
 BOUNDS = {name: row[1:] for name, row in _TABLE.items()}
 
-_ALKALI_RATIO, _FEED_GLYCEROL, _FIRST_VOLUME, _FIRST_FEED, _CYCLE = 0.75, 10762, 5, 5.33, 100 / 3600
+_ALKALI_RATIO = 0.75
+_FEED_GLYCEROL = 10762
+_FIRST_VOLUME = 5
+_FIRST_FEED = 5.33
+_CYCLE = 100 / 3600
 # For each phase: its cycles, the seconds of feeding in each, and the feed in mL/s.
 _PHASES = [
     (90, 5, 0.2103),

@@ -60,7 +60,8 @@ def r0(model: Influenza) -> float:
 def demo(figure_path: Callable[[str], Path]) -> Iterator[str]:
     """Fit the counts, derive R0, and ask whether the data shows a latency."""
     yield "Boys in bed with influenza, of 763 (British Medical Journal, 4 March 1978)."
-    data, poisson = Data(DAYS, IN_BED), Likelihood("poisson")
+    data = Data(DAYS, IN_BED)
+    poisson = Likelihood("poisson")
     delayed = fit(Influenza(), data, BOUNDS, objective=poisson)
     yield str(delayed)
     yield str(delayed.profile(r0))

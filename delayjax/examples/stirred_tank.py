@@ -17,7 +17,8 @@ from .._model.model import Context, Model
 from .._model.signal import Signal
 from .._solver import solve
 
-OPERATING_POINTS, DELAY = (97.0, 100.0, 103.0, 106.0), 2
+OPERATING_POINTS = 97.0, 100.0, 103.0, 106.0
+DELAY = 2
 _SETTLING = 30.0
 
 
@@ -38,7 +39,8 @@ class StirredTank(Model):
         return jnp.array([0.08, 443.0])
 
     def dynamics(self, t: Array, x: Array, ctx: Context) -> Float[Array, "2"]:
-        (concentration, temperature), flow = x, ctx.inputs[0]
+        concentration, temperature = x
+        flow = ctx.inputs[0]
         rate = 7.2e10 * concentration * jnp.exp(-1e4 / temperature)
         cooling = -flow / 100 * jnp.expm1(-700 / flow)
         return jnp.array(
@@ -62,7 +64,8 @@ def simulated_run(
     seed: int = 0, levels: Sequence[float] = OPERATING_POINTS, samples: int = 700, dt: float = 0.5
 ) -> Run:
     """The flow's set point steps through `levels`, plus or minus 1.5 for five samples at a time."""
-    rng, index = np.random.default_rng(seed), np.arange(samples)
+    rng = np.random.default_rng(seed)
+    index = np.arange(samples)
     wanted = np.asarray(levels)[index * len(levels) // samples]
     wanted = wanted + rng.choice([-1.5, 1.5], samples)[index // 5]
     flow = wanted.copy()

@@ -26,7 +26,8 @@ class ThreeStage(Model):
         return jnp.array([t - 1, t * t + 1])
 
     def dynamics(self, t: Array, x: Array, ctx: Context) -> Float[Array, "2"]:
-        (a, b), (old_a, old_b) = x, ctx.lagged[0]
+        a, b = x
+        old_a, old_b = ctx.lagged[0]
         stages = [
             lambda: jnp.array([2 * a * b + old_b, 3 * a + 4 * old_b]),
             lambda: jnp.array([-2 * a * b + jnp.sin(old_b), a * b + old_a * old_b]),

@@ -15,7 +15,9 @@ from .._jax.arrays import with_value
 
 # The exponential's series is summed at a norm of at most `_TAYLOR_NORM`, where this many terms
 # reach float64's precision. A span that needs more doublings than the limit gives NaN.
-_TAYLOR_TERMS, _TAYLOR_NORM, _MAX_DOUBLINGS = 13, 0.125, 36
+_TAYLOR_TERMS = 13
+_TAYLOR_NORM = 0.125
+_MAX_DOUBLINGS = 36
 
 _SETTLING_DOUBLINGS = 48
 """A system that hasn't settled after 2^48 samples counts as not stable."""
@@ -86,7 +88,8 @@ def cholesky(covariance: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n
     limits = jnp.finfo(covariance.dtype)
 
     def split_off(rest: Array, index: Array | int) -> tuple[Array, Array]:
-        pivot, variance = rest[..., index, index], jnp.abs(covariance[..., index, index])
+        pivot = rest[..., index, index]
+        variance = jnp.abs(covariance[..., index, index])
         # A pivot at round-off is raised, not dropped, so that its derivative survives.
         floor = 16 * float(limits.eps) * variance + float(limits.tiny) ** 0.25
         raised = with_value(jnp.maximum(pivot, floor), pivot)
@@ -129,7 +132,8 @@ def flow(matrix: Array, spans: Array, source: Array | None = None) -> tuple[Arra
     size = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(matrix), -1)) * jnp.max(jnp.abs(spans)))
     count = jnp.ceil(jnp.log2(jnp.maximum(size / _TAYLOR_NORM, 1)))
     step = spans[..., None, None] * jnp.where(count > _MAX_DOUBLINGS, jnp.nan, 0.5**count)
-    small, identity = step * matrix, jnp.eye(len(matrix), dtype=matrix.dtype)
+    small = step * matrix
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
     def horner(sums: _Flow, order: Array) -> tuple[_Flow, None]:
         change, covariance = sums

@@ -31,7 +31,8 @@ def _rational(element: Element, pade: int | None) -> tuple[np.ndarray, np.ndarra
     order = whole_number("pade", pade)
     powers = np.arange(order, -1, -1)
     weights = np.array([math.comb(order, k) / math.perm(2 * order, k) for k in powers])
-    top, bottom = weights * (-dead_time) ** powers, weights * dead_time**powers
+    top = weights * (-dead_time) ** powers
+    bottom = weights * dead_time**powers
     return np.polymul(numerator, top), np.polymul(denominator, bottom), 0.0
 
 

@@ -135,7 +135,8 @@ def read_criterion(
     slots = check_pair(model, record)
     if not isinstance(criterion, LeastSquares | Likelihood | Posterior):
         raise TypeError(f"criterion must be one such as linear.Likelihood(), got {criterion!r}.")
-    samples, horizon = len(record.u), int(criterion.horizon)
+    samples = len(record.u)
+    horizon = int(criterion.horizon)
     if not isinstance(skip, int | np.integer) or not 0 <= skip < samples:
         raise ValueError(f"skip must be a whole number below the {samples} samples, got {skip!r}.")
     if horizon > samples:
@@ -154,7 +155,8 @@ def lead_terms(rule: Rule, setting: Setting, back: Array | int, predictor: Predi
     """The terms of the predictions `back + 1` samples ahead."""
     present = is_measured(setting.record)
     means, rows = forecast(predictor.means, predictor.roots, predictor.output_map, back)
-    errors, index = predictor.unexplained - means, jnp.arange(len(present))[:, None]
+    errors = predictor.unexplained - means
+    index = jnp.arange(len(present))[:, None]
     weights = present & (index >= jnp.maximum(back, setting.skip))
     if not rule.likelihood:
         weights &= jnp.sum(rows * rows, axis=-1) <= predictor.noise.diffuse_sd**2

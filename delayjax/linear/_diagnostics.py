@@ -30,7 +30,8 @@ def autocorrelation(errors: np.ndarray) -> np.ndarray:
 def _ljung_box(errors: np.ndarray) -> float:
     from scipy.special import chdtrc
 
-    count, correlation = np.isfinite(errors).sum(), autocorrelation(errors)
+    count = np.isfinite(errors).sum()
+    correlation = autocorrelation(errors)
     pairs = np.maximum(count - np.arange(1, correlation.size + 1), 1)
     return float(chdtrc(correlation.size, count * (count + 2) * np.sum(correlation**2 / pairs)))
 
@@ -81,7 +82,8 @@ def validate(model: Linear, record: Record, skip: int = 0) -> Validation:
     """Run a model on a record, leaving out the first `skip` errors."""
     if getattr(record, "y", None) is None:
         raise TypeError("validate needs a linear.Record(ts, u, y).")
-    measured, simulated = np.array(record.y), np.asarray(simulate(model, record))
+    measured = np.array(record.y)
+    simulated = np.asarray(simulate(model, record))
     measured[:skip] = np.nan
     if skip < 0 or np.isnan(measured).all(axis=0).any():
         raise ValueError(f"With skip={skip}, an output has no measurement to validate on.")
@@ -94,7 +96,8 @@ def with_own_offset(model: Linear, record: Record, skip: int) -> Linear:
     if not isinstance(model, Model):
         raise TypeError("A StateSpace has no offset.")
     drifts = model.drift is not None and not any(e._integrators for *_, e in paths(model._plant()))
-    elapsed, changes = record.ts - record.ts[0], []
+    elapsed = record.ts - record.ts[0]
+    changes = []
     for errors in validate(model, record, skip).simulation_errors.T:
         known = ~np.isnan(errors)
         changes.append(np.polynomial.polynomial.polyfit(elapsed[known], errors[known], int(drifts)))

@@ -65,10 +65,13 @@ class Element(eqx.Module):
     def _realise(self, unit: Array) -> Realisation:
         """The companion form. `unit` is the time between samples."""
         numerator, denominator = map(jnp.asarray, self.coefficients())
-        order, proper = denominator.size - 1, numerator.size < denominator.size
+        order = denominator.size - 1
+        proper = numerator.size < denominator.size
         scale = unit ** jnp.arange(order + 1) / denominator[0]
-        top, bottom = jnp.pad(numerator, (order + 1 - numerator.size, 0)), denominator
-        top, bottom = top * scale, bottom * scale
+        top = jnp.pad(numerator, (order + 1 - numerator.size, 0))
+        bottom = denominator
+        top = top * scale
+        bottom = bottom * scale
         if order == 0:
             nothing = jnp.zeros(1, unit.dtype)
             return Realisation(-jnp.ones((1, 1), unit.dtype), nothing, nothing, top[0])
@@ -215,7 +218,8 @@ class LaggedIntegrator(Element):
         self.dead_time = _dead_time(dead_time)
 
     def coefficients(self) -> tuple[Vector, Vector]:
-        xp, lags = array_module(self), _lag_polynomial(self.time_constants)
+        xp = array_module(self)
+        lags = _lag_polynomial(self.time_constants)
         return xp.asarray(self.gain)[None], xp.append(lags, 0 * lags[:1])
 
     @property
@@ -225,7 +229,8 @@ class LaggedIntegrator(Element):
     def _realise(self, unit: Array) -> Realisation:
         """The integrator, which sums the last of a chain of lags."""
         a, b, c, _ = _chain(self.gain * unit, self.time_constants / unit)
-        a, b = jnp.pad(jnp.vstack([c, a]), ((0, 0), (1, 0))), jnp.pad(b, (1, 0))
+        a = jnp.pad(jnp.vstack([c, a]), ((0, 0), (1, 0)))
+        b = jnp.pad(b, (1, 0))
         return Realisation(a, b, jnp.eye(b.size, dtype=b.dtype)[0], None)
 
 
@@ -250,7 +255,8 @@ class Oscillator(Element):
         self.dead_time = _dead_time(dead_time)
 
     def coefficients(self) -> tuple[Vector, Vector]:
-        xp, lag = array_module(self), self.time_constant
+        xp = array_module(self)
+        lag = self.time_constant
         return xp.asarray(self.gain)[None], xp.asarray([lag * lag, 2 * self.damping * lag, 1])
 
 

@@ -63,7 +63,9 @@ class Problem:
 
         The cost has a kink wherever a dead time moves an edge of the input past a sample.
         """
-        labels, held, box = self.scoring.free.labels, best, self.box
+        labels = self.scoring.free.labels
+        held = best
+        box = self.box
         dead_times = np.array(["dead_time" in label for label in labels])
         # All of a path's time constants but its first: holding these keeps two poles from meeting.
         later_lags = np.array(
@@ -79,7 +81,8 @@ class Problem:
     def _if_lowest(self, state: Descent) -> Descent | None:
         """`state` as converged, unless a small step along some parameter lowers the cost."""
         here = take_members(self.descend(state.x[None], iterations=0), 0)
-        weight, cost = Totals.of(here.point).weight, here.point.cost
+        weight = Totals.of(here.point).weight
+        cost = here.point.cost
         # About how far the cost rises over one standard error. The probes go 2% of that way.
         samples = len(self.data.setting.record.u)
         unit = weight / samples if self.scoring.rule.likelihood else cost / weight

@@ -50,7 +50,8 @@ def _read_bounds(
     given: Mapping[str, object], record: Record, longest: float | None
 ) -> dict[str, Range]:
     """Each as low and high, and always one for the dead time."""
-    span, found = float(np.ptp(record.ts)), {}
+    span = float(np.ptp(record.ts))
+    found = {}
     if longest is not None and not 0 <= longest <= span:
         raise ValueError(f"max_dead_time must lie within the record's length: {longest:g}.")
     for name, value in given.items():
@@ -63,7 +64,8 @@ def _read_bounds(
         found[name] = low, high
     low, high = found.get("dead_time", (0, np.inf))
     usual = max(span / 2, low) if high == np.inf else span
-    low, high = max(low, 0), min(high, usual if longest is None else longest)
+    low = max(low, 0)
+    high = min(high, usual if longest is None else longest)
     if not low <= high <= span:
         raise ValueError(
             f"The dead time can't lie in [{low:g}, {high:g}] on a record of length {span:g}."
@@ -143,7 +145,8 @@ def identify(
     _check_choice("dropouts", dropouts, ("skip", "keep"))
     if initial not in ("rest", "estimate"):
         raise ValueError(f'initial must be "rest" or "estimate", got {initial!r}.')
-    limits, u = _read_bounds(bounds or {}, record, max_dead_time), np.asarray(record.u, float)
+    limits = _read_bounds(bounds or {}, record, max_dead_time)
+    u = np.asarray(record.u, float)
     shapes = _shapes(model, whole_number("poles", poles), limits)
     targets = None if setpoint is None else np.asarray(as_columns(setpoint, "setpoint"))
     if targets is not None and len(targets) != len(u):

@@ -24,8 +24,11 @@ if TYPE_CHECKING:
 
 _NEGLIGIBLE = 7
 """This far below its peak, the log-likelihood adds nothing to the area."""
-_BATCH, _MOST_BATCHES, _ITERATIONS = 8, 14, 15
-_REPEATS, _FAR = 4000, 30
+_BATCH = 8
+_MOST_BATCHES = 14
+_ITERATIONS = 15
+_REPEATS = 4000
+_FAR = 30
 """Predictions this far away, in squared standard deviations, hardly ever win a repeat."""
 _MOST_MISS = 1.1
 _SHARP = 0.02
@@ -73,13 +76,15 @@ def widening(slopes: np.ndarray, residuals: np.ndarray, coloured: np.ndarray) ->
         )
     )
     inverse = np.linalg.pinv(np.einsum("pko,qko->pq", slopes, slopes), 1e-10, hermitian=True)
-    plain, sandwich = np.diag(inverse), np.diag(inverse @ spread @ inverse)
+    plain = np.diag(inverse)
+    sandwich = np.diag(inverse @ spread @ inverse)
     return np.sqrt(np.maximum(sandwich / np.where(plain > 0, plain, np.inf), 1))
 
 
 def _correlated(rows: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """`rows` times the errors' correlation matrix, taken to decay from its first lag on."""
-    found, count = autocorrelation(errors)[:6], errors.size
+    found = autocorrelation(errors)[:6]
+    count = errors.size
     decay = found[1:].sum() / found[:-1].sum() if found.size > 1 and found[:-1].sum() > 0 else 0
     # A fit takes the slow part out of its residuals, which makes them seem to forget sooner.
     decay = np.clip(decay + 8 / count, 0, 1 - 2 / count)
@@ -90,7 +95,9 @@ def _correlated(rows: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 def _holder(fit: "Fit", place: int, factor: float) -> Callable[[np.ndarray, np.ndarray], Profile]:
     """A function that fits with the dead time at each of some values, from one start."""
-    setting, box, best = fit._data.setting, fit._search.box, float(fit.cost)
+    setting = fit._data.setting
+    box = fit._search.box
+    best = float(fit.cost)
     model = fit._free.skeleton.fill(fit._data.arrays)
     rule = read_criterion(model, setting.record, fit._criterion, int(setting.skip))[0]
     freedom = fit._noise_degrees_of_freedom()
@@ -110,14 +117,17 @@ def _holder(fit: "Fit", place: int, factor: float) -> Callable[[np.ndarray, np.n
 
 def profile(fit: "Fit", place: int, factor: float) -> Profile | None:
     """Of one dead time, whose errors are widened by `factor`. None if it has no need of one."""
-    x, box, dt = np.asarray(fit._search.best.x), fit._search.box, float(fit._data.setting.record.dt)
+    x = np.asarray(fit._search.best.x)
+    box = fit._search.box
+    dt = float(fit._data.setting.record.dt)
     error = factor * float(fit._errors().stderr[place])
     if error < _SHARP * dt or not box.lower[place] < box.upper[place]:
         return None
     if fit._noise_degrees_of_freedom() is not None and not fit.cost > 0:
         return None
     first = max(min(error / 2, dt / 3), error / 4) if np.isfinite(error) else dt / 20
-    hold, parts = _holder(fit, place, factor), [Profile(x[None], np.zeros(1))]
+    hold = _holder(fit, place, factor)
+    parts = [Profile(x[None], np.zeros(1))]
     for direction, bound in ((-1, box.lower[place]), (1, box.upper[place])):
         start = x
         for batch in range(_MOST_BATCHES):
@@ -146,9 +156,12 @@ def simulated_errors(
     Each repeat picks the best of a row of dead times, with the other parameters linearised. That
     takes only the geometry of the predictions, and no fit.
     """
-    x, box, dt = np.asarray(fit._search.best.x), fit._search.box, float(fit._data.setting.record.dt)
+    x = np.asarray(fit._search.best.x)
+    box = fit._search.box
+    dt = float(fit._data.setting.record.dt)
     others, values, _ = np.linalg.svd(np.delete(slopes, place, 0).reshape(x.size - 1, -1).T, False)
-    others, here = others[:, values > 1e-9 * values.max(initial=0)], _predicted(fit, x)
+    others = others[:, values > 1e-9 * values.max(initial=0)]
+    here = _predicted(fit, x)
     room = float(box.lower[place] - x[place]), float(box.upper[place] - x[place])
 
     def change(shift: float) -> np.ndarray:
@@ -178,7 +191,8 @@ def central_range(
     found: Profile, place: int, level: float, at_least: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For every parameter, the least and the most that it takes along the dead time's interval."""
-    values, rises = found.xs[:, place], np.minimum(found.rises - found.rises.min(), 700)
+    values = found.xs[:, place]
+    rises = np.minimum(found.rises - found.rises.min(), 700)
     fine = np.interp(
         np.linspace(0, values.size - 1, 20 * values.size), np.arange(values.size), values
     )

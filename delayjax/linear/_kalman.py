@@ -41,13 +41,16 @@ def run_filter(
     p = values.shape[1]
 
     def step(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, Filtered]:
-        (mean, root), (index, value, seen) = state, item
-        transition, shock = take(noise.transition, index), take(noise.shock, index)
+        mean, root = state
+        index, value, seen = item
+        transition = take(noise.transition, index)
+        shock = take(noise.shock, index)
         top = _without_missing(side_by_side(product(noise.observe, root), noise.direct), seen)
         bottom = jnp.pad(side_by_side(product(transition, root), shock), ((0, 0), (0, p)))
         lower = triangular(jnp.concatenate([top, bottom]))
         error = jnp.where(seen, value - apply(noise.observe, mean), 0)
-        spread, gain = lower[:p, :p], lower[p:, :p]
+        spread = lower[:p, :p]
+        gain = lower[p:, :p]
         whitened = solve_lower(spread, error)
         following = apply(transition, mean) + apply(gain, whitened), lower[p:, p:]
         return following, Filtered(mean, root, spread, gain, whitened)
@@ -75,7 +78,8 @@ def _earlier(values: Array, back: Array | int) -> Array:
 
 def look_further(noise: NoiseModel, output_map: OutputMap, back: Array | int) -> OutputMap:
     """Given the map from the state `back` samples earlier, that from one sample before that."""
-    transition, shock = _earlier(noise.transition, back + 1), _earlier(noise.shock, back + 1)
+    transition = _earlier(noise.transition, back + 1)
+    shock = _earlier(noise.shock, back + 1)
     root = triangular(side_by_side(output_map.noise_root, product(output_map.reader, shock)))
     return OutputMap(product(output_map.reader, transition), root)
 
@@ -102,7 +106,8 @@ def run_smoother(noise: NoiseModel, filtered: Filtered, present: Array) -> tuple
     """
 
     def step(state: tuple[Array, Array], item: tuple) -> tuple[tuple, tuple]:
-        (adjoint, information), (index, now, seen) = state, item
+        adjoint, information = state
+        index, now, seen = item
         whitened_observe = solve_lower(now.innovation_roots, jnp.where(seen, noise.observe.T, 0))
         closed = take(noise.transition, index) - product(now.gains, whitened_observe.T)
         adjoint = apply(whitened_observe, now.whitened) + apply(closed.T, adjoint)

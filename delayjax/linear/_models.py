@@ -92,7 +92,8 @@ class Model(eqx.Module):
         max_noise_delay: float | None = None,
         drift: npt.ArrayLike | None = None,
     ) -> None:
-        self.plant, self.disturbance = plant, disturbance
+        self.plant = plant
+        self.disturbance = disturbance
         outputs, inputs = self.shape
         self.measurement_sd = _shaped(
             measurement_sd, "measurement_sd", (), (outputs,), (outputs, outputs)
@@ -104,7 +105,8 @@ class Model(eqx.Module):
         if initial_state is not None:
             states = sum(max(len(e.coefficients()[1]) - 1, 1) for *_, e in paths(self._plant()))
             initial_state = _shaped(initial_state, "initial_state", (states,))
-        self.operating_input, self.initial_state = operating_input, initial_state
+        self.operating_input = operating_input
+        self.initial_state = initial_state
         self._check_disturbance()
         self.max_noise_delay = self._longest_noise_delay(max_noise_delay)
 
@@ -191,9 +193,12 @@ class StateSpace(eqx.Module):
 
         n = len(jnp.atleast_1d(as_floats(A, "A")))
         inputs, outputs = (max(as_floats(m, "B and C").size // n, 1) for m in (B, C))
-        self.A, self.B = matrix(A, "A", n, n), matrix(B, "B", n, inputs)
-        self.C, self.D = matrix(C, "C", outputs, n), matrix(D, "D", outputs, inputs)
-        self.Rww, self.Rvv = matrix(Rww, "Rww", n, n), matrix(Rvv, "Rvv", outputs, outputs)
+        self.A = matrix(A, "A", n, n)
+        self.B = matrix(B, "B", n, inputs)
+        self.C = matrix(C, "C", outputs, n)
+        self.D = matrix(D, "D", outputs, inputs)
+        self.Rww = matrix(Rww, "Rww", n, n)
+        self.Rvv = matrix(Rvv, "Rvv", outputs, outputs)
         self.Rwv = matrix(Rwv, "Rwv", n, outputs)
         self.x0 = matrix(x0, "x0", n, 1).ravel()
         self.P0 = None if P0 is None else matrix(P0, "P0", n, n)

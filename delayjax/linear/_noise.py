@@ -48,12 +48,14 @@ class _Disturbance(NamedTuple):
 
 
 def _join(model: Model, unit: Array) -> _Disturbance:
-    rows, parts = model._disturbance(), []
+    rows = model._disturbance()
+    parts = []
     outputs, sources = (np.eye(n, dtype=unit.dtype) for n in (len(rows), len(rows[0])))
     for i, j, element in paths(rows):
         a, b, c, _ = element._realise(unit)
         # The gain moves to the input, so that an integrator's state is in the output's units.
-        size, place = lax.stop_gradient(jnp.max(jnp.abs(c))), np.arange(len(a))
+        size = lax.stop_gradient(jnp.max(jnp.abs(c)))
+        place = np.arange(len(a))
         c = jnp.where(size > 0, c / jnp.where(size > 0, size, 1), place == 0)
         b = (size / jnp.sqrt(unit) * b)[:, None] * sources[j]
         diffuse = (place < element._integrators)[:, None] * outputs[i]
@@ -82,7 +84,9 @@ def _delayed(system: _Disturbance, slots: int) -> tuple[Array, Array, Array]:
     In each step an element is read at the fraction that its delay leaves over, and the reading
     joins its output's queue as many places back as the delay has whole samples.
     """
-    n, count, dtype = len(system.a), len(system.delays), system.a.dtype
+    n = len(system.a)
+    count = len(system.delays)
+    dtype = system.a.dtype
     whole = jnp.floor(system.delays + time_tolerance(system.delays))
     times = jnp.append(jnp.ones(1, dtype), whole + 1 - system.delays)
     order = np.arange(times.size)
@@ -97,7 +101,9 @@ def _delayed(system: _Disturbance, slots: int) -> tuple[Array, Array, Array]:
     readings = jnp.einsum("ri,rij->rj", readers, moves[0][own, own])
     places = jnp.where((whole >= 0) & (whole < slots), np.arange(slots)[:, None] == whole, jnp.nan)
     joins = (places[:, None] * system.outputs).reshape(-1, count)
-    spread, queued, outputs = block_diag(readers[:n], joins), len(joins), len(system.outputs)
+    spread = block_diag(readers[:n], joins)
+    queued = len(joins)
+    outputs = len(system.outputs)
     shift = block_diag(jnp.zeros((n, n), dtype), jnp.eye(queued, k=outputs, dtype=dtype))
     transition = jnp.pad(product(spread, readings), ((0, 0), (0, queued))) + shift
     observe = jnp.eye(outputs, n + queued, k=n, dtype=dtype)
@@ -110,8 +116,10 @@ def _measurement_root(model: Model) -> Array:
 
 
 def _of_disturbance(model: Model, unit: Array, gaps: Array, slots: int, size: Array) -> NoiseModel:
-    system, direct = _join(model, unit), _measurement_root(model)
-    root, observe = cholesky(_settled(system)), product(jnp.asarray(system.outputs), system.readers)
+    system = _join(model, unit)
+    direct = _measurement_root(model)
+    root = cholesky(_settled(system))
+    observe = product(jnp.asarray(system.outputs), system.readers)
     # A diffuse start is one far wider than anything that the data or the noise could explain.
     ordinary = jnp.sum(side_by_side(product(observe, root), direct) ** 2, axis=1)
     scale = lax.stop_gradient(jnp.where(jnp.isnan(size), 0, jnp.sqrt(size**2 + ordinary)))
@@ -127,7 +135,8 @@ def _of_disturbance(model: Model, unit: Array, gaps: Array, slots: int, size: Ar
 
         empty_queue = jnp.pad(root, (0, len(transition) - len(root)))
         root, _ = lax.scan(fill_queue, empty_queue, length=slots)
-        transitions, shocks = transition[None], shock[None]
+        transitions = transition[None]
+        shocks = shock[None]
     else:
         transitions, spreads = flow(system.a, gaps, system.source)
         shocks = cholesky(spreads)
@@ -146,7 +155,8 @@ def noise_model(model: Linear, unit: Array, gaps: Array, slots: int, size: Array
 
     `size` is how far each output may be from the response; if NaN, integrators start near zero.
     """
-    outputs, dtype = model.shape[0], unit.dtype
+    outputs = model.shape[0]
+    dtype = unit.dtype
     never = jnp.full(outputs, jnp.inf, dtype)
     if isinstance(model, StateSpace):
         n = len(model.A)
@@ -157,5 +167,6 @@ def noise_model(model: Linear, unit: Array, gaps: Array, slots: int, size: Array
         )
     if has_disturbance(model):
         return _of_disturbance(model, unit, gaps, slots, size)
-    zero, column = jnp.zeros((1, 1), dtype), jnp.zeros((outputs, 1), dtype)
+    zero = jnp.zeros((1, 1), dtype)
+    column = jnp.zeros((outputs, 1), dtype)
     return NoiseModel(zero[None], column.T[None], column, _measurement_root(model), zero, never)

@@ -70,9 +70,11 @@ def build_predictor(model: Linear, record: Record, slots: int) -> Predictor:
     clean, rest, noise = _split(model, record, slots)
     if has_disturbance(model):
         filtered = run_filter(noise, rest, is_measured(record))
-        means, roots = filtered.means, filtered.roots
+        means = filtered.means
+        roots = filtered.roots
     else:
-        means, roots = jnp.zeros((1, 1), rest.dtype), jnp.zeros((1, 1, 1), rest.dtype)
+        means = jnp.zeros((1, 1), rest.dtype)
+        roots = jnp.zeros((1, 1, 1), rest.dtype)
     return Predictor(clean, rest, noise, means, roots, own_output_map(noise))
 
 
@@ -113,7 +115,8 @@ def simulate(
     model: Linear, record: Record, key: ArrayLike | None = None
 ) -> Float[Array, "samples outputs"]:
     """The response to the record's inputs; with the model's noise if given a key or a seed."""
-    slots, key = check_pair(model, record, False), None if key is None else as_key(key)
+    slots = check_pair(model, record, False)
+    key = None if key is None else as_key(key)
     if key is None and is_untransformed():
         found = _first_rows(_simulate(slots, model, record._padded(), key), record)
         return require_numbers(found, "response")
@@ -126,7 +129,8 @@ def _predict(slots: int, back: int, model: Linear, record: Record) -> tuple[Gaus
         0, back, further, fused(lambda: build_predictor(model, record, slots))
     )
     means, rows = forecast(predictor.means, predictor.roots, predictor.output_map, back)
-    mean, covariance = predictor.response + means, product(rows, rows.mT)
+    mean = predictor.response + means
+    covariance = product(rows, rows.mT)
     diffuse = jnp.diagonal(covariance, axis1=1, axis2=2) > predictor.noise.diffuse_sd**2
     unknown = diffuse | (jnp.arange(len(mean)) < back)[:, None]
     covariance = jnp.where(unknown[:, None] | unknown[:, :, None], jnp.nan, covariance)
@@ -151,7 +155,8 @@ def predict(model: Linear, record: Record, horizon: int = 1) -> Gaussian:
 @jax.jit
 def _smooth(model: StateSpace, record: Record) -> Gaussian:
     def work() -> Gaussian:
-        (_, rest, noise), present = _split(model, record, 0), is_measured(record)
+        _, rest, noise = _split(model, record, 0)
+        present = is_measured(record)
         means, covariances = run_smoother(noise, run_filter(noise, rest, present), present)
         return Gaussian(mean_states(model, record) + means, covariances)
 

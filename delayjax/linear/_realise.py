@@ -30,12 +30,11 @@ class _Sampled(NamedTuple):
 
 def _sampled(element: Element, unit: Array, memory: int) -> _Sampled:
     """One element in discrete time, with its dead time spread over `memory` past inputs."""
-    system, delay = element._realise(unit), element.dead_time / unit
-    whole, size, lags = (
-        jnp.floor(delay + time_tolerance(delay)),
-        len(system.a),
-        np.arange(memory + 1),
-    )
+    system = element._realise(unit)
+    delay = element.dead_time / unit
+    whole = jnp.floor(delay + time_tolerance(delay))
+    size = len(system.a)
+    lags = np.arange(memory + 1)
     spans = jnp.stack([jnp.ones_like(delay), whole + 1 - delay])
     step, late = flow(with_held_input(system), spans)[0][:, :size]
     # The newer of two inputs acts over the step's last part, and the older over the rest.
@@ -67,15 +66,20 @@ def realise(model: Model, dt: float, max_dead_time: float | None = None) -> Stat
     """
     if not isinstance(model, Model) or not 0 < dt < np.inf:
         raise ValueError(f"realise needs a linear.Model and a positive dt; got dt = {dt!r}.")
-    unit, (outputs, inputs) = as_floats(dt, "dt"), model.shape
-    memory, parts = _memory(model, dt, max_dead_time), []
+    unit = as_floats(dt, "dt")
+    outputs, inputs = model.shape
+    memory = _memory(model, dt, max_dead_time)
+    parts = []
     for i, j, element in paths(model._plant()):
         path = _sampled(element, unit, memory)
-        own, fed = jnp.eye(inputs)[j], jnp.eye(outputs)[:, i : i + 1]
+        own = jnp.eye(inputs)[j]
+        fed = jnp.eye(outputs)[:, i : i + 1]
         parts.append((path.a, jnp.kron(path.b, own), fed * jnp.kron(path.d, own), fed * path.c))
     transitions, pushes, directs, readers = zip(*parts, strict=True)
-    pushes, direct = jnp.concatenate(pushes), jnp.sum(jnp.stack(directs), axis=0)
-    n, stored = len(pushes), memory * inputs
+    pushes = jnp.concatenate(pushes)
+    direct = jnp.sum(jnp.stack(directs), axis=0)
+    n = len(pushes)
+    stored = memory * inputs
     weights = jnp.concatenate([pushes, jnp.eye(stored, stored + inputs)])
     plant = jnp.hstack(
         [jnp.pad(block_diag(*transitions), ((0, stored), (0, 0))), weights[:, inputs:]]

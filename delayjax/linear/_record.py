@@ -95,8 +95,10 @@ class Record(eqx.Module):
         ):
             raise ValueError(f"input_before must be a number, or one for each input: {before}.")
         self.input_before = array_module(before).broadcast_to(before, self.u.shape[1:])
-        elapsed, gaps = self.ts - self.ts[0], np.diff(self.ts)
-        step, round_off = gaps.mean(), 4 * np.spacing(abs(self.ts).max())
+        elapsed = self.ts - self.ts[0]
+        gaps = np.diff(self.ts)
+        step = gaps.mean()
+        round_off = 4 * np.spacing(abs(self.ts).max())
         self.even = bool(
             abs(elapsed - step * np.arange(elapsed.size)).max() <= 1e-9 * step + round_off
         )
@@ -117,7 +119,8 @@ class Record(eqx.Module):
         count = len(self.u)
         if (extra := padded_size(count, _FEWEST_COMPILED) - count) == 0 or on_host(self) is None:
             return self
-        later, rows = np.arange(1, extra + 1), ((0, extra), (0, 0))
+        later = np.arange(1, extra + 1)
+        rows = (0, extra), (0, 0)
         y = None if self.y is None else np.pad(self.y, rows, constant_values=np.nan)
         elapsed = np.append(self._elapsed, self._elapsed[-1] + later).astype(self._elapsed.dtype)
         longer = (
@@ -132,5 +135,6 @@ class Record(eqx.Module):
 
     def _gaps(self) -> Vector:
         """The time from each sample to the next in units of `dt`, or just one if all are equal."""
-        xp, elapsed = array_module(self), self._elapsed
+        xp = array_module(self)
+        elapsed = self._elapsed
         return np.ones(1, elapsed.dtype) if self.even else xp.diff(elapsed, append=elapsed[-1:])

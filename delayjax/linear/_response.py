@@ -51,12 +51,14 @@ def _delayed_times(record: Record, delay: Array) -> _DelayedTimes:
     own = jnp.arange(record._elapsed.size, dtype=jnp.int32)
     if record.even:
         whole = jnp.floor(delay + time_tolerance(delay))
-        earlier, latest = own - whole - 1, own - jnp.ceil(delay - time_tolerance(delay))
+        earlier = own - whole - 1
+        latest = own - jnp.ceil(delay - time_tolerance(delay))
         return _DelayedTimes(
             earlier.astype(jnp.int32), (whole + 1 - delay)[None], latest.astype(jnp.int32)
         )
     elapsed = jnp.asarray(record._elapsed)
-    times, tie = elapsed - delay, time_tolerance(elapsed)
+    times = elapsed - delay
+    tie = time_tolerance(elapsed)
     earlier, latest = (count_in(elapsed, times + side) - 1 for side in (-tie, tie))
     since = jnp.where(earlier < 0, 0, times - take(elapsed, jnp.maximum(earlier, 0)))
     return _DelayedTimes(earlier, since, jnp.minimum(latest, own))
@@ -69,11 +71,13 @@ def _at(values: Array, index: Array) -> Array:
 
 def _forced(element: Element, record: Record, drive: Array, start: Array | None) -> Array:
     """One element's response to `drive` from rest, plus its own motion from `start`."""
-    system, gaps = element._realise(record.dt), jnp.asarray(record._gaps())
+    system = element._realise(record.dt)
+    gaps = jnp.asarray(record._gaps())
     delayed = _delayed_times(record, element.dead_time / record.dt)
     size = len(system.a)
     moves = flow(with_held_input(system), jnp.concatenate([gaps, delayed.since]))[0][:, :size]
-    steps, readers = moves[: gaps.size], apply(moves[gaps.size :].mT, system.c)
+    steps = moves[: gaps.size]
+    readers = apply(moves[gaps.size :].mT, system.c)
     states = run_states(steps[..., :size], jnp.zeros_like(system.b), steps[..., size] * drive)
     response = jnp.sum(
         readers * _at(jnp.concatenate([states, drive], axis=1), delayed.earlier), axis=1
@@ -86,7 +90,8 @@ def _forced(element: Element, record: Record, drive: Array, start: Array | None)
 
 
 def _plant_response(model: Model, record: Record) -> Array:
-    before, first = record.input_before, 0
+    before = record.input_before
+    first = 0
     operating = before if model.operating_input is None else model.operating_input
     operating = jnp.broadcast_to(operating, before.shape)
     outputs = [jnp.zeros_like(record._elapsed) for _ in range(model.shape[0])]

@@ -72,10 +72,12 @@ class Fit(Estimate):
     def aic(self) -> Float[Array, ""]:
         """Akaike's criterion, for normal errors; NaN unless the horizon is 1."""
         count, cost = Totals.of(self._search.best.point)
-        xp, fitted = array_module(cost), len(self.names)
+        xp = array_module(cost)
+        fitted = len(self.names)
         if isinstance(self._criterion, LeastSquares):
             with np.errstate(divide="ignore"):
-                cost, fitted = count / 2 * (xp.log(2 * np.pi * cost / count) + 1), fitted + 1
+                cost = count / 2 * (xp.log(2 * np.pi * cost / count) + 1)
+                fitted = fitted + 1
         return 2 * (cost + fitted) * (1 if self._criterion.horizon == 1 else np.nan)
 
     @property
@@ -104,7 +106,8 @@ class Fit(Estimate):
     @property
     def rivals(self) -> list[Rival]:
         """The other local minima that the search found, unless they are far worse."""
-        weight, cost = float(Totals.of(self._search.best.point).weight), float(self.cost)
+        weight = float(Totals.of(self._search.best.point).weight)
+        cost = float(self.cost)
         # Far worse is twice the sum of squares, or 10 plus 0.02 for each error in log-likelihood.
         margin = cost if isinstance(self._criterion, LeastSquares) else 0.02 * weight + 10
         return [rival for rival in super().rivals if rival["cost"] < cost + margin]
@@ -152,7 +155,9 @@ class Fit(Estimate):
         `delayjax.Fit.plot`; `ax` has axes for each output, which get only its fit.
         """
         options = plots.Options(path, xlabel, ylabel, log, ax)
-        record, checked, model = self._data.setting.record, self._validation(), self.model
+        record = self._data.setting.record
+        checked = self._validation()
+        model = self.model
         outputs = outputs or [f"output {i}" for i in range(model.shape[0])]
         inputs = inputs or [f"input {j}" for j in range(model.shape[1])]
         steps: list[dict[str, tuple[np.ndarray, np.ndarray]]] = [{} for _ in outputs]
@@ -245,9 +250,11 @@ class Fit(Estimate):
         return {k: own for k, own in found.items() if own is not None}
 
     def _ends(self, level: float) -> Float[np.ndarray, "2 p"]:
-        x, box = np.asarray(self._search.best.x), self._search.box
+        x = np.asarray(self._search.best.x)
+        box = self._search.box
         reach = self._quantile(level) * np.asarray(self._errors().stderr) * self._widening()
-        low, high = np.maximum(x - reach, box.lower), np.minimum(x + reach, box.upper)
+        low = np.maximum(x - reach, box.lower)
+        high = np.minimum(x + reach, box.upper)
         for place, found in self._profiles().items():
             errors = self._simulated_errors()[place]
             miss = intervals.likely_miss(found, place, level, errors)
@@ -257,7 +264,8 @@ class Fit(Estimate):
             apart = max(abs(least - low)[place], abs(most - high)[place])
             if not apart < 0.1 * reach[place] < np.inf:
                 low[place] = high[place] = x[place]
-                low, high = np.minimum(low, least), np.maximum(high, most)
+                low = np.minimum(low, least)
+                high = np.maximum(high, most)
         return np.stack([low, high]).astype(x.dtype)
 
     def _report_parts(self) -> tuple[str, list[Block]]:
@@ -295,7 +303,8 @@ class Fit(Estimate):
         return Totals.of(self._search.best.point).weight - (~self._pinned()).sum(axis=-1)
 
     def _uncertainty(self) -> Uncertainty:
-        xp, point = array_module(self), self._search.best.point
+        xp = array_module(self)
+        point = self._search.best.point
         freedom = self._noise_degrees_of_freedom()
         information = point.curvature if self._information is None else self._information
         variance = xp.ones_like(point.cost)
@@ -306,7 +315,8 @@ class Fit(Estimate):
             return uncertainty(xp.asarray(information), variance, self._pinned())
 
     def _summary(self) -> list[Block]:
-        criterion, setting = self._criterion, self._data.setting
+        criterion = self._criterion
+        setting = self._data.setting
         samples = len(setting.record.u) - int(setting.skip)
         kinds = {LeastSquares: "Sum of squares", Posterior: "Negative log-posterior"}
         name = kinds.get(type(criterion), "Negative log-likelihood")
@@ -317,7 +327,8 @@ class Fit(Estimate):
         return ["Fit of a linear model", *plant, line, *self._validation()._report()]
 
     def _own_warnings(self) -> list[str]:
-        record, model = self._data.setting.record, self.model
+        record = self._data.setting.record
+        model = self.model
         # If an input never changes, its path is arbitrary and the other checks would only mislead.
         lines = checks.constant_inputs(record) or [
             *checks.dead_times_at_bounds(self.names, self._search),

@@ -112,7 +112,8 @@ def _write_model(fit: Fit) -> dict[str, Any]:
 
 def write_fit(fit: Fit) -> Contents:
     """All that is saved of a single fit."""
-    setting, totals = fit._data.setting, Totals.of(fit._search.best.point)
+    setting = fit._data.setting
+    totals = Totals.of(fit._search.best.point)
     sections = {
         **_write_model(fit),
         "record": _write_record(setting.record),
@@ -132,13 +133,15 @@ def write_fit(fit: Fit) -> Contents:
 
 
 def _read_record(section: Section) -> Record:
-    u, y = section.array("u", None, None), section.array("y", None, None)
+    u = section.array("u", None, None)
+    y = section.array("y", None, None)
     with section.constructing():
         return Record(section.array("ts", len(u)), u, y, section.array("input_before", u.shape[1]))
 
 
 def _read_criterion(section: Section) -> Criterion:
-    kind, arguments = _CRITERIA[section.choice("name", _CRITERIA)], section.get("arguments", dict)
+    kind = _CRITERIA[section.choice("name", _CRITERIA)]
+    arguments = section.get("arguments", dict)
     with section.constructing():
         return kind(**{key: read_value(value) for key, value in arguments.items()})
 
@@ -178,7 +181,8 @@ def _check_outputs(archive: Section, fit: Fit) -> None:
 def read_fit(archive: Section, like: Any) -> Fit:
     """The saved fit, with any class of the user's taken from `like`."""
     archive.expect_only(*_SECTIONS, *_OPTIONAL_SECTIONS)
-    record, report = _read_record(archive.section("record")), archive.section("report")
+    record = _read_record(archive.section("record"))
+    report = archive.section("report")
     model = _read_model(archive, like, record)
     criterion = _read_criterion(archive.section("criterion"))
     with archive.constructing():

@@ -82,7 +82,9 @@ class Scoring:
 
     def sums(self, data: FitData, x: Array) -> tuple[_Sums, _Sums | None]:
         """The sums over the record, and over the prior if there is one."""
-        (arrays, setting), rule, start = data, self.rule, (x, jnp.eye(x.size, dtype=x.dtype))
+        arrays, setting = data
+        rule = self.rule
+        start = x, jnp.eye(x.size, dtype=x.dtype)
 
         def predictor_at(x: Array) -> Predictor:
             return build_predictor(self.free.model(arrays, x), setting.record, rule.slots)
@@ -103,7 +105,8 @@ class Scoring:
         return sums, _summed(rule, *prior)
 
     def __call__(self, data: FitData, x: Array) -> Point:
-        (sums, prior), y = self.sums(data, x), data.setting.record.y
+        sums, prior = self.sums(data, x)
+        y = data.setting.record.y
         assert y is not None
         eps = float(jnp.finfo(x.dtype).eps)
         # The fall in cost that is too small to matter: a negligible part, plus round-off.
@@ -111,9 +114,12 @@ class Scoring:
             floor = sums.weight * (1e-9 / y.size + 4 * eps)
         else:
             floor = sums.weight * (1e-18 * jnp.nanvar(y) + (8 * eps) ** 2 * jnp.nanmean(y * y))
-        cost, gradient, curvature = sums.cost, sums.scores.sum(axis=1), sums.curvature
+        cost = sums.cost
+        gradient = sums.scores.sum(axis=1)
+        curvature = sums.curvature
         if prior is not None:
-            cost, gradient = cost + prior.cost, gradient + prior.scores[:, 0]
+            cost = cost + prior.cost
+            gradient = gradient + prior.scores[:, 0]
             curvature = curvature + prior.curvature
         return Point(cost, gradient, curvature, floor, Totals(sums.weight, sums.cost).pack())
 
@@ -121,13 +127,17 @@ class Scoring:
 @jit_with_static(1)
 def sandwich(scoring: Scoring, data: FitData, x: Array, free: Array) -> Array:
     """The information in a criterion whose terms overlap, by Newey and West's estimate."""
-    (sums, prior), horizon = scoring.sums(data, x), data.setting.horizon
+    sums, prior = scoring.sums(data, x)
+    horizon = data.setting.horizon
     window = 1 if scoring.rule.leads == "first" else 2 * horizon
-    running, index = jnp.cumsum(sums.scores, axis=1), jnp.arange(sums.scores.shape[1])
+    running = jnp.cumsum(sums.scores, axis=1)
+    index = jnp.arange(sums.scores.shape[1])
     pooled = running - jnp.where(index >= window, running[:, jnp.maximum(index - window, 0)], 0)
-    spread, curvature = pooled @ pooled.T / window, sums.curvature
+    spread = pooled @ pooled.T / window
+    curvature = sums.curvature
     if prior is not None:
-        spread, curvature = spread + prior.curvature, curvature + prior.curvature
+        spread = spread + prior.curvature
+        curvature = curvature + prior.curvature
     diagonal = jnp.diag(spread)
     scale = jnp.where(free & (diagonal > 0), jax.lax.rsqrt(diagonal), 0)
     inverse = scale[:, None] * jnp.linalg.pinv(scale[:, None] * spread * scale, hermitian=True)

@@ -31,7 +31,8 @@ def _sizes(record: Record) -> np.ndarray:
 
 
 def _elements(problem: Separable, solution: Solution) -> list[Element]:
-    shape, log = problem.structure.shape, problem.log
+    shape = problem.structure.shape
+    log = problem.log
     if shape == NO_RESPONSE:  # the gain is still fitted, to show how small it is
         return [Lags(0.0, log.span / 20, log.dead_times[0]) for _ in log.inputs]
     linear = solution.coefficients["paths"].reshape(len(log.inputs), -1)
@@ -43,7 +44,8 @@ def _elements(problem: Separable, solution: Solution) -> list[Element]:
 
 def _noise(problem: Separable, solution: Solution) -> tuple[Element | None, float]:
     """The disturbance, and the deviation of the white noise."""
-    noise, dt = problem.structure.noise, problem.log.dt
+    noise = problem.structure.noise
+    dt = problem.log.dt
     numbers = solution.theta[problem.noise_start :]
     deviation = max(solution.deviation, 1e-5 * float(np.std(problem.log.y)))
     if noise == "none":
@@ -57,7 +59,9 @@ def _noise(problem: Separable, solution: Solution) -> tuple[Element | None, floa
 
 def model_of(problem: Separable, solution: Solution, record: Record) -> Model:
     """A model of one output."""
-    structure, row, linear = problem.structure, _elements(problem, solution), solution.coefficients
+    structure = problem.structure
+    row = _elements(problem, solution)
+    linear = solution.coefficients
     states = sum(len(element.coefficients()[1]) - 1 for element in row)
     return Model(
         row if len(row) > 1 else row[0],
@@ -109,8 +113,12 @@ class Structured:
         return found
 
     def _free(self, model: Model) -> dict[str, Bounds]:
-        dt, span, sizes = float(self.record.dt), np.ptp(self.record.ts), _sizes(self.record)
-        (outputs, inputs), noise, free = model.shape, self.structure.noise, {}
+        dt = float(self.record.dt)
+        span = np.ptp(self.record.ts)
+        sizes = _sizes(self.record)
+        outputs, inputs = model.shape
+        noise = self.structure.noise
+        free = {}
         for i, row in enumerate(model._plant()):
             tag = f"[{i}]" * (outputs > 1)
             for _, j, element in paths([row]):
@@ -143,7 +151,8 @@ class Structured:
 
 def _slowest_first(problem: Problem, xs: np.ndarray) -> np.ndarray:
     """`xs` with the time constants of each path in falling order, which changes no response."""
-    xs, free = np.array(xs), problem.scoring.free
+    xs = np.array(xs)
+    free = problem.scoring.free
     for name, places in free.by_name(np.arange(xs.shape[-1])).items():
         if name.endswith("time_constants"):
             xs[:, places] = -np.sort(-xs[:, places], axis=1)

@@ -41,7 +41,8 @@ def collinear_inputs(record: Record) -> list[str]:
 
 def dead_times_at_bounds(names: Sequence[str], search: Search) -> list[str]:
     """Dead times that ended on a bound, unless equal bounds fixed them there."""
-    lines, box = [], search.box
+    lines = []
+    box = search.box
     for name, x, low, high in zip(names, search.best.x, box.lower, box.upper, strict=True):
         if name.endswith("dead_time") and x >= high > low:
             lines.append(

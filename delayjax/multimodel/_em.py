@@ -99,8 +99,11 @@ class _Regression:
     """One delay's samples, in an orthonormal basis and about their common least-squares fit."""
 
     def __init__(self, problem: Problem, regressors: Array, first: int) -> None:
-        regressors, y, self.problem = regressors[first:], problem.y[first:], problem
-        self.points, self.eps = problem.points[first:], float(jnp.finfo(y.dtype).eps)
+        regressors = regressors[first:]
+        y = problem.y[first:]
+        self.problem = problem
+        self.points = problem.points[first:]
+        self.eps = float(jnp.finfo(y.dtype).eps)
         sizes = jnp.linalg.norm(regressors, axis=0)
         sizes = jnp.where(sizes > 0, sizes, 1)
         left, values, right = jnp.linalg.svd(regressors / sizes, full_matrices=False)
@@ -148,7 +151,8 @@ class _Regression:
         scores = _by_blocks(
             partial(self._scores, state.log_widths), self.points.T, densities / mixed
         )
-        lower, upper = jnp.log(self.problem.widths.lower), jnp.log(self.problem.widths.upper)
+        lower = jnp.log(self.problem.widths.lower)
+        upper = jnp.log(self.problem.widths.upper)
         step_bounds = (
             jnp.maximum(lower - state.log_widths, -0.5),
             jnp.minimum(upper - state.log_widths, 0.5),
@@ -186,7 +190,8 @@ class _Regression:
         state = state._replace(
             theta=theta, variance=variance, log_widths=log_widths, weights=weights
         )
-        level, count = self.log_likelihood(state), state.iteration + 1
+        level = self.log_likelihood(state)
+        count = state.iteration + 1
         history = jnp.where(jnp.arange(state.history.size) >= count, level, state.history)
         return state._replace(history=history, iteration=count, gain=level - state.history[-1])
 
@@ -196,7 +201,8 @@ def _fit_delay(
 ) -> Candidate:
     regression = _Regression(problem, orders.regressors(problem.u, problem.y, delay), first)
     log_widths = jnp.log(problem.widths.start)
-    weights, least_gain = regression.weights(log_widths), problem.tolerance * regression.rest.size
+    weights = regression.weights(log_widths)
+    least_gain = problem.tolerance * regression.rest.size
     nothing = jnp.zeros((log_widths.size, regression.common.size), weights.dtype)
     theta, variance = regression.refit(nothing, weights)
     endless = jnp.array(jnp.inf, weights.dtype)

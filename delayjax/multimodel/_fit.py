@@ -115,10 +115,12 @@ def fit(
     delays = np.arange(_count("min_delay", min_delay), _count("max_delay", max_delay) + 1)
     if not delays.size or not tolerance >= 0:
         raise ValueError("min_delay must not exceed max_delay, and tolerance not be negative.")
-    centres, first = _centres(operating_points), max(orders.outputs, inputs + int(delays[-1]))
+    centres = _centres(operating_points)
+    first = max(orders.outputs, inputs + int(delays[-1]))
     _check_excitation(u, y, first, centres.size * len(orders.labels(u.shape[1], 0)))
     least = np.asarray(max(tolerance, 4 * np.finfo(float_dtype()).eps), float_dtype())
-    widths, prior = _widths(centres, width_bounds), _log_prior(delay_prior, delays)
+    widths = _widths(centres, width_bounds)
+    prior = _log_prior(delay_prior, delays)
     problem = Problem(
         u=u,
         y=y,

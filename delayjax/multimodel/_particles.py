@@ -39,7 +39,8 @@ def _summary(values: Array, weights: Array, count: int) -> Array:
     """`count` equally likely points: quantiles, moved to have the right mean and variance."""
     ordered, shares = lax.sort_key_val(values, weights)
     points = jnp.interp((jnp.arange(count) + 0.5) / count, jnp.cumsum(shares) - shares / 2, ordered)
-    mean, spread = weights @ values, points.std()
+    mean = weights @ values
+    spread = points.std()
     sd = jnp.sqrt(weights @ (values - mean) ** 2)
     return mean + (points - points.mean()) * jnp.where(spread > 1e-3 * sd, sd / spread, 1)
 
@@ -58,10 +59,12 @@ def fixed_lag(
     model: ParticleModel, key: Array, *, samples: int, lag: int, points: int
 ) -> tuple[Float[Array, "samples points"], Float[Array, " samples"]]:
     """Equally likely points for each sample's value, and the effective sample size at each."""
-    first, size = model.initial_states, len(model.initial_states)
+    first = model.initial_states
+    size = len(model.initial_states)
 
     def step(particles: _Particles, k: Array) -> tuple[_Particles, tuple[Array, Array]]:
-        inside, (moving, drawing) = k < samples, jax.random.split(jax.random.fold_in(key, k))
+        inside = k < samples
+        moving, drawing = jax.random.split(jax.random.fold_in(key, k))
         index = jnp.minimum(k, samples - 1)
         scores = jnp.nan_to_num(
             model.log_likelihood(particles.states, index), nan=-jnp.inf, neginf=-jnp.inf

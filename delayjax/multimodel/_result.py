@@ -40,7 +40,8 @@ def read_signals(
     u: npt.ArrayLike, y: npt.ArrayLike | None, schedule: Schedule
 ) -> tuple[Array, Array, Smoothed]:
     """The inputs as columns, the output as a vector, and the scheduling values."""
-    u, smoothed = as_columns(u, "u"), smooth(schedule)
+    u = as_columns(u, "u")
+    smoothed = smooth(schedule)
     y = u[:, :1] if y is None else as_columns(y, "y")
     if y.shape[1] > 1:
         raise ValueError(f"y must be one output, got the shape {y.shape}. Fit each on its own.")
@@ -134,7 +135,8 @@ class Fit(FitResult):
         In a batch or under `jit`, the last value is repeated up to `max_iterations`.
         """
         joint = self._candidates.history + self._problem.log_prior[..., None]
-        levels, count = jax.nn.logsumexp(joint, axis=-2), on_host(self.iterations)
+        levels = jax.nn.logsumexp(joint, axis=-2)
+        count = on_host(self.iterations)
         return levels if count is None or count.ndim else levels[: count + 1]
 
     @property
@@ -160,7 +162,8 @@ class Fit(FitResult):
         self, u: npt.ArrayLike, schedule: Schedule, y_start: npt.ArrayLike = ()
     ) -> Float[Array, " samples"]:
         """The output from the inputs alone: from rest, or beginning with the values `y_start`."""
-        (u, _, blend), start = self._blend(u, None, schedule), as_floats(y_start, "y_start").ravel()
+        u, _, blend = self._blend(u, None, schedule)
+        start = as_floats(y_start, "y_start").ravel()
         if start.size >= len(u):
             raise ValueError("y_start must hold the first few outputs only, such as y[:5].")
         return _run_freely(self._orders, blend, u, self.delay, start)
@@ -194,11 +197,14 @@ class Fit(FitResult):
     def warnings(self) -> list[str]:
         """What a reader of the estimates should know."""
         self._require_single(allow_traced=True)
-        problem, sure = self._problem, float(self.delay_posterior.max())
-        centres, index = np.asarray(problem.centres), int(np.argmax(self.delay_posterior))
+        problem = self._problem
+        sure = float(self.delay_posterior.max())
+        centres = np.asarray(problem.centres)
+        index = int(np.argmax(self.delay_posterior))
         nearest = np.argmin(abs(np.mean(problem.points, axis=1)[:, None] - centres), axis=1)
         visits = np.minimum(np.bincount(nearest, minlength=centres.size), self._counts())
-        lower, upper = problem.widths.lower, problem.widths.upper
+        lower = problem.widths.lower
+        upper = problem.widths.upper
         pinned = np.isclose(self.widths, np.stack([lower, upper]), rtol=1e-6).any(axis=0)
         pinned &= (lower < upper) & (centres.size > 1)
         groups = {

@@ -13,7 +13,9 @@ from ._result import Fit
 
 def write_fit(fit: Fit) -> Contents:
     """All that is saved of a single fit."""
-    problem, orders, found = fit._problem, fit._orders, fit._candidates
+    problem = fit._problem
+    orders = fit._orders
+    found = fit._candidates
     record = {
         "u": problem.u,
         "y": problem.y,
@@ -47,7 +49,8 @@ def write_fit(fit: Fit) -> Contents:
 
 
 def _read_problem(record: Section, settings: Section) -> Problem:
-    u, centres = record.array("u", None, None), settings.array("operating_points", None)
+    u = record.array("u", None, None)
+    centres = settings.array("operating_points", None)
     delays = settings.array("delays", None, kinds="i")
     if not (u.size and centres.size and delays.size):
         raise settings.damaged("delays", "or the operating points or the inputs are empty")
@@ -86,8 +89,10 @@ def _read_candidates(section: Section, problem: Problem, orders: Orders) -> Cand
 def read_fit(archive: Section) -> Fit:
     """The saved fit."""
     archive.expect_only("record", "settings", "candidates")
-    record, settings = archive.section("record"), archive.section("settings")
-    outputs, inputs = settings.count("output_order"), settings.count("input_order")
+    record = archive.section("record")
+    settings = archive.section("settings")
+    outputs = settings.count("output_order")
+    inputs = settings.count("input_order")
     orders = Orders(outputs, inputs, settings.get("intercept", bool))
     problem = _read_problem(record, settings)
     candidates = _read_candidates(archive.section("candidates"), problem, orders)

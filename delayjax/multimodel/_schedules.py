@@ -121,9 +121,11 @@ class LinearSchedule(eqx.Module):
 
     def _started(self, readings: Array, inputs: Array) -> linear.StateSpace:
         """The system, with the defaults for its first state filled in."""
-        system, identity = self.system, jnp.eye(len(self.system.A))
+        system = self.system
+        identity = jnp.eye(len(self.system.A))
         settled = stationary(system.A, system.Rww)
-        stable, reach = jnp.isfinite(settled).all(), jnp.nanmax(readings**2) + system.Rvv.max()
+        stable = jnp.isfinite(settled).all()
+        reach = jnp.nanmax(readings**2) + system.Rvv.max()
         rest = jnp.linalg.solve(identity - stable * system.A, stable * system.B @ inputs[0])
         wide = jnp.where(stable, settled, 100 * reach / jnp.max(system.C**2) * identity)
         start = rest if self.initial_mean is None else self.initial_mean
@@ -197,8 +199,11 @@ class NonlinearSchedule(eqx.Module):
     ) -> None:
         if {reading is None, reading_covariance is None} != {log_likelihood is not None}:
             raise ValueError("Give either reading and reading_covariance, or log_likelihood.")
-        self.transition, self.reading, self.value = transition, reading, value or _first
-        self.log_likelihood, self.key = log_likelihood, as_key(snapshot(key))
+        self.transition = transition
+        self.reading = reading
+        self.value = value or _first
+        self.log_likelihood = log_likelihood
+        self.key = as_key(snapshot(key))
         self.process_covariance = _covariance(process_covariance, "process_covariance")
         self.reading_covariance = (
             None
@@ -209,7 +214,8 @@ class NonlinearSchedule(eqx.Module):
         self.initial_covariance = _covariance(initial_covariance, "initial_covariance")
         if len(self.initial_covariance) != self.initial_mean.size:
             raise ValueError("initial_mean and initial_covariance differ in size.")
-        self.particles, self.lag = whole_number("particles", particles), whole_number("lag", lag)
+        self.particles = whole_number("particles", particles)
+        self.lag = whole_number("lag", lag)
 
     def _weigh(self, readings: Array, state: Array, inputs: Array) -> Array:
         present = ~jnp.isnan(readings)
@@ -279,7 +285,8 @@ class Readings(eqx.Module):
     ) -> None:
         if not isinstance(model, LinearSchedule | NonlinearSchedule):
             raise TypeError(f"model must be a LinearSchedule or a NonlinearSchedule: {model!r}.")
-        self.values, self.model = as_columns(values, "readings", gaps=True), model
+        self.values = as_columns(values, "readings", gaps=True)
+        self.model = model
         driven = on_host(model.system.B) if isinstance(model, LinearSchedule) else None
         if inputs is None and driven is not None and driven.any():
             raise ValueError("The schedule's model has a B, so Readings needs its inputs.")

@@ -32,7 +32,8 @@ def raise_if(flag: ArrayLike, message: str, results: PyTree[Array]) -> PyTree[Ar
     def fail() -> np.ndarray:
         raise ValueError(message)
 
-    flag, one = any_member(jnp.any(flag)), jnp.ones((), jnp.float32)
+    flag = any_member(jnp.any(flag))
+    one = jnp.ones((), jnp.float32)
     if (known := known_value(flag)) is not None:
         return fail() if known else results
     gate = lax.cond(flag, lambda: jax.pure_callback(fail, one), lambda: one)

@@ -52,7 +52,8 @@ class Chart(Printed):
         return plots.chart_figure(self.grid, self.abscissa, options)
 
     def _report(self) -> list[Block]:
-        stable, names = np.sum(self.abscissa < 0), " and ".join(self.grid)
+        stable = np.sum(self.abscissa < 0)
+        names = " and ".join(self.grid)
         return [f"Stability over {names}: stable at {stable} of {self.abscissa.size} points"]
 
 
@@ -87,7 +88,8 @@ def chart(model: Model, grid: Mapping[str, ArrayLike], at: PyTree | None = None)
     size = min(max(_NUMBERS_AT_ONCE // (one.past.size + one.present.size), 1), len(flat))
     padded = np.resize(flat, (-(-len(flat) // size), size, 2))
 
-    found, conserved = [], None
+    found = []
+    conserved = None
     for part in padded:
         rest = jax.tree.map(np.asarray, family.rests(part, at))
         if conserved is None:

@@ -58,7 +58,8 @@ class Equations(NamedTuple):
         from scipy.sparse.csgraph import connected_components
 
         instant = (self.delays == 0)[:, None]
-        present, past = self.present + self.delayed(1.0 * instant)[:, 0], self.past * ~instant
+        present = self.present + self.delayed(1.0 * instant)[:, 0]
+        past = self.past * ~instant
         weights = (abs(present) + self.delayed(1.0 * ~instant, abs(past))[:, 0]).max(axis=0)
         loops = connected_components(weights > 0, connection="strong")[1]
         kept = loops[:, None] == loops
@@ -77,7 +78,9 @@ class Equations(NamedTuple):
 
     def eigenvalues(self, count: int) -> Complex[np.ndarray, "batch n+"]:
         """Estimates of the roots, with `count` polynomials for each number that is read."""
-        n, read, longest = self.size, np.unique(self.columns), self.longest[:, None]
+        n = self.size
+        read = np.unique(self.columns)
+        longest = self.longest[:, None]
         degrees = np.arange(count + 1)
         gaps = degrees - degrees[:-1, None]
         derivative = (2 * degrees[:-1, None] + 1) * ((gaps > 0) & (gaps % 2 == 1))
@@ -94,7 +97,8 @@ class Equations(NamedTuple):
 
     def _newton_steps(self, roots: np.ndarray) -> np.ndarray:
         """The least step at which D's tangent is singular, which suits repeated roots too."""
-        factors, identity = np.exp(-roots[..., None] * self.delays[:, None]), np.eye(self.size)
+        factors = np.exp(-roots[..., None] * self.delays[:, None])
+        identity = np.eye(self.size)
         value = roots[..., None, None] * identity - self.present[:, None] - self.delayed(factors)
         slope = (1 + 1e-15j) * identity + self.delayed(factors * self.delays[:, None])
         steps = np.linalg.eigvals(np.nan_to_num(np.linalg.solve(slope, value)))
@@ -112,7 +116,8 @@ class Equations(NamedTuple):
                 return np.where(known, moved, roots)
             following = self._newton_steps(moved)
             better = abs(following) <= abs(step)
-            best, step = np.where(better, moved, best), np.where(better, following, 0)
+            best = np.where(better, moved, best)
+            step = np.where(better, following, 0)
         return np.where(known, best, roots)
 
 
@@ -127,7 +132,8 @@ class Bounds(NamedTuple):
 
     @staticmethod
     def of(equations: Equations) -> "Bounds":
-        present, transposed = equations.present, equations.present.swapaxes(1, 2)
+        present = equations.present
+        transposed = equations.present.swapaxes(1, 2)
         growth = np.linalg.eigvalsh(present + transposed)[:, -1] / 2
         return Bounds(equations, growth, np.linalg.norm(present - transposed, 2, (1, 2)) / 2)
 
@@ -149,7 +155,8 @@ class Bounds(NamedTuple):
         for _ in range(8):
             middle = (low + high) / 2
             beyond = middle > self.growth + self._radius(middle)
-            low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
+            low = np.where(beyond, low, middle)
+            high = np.where(beyond, middle, high)
         return high
 
     def height(self, left: np.ndarray) -> Float[np.ndarray, " batch"]:
@@ -163,12 +170,15 @@ class Bounds(NamedTuple):
         At a root, the loop through (s I - present)^-1 and the delayed terms has a gain of at least
         1. That gain peaks on the line Re s = `left`, or around an eigenvalue of `present`.
         """
-        present, lefts = self.equations.present[0], np.array([left])
-        loose, poles = float(self.height(lefts)[0]), np.linalg.eigvals(present)
+        present = self.equations.present[0]
+        lefts = np.array([left])
+        loose = float(self.height(lefts)[0])
+        poles = np.linalg.eigvals(present)
         least = 0.1 / self.equations.longest[0]
         ladder = np.geomspace(least, loose + least, 8 + int(8 * np.log1p(loose / least)))
         heights = np.sort(np.concatenate([[0], ladder, abs(np.imag(poles))]))
-        inside, highest = poles[np.real(poles) > left], -1.0
+        inside = poles[np.real(poles) > left]
+        highest = -1.0
         for line in {left, *(np.real(inside) + least / 10)}:
             points = (line + 1j * (heights + 1e-9 * least))[:, None, None]
             response = abs(np.linalg.inv(points * np.eye(len(present)) - present))

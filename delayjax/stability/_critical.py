@@ -29,7 +29,9 @@ from ._family import Family, deciding_roots, warn_of_zero_root
 from ._roots import root_tangents, roots_at
 from ._steady import Linear
 
-_GRID, _MOST_POINTS, _WATCHED = 33, 5000, 4
+_GRID = 33
+_MOST_POINTS = 5000
+_WATCHED = 4
 _SAFETY = 2
 
 
@@ -133,9 +135,11 @@ class _Search:
 
     def refined(self, points: list[_Point]) -> list[_Point]:
         finest = self.span * np.finfo(float_dtype()).eps ** 0.45
-        done, ahead = points[:1], points[:0:-1]
+        done = points[:1]
+        ahead = points[:0:-1]
         while ahead and len(done) < _MOST_POINTS:
-            left, right = done[-1], ahead[-1]
+            left = done[-1]
+            right = ahead[-1]
             width = right.value - left.value
             doubtful = left.is_stable != right.is_stable or left.calm + right.calm < _SAFETY * width
             if doubtful and width > finest:
@@ -161,7 +165,8 @@ class _Search:
 
 def _warn_of_jumps(points: list[_Point], name: str) -> None:
     states = np.array([np.hstack([*map(np.ravel, jax.tree.leaves(p.rest.state))]) for p in points])
-    moves, widths = abs(np.diff(states, axis=0)), np.diff([point.value for point in points])
+    moves = abs(np.diff(states, axis=0))
+    widths = np.diff([point.value for point in points])
     jumps = (moves > 0.05 * abs(states).max(axis=0) + 1e-9).any(axis=1) & (
         widths < 1e-5 * widths.sum()
     )
@@ -218,7 +223,8 @@ def critical(
     Raises:
         ValueError: If the equilibrium is lost within the range.
     """
-    family, (low, high) = Family.of(model, [name]), _read_range(limits)
+    family = Family.of(model, [name])
+    low, high = _read_range(limits)
     if (known := on_host((family.arrays, at))) is None:
         raise TypeError(
             "critical can't run under jit or vmap, or in a profile, as the number of its values "
@@ -243,13 +249,15 @@ def _result(
     limits: tuple[float, float],
     begins_stable: bool,
 ) -> Critical:
-    ends, slack = [limits[0], *(point.value for point in changes), limits[1]], 1e-9 * np.ptp(limits)
+    ends = [limits[0], *(point.value for point in changes), limits[1]]
+    slack = 1e-9 * np.ptp(limits)
     # A root that is on the axis at an end of the range changes nothing within it.
     stable = [pair for pair in list(pairwise(ends))[not begins_stable :: 2] if np.ptp(pair) > slack]
     inside = [point for point in changes if limits[0] + slack < point.value < limits[1] - slack]
     pairs = [(point.value, abs(point.roots[0].imag)) for point in inside]
     if any(map(is_traced, family.arrays)):
-        moving, dtype = compiled(_moving_crossing, family.free), float_dtype()
+        moving = compiled(_moving_crossing, family.free)
+        dtype = float_dtype()
         pairs = [
             moving(family.arrays, np.asarray(p.value, dtype), p.rest.state, p.roots[0], p.rates[0])
             for p in inside

@@ -18,7 +18,8 @@ from .._solver.precision import warn_of_default_float32
 from ._alerts import raise_if, warn_if
 from ._steady import Assumptions, Linear, Steady
 
-_MOST_ITERATIONS, _MOST_HALVINGS = 200, 30
+_MOST_ITERATIONS = 200
+_MOST_HALVINGS = 30
 NO_EQUILIBRIUM = (
     "Found no equilibrium near the guess, which by default is the initial state. Give a better "
     "guess, such as the end or the mean of a long solve. If the state drifts or rotates for good, "

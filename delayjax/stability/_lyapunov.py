@@ -46,9 +46,12 @@ from .._solver.rollout.loop import State
 from .._solver.scheme import Setup
 from ._alerts import raise_if
 
-_BATCHES, _TRANSIENT = 32, 3
+_BATCHES = 32
+_TRANSIENT = 3
 """The horizon is cut into batches, of which the first few are left out."""
-_RING, _POINTS, _FEWEST_STEPS_IN_NORM = 256, 24, 4
+_RING = 256
+_POINTS = 24
+_FEWEST_STEPS_IN_NORM = 4
 _MOST_GROWTH = 4
 """In a leg, as a logarithm. Tangents that part by more would lose the weaker ones' digits."""
 
@@ -110,7 +113,8 @@ def _reach(setup: Setup, tape: Tape) -> Array:
 
 def _as_functions(setup: Setup, ring: Buffer, tape: Tape, tangents: Array) -> Array:
     """Each tangent's change of the state, at times over the longest delay."""
-    steps, span = tape.steps, _reach(setup, tape)
+    steps = tape.steps
+    span = _reach(setup, tape)
     earlier, now = read_times(
         ring, jnp.stack([jnp.maximum(steps - _FEWEST_STEPS_IN_NORM, 1), steps]), END
     )
@@ -128,11 +132,13 @@ def _as_functions(setup: Setup, ring: Buffer, tape: Tape, tangents: Array) -> Ar
 
 def _orthonormal(functions: Array, tangents: Array) -> tuple[Array, Array]:
     """By Gram and Schmidt's method; and the logarithm of each one's length before."""
-    done, lengths = [], []
+    done = []
+    lengths = []
     for function, tangent in zip(functions, tangents, strict=True):
         for unit, unit_tangent in done:
             share = jnp.sum(function * unit)
-            function, tangent = function - share * unit, tangent - share * unit_tangent
+            function = function - share * unit
+            tangent = tangent - share * unit_tangent
         lengths.append(jnp.sqrt(jnp.sum(function**2)))
         done.append((function / lengths[-1], jnp.nan_to_num(tangent / lengths[-1])))
     return jnp.stack([tangent for _, tangent in done]), jnp.log(jnp.stack(lengths))
@@ -140,14 +146,17 @@ def _orthonormal(functions: Array, tangents: Array) -> tuple[Array, Array]:
 
 def _random_tangents(setup: Setup, shape: tuple[int, ...]) -> np.ndarray:
     """Functions that are constant over each step. The equation soon smooths them."""
-    tangents, size = np.zeros(shape, float_dtype()), setup.problem.initial.size
+    tangents = np.zeros(shape, float_dtype())
+    size = setup.problem.initial.size
     tangents[..., 2 : 2 + size] = np.random.default_rng(0).normal(size=(*shape[:2], size))
     return tangents
 
 
 def _steered_by(rolled: Setup, run: Run, tangent: Array) -> Run:
     """The run with this as its error-control tangent, so that the steps resolve it."""
-    (tables, progress), size, problem = run.state, rolled.state_size, rolled.problem
+    tables, progress = run.state
+    size = rolled.state_size
+    problem = rolled.problem
     rows = jnp.arange(len(tables.buffer), dtype=jnp.int32)
     ring = read_segments(rolled, tables.buffer, rows)
     scale = jnp.max(jnp.abs(progress.pending.segment.x0[:size])) + problem.atol / problem.rtol
@@ -159,9 +168,11 @@ def _steered_by(rolled: Setup, run: Run, tangent: Array) -> Run:
 
 
 def _leg(setup: Setup, rolled: Setup, before: _Carry) -> _Carry:
-    problem, began = setup.problem, before.run.state.progress.t
+    problem = setup.problem
+    began = before.run.state.progress.t
     batch = (problem.end - problem.start) / _BATCHES
-    last_row, until = before.run.steps + before.leg_steps, began + batch / 4
+    last_row = before.run.steps + before.leg_steps
+    until = began + batch / 4
     run = take_leg(rolled, before.run, lambda at: (at.row <= last_row) & (at.t < until))
     tape = run.tape(rolled)
     ring, tangents = _carried(setup, tape, before.run.steps, before.tangents)
@@ -169,7 +180,8 @@ def _leg(setup: Setup, rolled: Setup, before: _Carry) -> _Carry:
     # The tangents begin once the model's own history is out of reach.
     now = run.state.progress.t
     wait = jnp.maximum(jnp.max(problem.all_delays, initial=0), batch / 2)
-    ready, smoothed = now > problem.start + wait, now > problem.start + 4 * wait
+    ready = now > problem.start + wait
+    smoothed = now > problem.start + 4 * wait
     tangents = jnp.where(before.seeded, tangents, _random_tangents(setup, tangents.shape))
     tangents, growth = _orthonormal(_as_functions(setup, ring, tape, tangents), tangents)
     swing = jnp.where(before.seeded, jnp.maximum(jnp.ptp(growth), jnp.max(jnp.abs(growth)) / 2), 0)
@@ -189,8 +201,10 @@ def _leg(setup: Setup, rolled: Setup, before: _Carry) -> _Carry:
 
 
 def _estimate(end: _Carry, setup: Setup) -> Lyapunov:
-    growths, durations = end.growths[_TRANSIENT:], end.durations[_TRANSIENT:, None]
-    total, batches = durations.sum(), jnp.sum(durations > 0).astype(growths.dtype)
+    growths = end.growths[_TRANSIENT:]
+    durations = end.durations[_TRANSIENT:, None]
+    total = durations.sum()
+    batches = jnp.sum(durations > 0).astype(growths.dtype)
     exponents = growths.sum(axis=0) / total
     spread = jnp.sum((growths - durations * exponents[None]) ** 2, axis=0) * batches / (batches - 1)
     # The solver's own error remains even where the batches agree.
@@ -279,11 +293,10 @@ def lyapunov(
     if span.ndim or ((known := known_value(span)) is not None and not 0 < known < np.inf):
         raise ValueError(f"horizon must be a positive number, got {horizon!r}.")
     if float_dtype() == np.float64:
-        rtol, atol = 1e-6 if rtol is None else rtol, 1e-8 if atol is None else atol
-    (options, *tolerances), (skeleton, arrays) = (
-        read_options(rtol, atol, None, None, method),
-        split_arrays(model),
-    )
+        rtol = 1e-6 if rtol is None else rtol
+        atol = 1e-8 if atol is None else atol
+    options, *tolerances = read_options(rtol, atol, None, None, method)
+    skeleton, arrays = split_arrays(model)
     request = Request(_Exponents(whole_number("count", count)), skeleton, options)
     found = run(request, arrays, span, *tolerances, throw=True).results
     too_short = (

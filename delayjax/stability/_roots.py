@@ -40,7 +40,8 @@ INCOMPLETE = (
 
 def spectrum_on_host(count: int, linear: Linear) -> Spectrum:
     """For a `Linear` with any batch axes, which are shared among the cores."""
-    batch, (n, reads) = linear.present.shape[:-2], linear.past.shape[-2:]
+    batch = linear.present.shape[:-2]
+    n, reads = linear.past.shape[-2:]
     total = int(np.prod(batch))
     shapes = (n, n), (n, reads), (reads,)
     flat = [
@@ -63,7 +64,8 @@ def spectrum_on_host(count: int, linear: Linear) -> Spectrum:
 
 
 def _characteristic(linear: Linear, root: Array) -> Complex[Array, "n n"]:
-    present, past = linear.present.astype(root.dtype), linear.past.astype(root.dtype)
+    present = linear.present.astype(root.dtype)
+    past = linear.past.astype(root.dtype)
     delayed = past * jnp.exp(-root * linear.delays.astype(root.dtype))[None]
     matrix = root * jnp.eye(len(present), dtype=root.dtype) - present
     return matrix.at[:, linear.columns].add(-delayed)
@@ -78,9 +80,11 @@ def _root_tangent(linear: Linear, tangent: Linear, root: Array) -> Array:
     regular = (values > jnp.finfo(values.dtype).eps ** 0.75 * values[0]).at[-1].set(False)
     scales = jnp.where(regular, 1 / jnp.where(regular, values, 1), 0).astype(root.dtype)
     inverse = (right.conj().T * scales[None]) @ left.conj().T
-    u, v = left[:, -1].conj(), right[-1].conj()
+    u = left[:, -1].conj()
+    v = right[-1].conj()
     for _ in range(2):
-        u, v = u - u @ matrix @ inverse, v - inverse @ (matrix @ v)
+        u = u - u @ matrix @ inverse
+        v = v - inverse @ (matrix @ v)
     by_parameters = jax.jvp(lambda linear: _characteristic(linear, root), (linear,), (tangent,))[1]
     by_root = jax.jvp(partial(_characteristic, linear), (root,), (jnp.ones_like(root),))[1]
     rate = jnp.where(finite, u @ by_root @ v, 1)
@@ -94,7 +98,8 @@ root_tangents = jax.jit(jax.vmap(_root_tangent, (None, None, 0)))
 def _spectrum(count: int, linear: Linear) -> Spectrum:
     if (known := on_host(linear)) is not None:
         return jax.tree.map(jnp.asarray, spectrum_on_host(count, known))
-    dtype, flag = jnp.result_type(linear.present.dtype, 1j), jax.ShapeDtypeStruct((), bool)
+    dtype = jnp.result_type(linear.present.dtype, 1j)
+    flag = jax.ShapeDtypeStruct((), bool)
     shapes = Spectrum(jax.ShapeDtypeStruct((count,), dtype), flag, flag)  # pyright: ignore[reportArgumentType]
     search = partial(spectrum_on_host, count)
     return jax.pure_callback(search, shapes, linear, vmap_method="broadcast_all")

@@ -12,8 +12,11 @@ from jaxtyping import Bool, Complex
 
 from ._collocation import Bounds, Equations, is_within, polynomials_for, reach_of
 
-_MOST_POLYNOMIALS, _LARGEST_MATRIX = 48, 6000
-_TILE_WIDTH, _TILE_HEIGHT, _MOST_TILES = 7.31, 37.7, 300
+_MOST_POLYNOMIALS = 48
+_LARGEST_MATRIX = 6000
+_TILE_WIDTH = 7.31
+_TILE_HEIGHT = 37.7
+_MOST_TILES = 300
 """In units of one over the longest delay. Odd sizes keep round roots off the borders."""
 _FARTHEST_LEFT = 60
 """Further left, a root would need a coupling far below round-off."""
@@ -39,11 +42,10 @@ def _rightmost(roots: np.ndarray, count: int) -> np.ndarray:
 
 def _by_one_matrix(own: Equations, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Estimates of one root more than `count`, and whether the first `count` are certain."""
-    right, longest = Bounds.of(own).right(), own.longest
-    found, certain = (
-        np.full((longest.size, count + 1), -np.inf, complex),
-        np.zeros(longest.size, bool),
-    )
+    right = Bounds.of(own).right()
+    longest = own.longest
+    found = np.full((longest.size, count + 1), -np.inf, complex)
+    certain = np.zeros(longest.size, bool)
 
     def needed(index: np.ndarray, left: np.ndarray) -> np.ndarray:
         height = Bounds.of(own.members(index)).height(left)
@@ -62,13 +64,15 @@ def _by_one_matrix(own: Equations, count: int) -> tuple[np.ndarray, np.ndarray]:
         left = found[index, count - 1].real
         wanted = needed(index, np.nan_to_num(left, neginf=0))
         wanted = np.where(np.isfinite(left), wanted, size + 8)
-        certain[index], sizes[index] = wanted <= size, wanted
+        certain[index] = wanted <= size
+        sizes[index] = wanted
     return found, certain
 
 
 def _in_tile(own: Equations, left: float, level: int) -> np.ndarray:
     """The roots in one tile and in its mirror image. Level 0 straddles the real axis."""
-    width, height = _TILE_WIDTH / own.longest[0], _TILE_HEIGHT / own.longest[0]
+    width = _TILE_WIDTH / own.longest[0]
+    height = _TILE_HEIGHT / own.longest[0]
     centre = left + width / 2 + (1j * level * height if level else 0)
     size = polynomials_for(np.array((_TILE_WIDTH + _TILE_HEIGHT) / 2 + 3))
     near = own.shifted(centre).eigenvalues(int(size))[0]
@@ -78,22 +82,25 @@ def _in_tile(own: Equations, left: float, level: int) -> np.ndarray:
 
 def _by_tiles(own: Equations, count: int) -> tuple[np.ndarray, bool]:
     """For one equation: column by column from the right, each as high as roots can matter."""
-    bounds, longest, tiles = Bounds.of(own), own.longest[0], 0
-    found, left = (
-        np.full((1, count + 1), -np.inf, complex),
-        float(bounds.right()[0]) + 0.37 / longest,
-    )
+    bounds = Bounds.of(own)
+    longest = own.longest[0]
+    tiles = 0
+    found = np.full((1, count + 1), -np.inf, complex)
+    left = float(bounds.right()[0]) + 0.37 / longest
     poles = np.linalg.eigvals(own.present[0]).real
     while left > max(found[0, count - 1].real, -_FARTHEST_LEFT / longest):
         left -= _TILE_WIDTH / longest
-        level, line, height = 0, np.inf, np.inf
+        level = 0
+        line = np.inf
+        height = np.inf
         while tiles < _MOST_TILES:
             if line != (line := max(left, found[0, count - 1].real - 1e-6 / longest)):
                 height = bounds.tight_height(line)
             if height < 0 or (level - 0.5) * _TILE_HEIGHT / longest > height:
                 break
             found = _rightmost(np.append(found, _in_tile(own, left, level))[None], count + 1)
-            level, tiles = level + 1, tiles + 1
+            level = level + 1
+            tiles = tiles + 1
         if tiles >= _MOST_TILES:
             return found[0], False
         # Far to the right the delayed terms vanish, and roots lie only at the present's own.
@@ -105,7 +112,8 @@ def _by_tiles(own: Equations, count: int) -> tuple[np.ndarray, bool]:
 def _estimates(own: Equations, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Polished. Members whose delays have no effect are ordinary differential equations."""
     found = _rightmost(np.linalg.eigvals(own.present).astype(complex), count + 1)
-    complete, delayed = np.ones(len(found), bool), np.flatnonzero(own.longest > 0)
+    complete = np.ones(len(found), bool)
+    delayed = np.flatnonzero(own.longest > 0)
     if not delayed.size:
         return found, complete
     if 8 * np.unique(own.columns).size > _LARGEST_MATRIX:
@@ -135,7 +143,8 @@ def spectrum(equations: Equations, count: int) -> Spectrum:
         np.where(equations.delays < 0, np.nan, equations.delays),
     )
     valid = np.all([np.isfinite(part).reshape(len(part), -1).all(axis=1) for part in parts], axis=0)
-    found, complete = np.full((valid.size, count + 1), np.nan, complex), np.ones(valid.size, bool)
+    found = np.full((valid.size, count + 1), np.nan, complex)
+    complete = np.ones(valid.size, bool)
     with np.errstate(all="ignore"):
         if valid.any():
             own = equations.members(np.flatnonzero(valid)).simplified()

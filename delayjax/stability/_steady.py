@@ -59,16 +59,20 @@ class Steady(NamedTuple):
 
     @property
     def columns(self) -> Int[Array, " reads"]:
-        system, problem = self.flat.system, self.flat.problem
+        system = self.flat.system
+        problem = self.flat.problem
         own = np.tile(np.arange(problem.initial.size, dtype=np.int32), len(system.delay_positions))
         if system.edges is None:
             return jnp.asarray(own)
         return jnp.append(own, jnp.asarray(system.edges.columns)[problem.edge_sources])
 
     def context(self, reads: Float[Array, " reads"]) -> FlatContext:
-        system, problem = self.flat.system, self.flat.problem
-        shape, events = (len(system.delay_positions), problem.initial.size), system.events
-        lagged, rest = reads[: shape[0] * shape[1]].reshape(shape), reads[shape[0] * shape[1] :]
+        system = self.flat.system
+        problem = self.flat.problem
+        shape = len(system.delay_positions), problem.initial.size
+        events = system.events
+        lagged = reads[: shape[0] * shape[1]].reshape(shape)
+        rest = reads[shape[0] * shape[1] :]
         return FlatContext(
             lagged=lagged,
             lagged_slope=jnp.zeros_like(lagged),
@@ -101,7 +105,8 @@ class Steady(NamedTuple):
 
     def delays(self, x: Array) -> Float[Array, " reads"]:
         """One that depends on the state counts with its value at `x`, where x' is 0."""
-        system, problem = self.flat.system, self.flat.problem
+        system = self.flat.system
+        problem = self.flat.problem
         delays = problem.delays
         if system.varying_delays:
             present = self.context(x[self.columns]).present
@@ -130,14 +135,14 @@ class Steady(NamedTuple):
         return jnp.any(jnp.abs(gaps) <= 8 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x)))
 
     def assumptions(self) -> Assumptions:
-        system, problem = self.flat.system, self.flat.problem
-        x, switches = problem.initial, problem.switch_times.size
+        system = self.flat.system
+        problem = self.flat.problem
+        x = problem.initial
+        switches = problem.switch_times.size
 
         def at_time(t: Array) -> Array:
-            slope, present = (
-                self._slope(t, x, x[self.columns]),
-                self.context(x[self.columns]).present,
-            )
+            slope = self._slope(t, x, x[self.columns])
+            present = self.context(x[self.columns]).present
             varying = system.varying_delays
             return jnp.append(slope, varying(problem.params, t, x, present)) if varying else slope
 

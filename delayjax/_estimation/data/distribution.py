@@ -119,13 +119,15 @@ def _column_norms(noise: Noise) -> tuple[Array, Array]:
         [np.full(source.variance.size, noise._is_separate(k)) for k, source in enumerate(sources)]
     )
     norms = jnp.zeros(separate.size, noise.mean.dtype)
-    diagonal, first = jnp.zeros(noise.mean.size, norms.dtype), 0
+    diagonal = jnp.zeros(noise.mean.size, norms.dtype)
+    first = 0
     for k, source in enumerate(sources):
         own = jnp.zeros_like(norms).at[first : first + source.variance.size].set(1)
         first += source.variance.size
         if noise._is_separate(k):
             loaded = _load(noise, own)
-            diagonal, norms = diagonal + loaded**2, norms + own * _project(noise, loaded)
+            diagonal = diagonal + loaded**2
+            norms = norms + own * _project(noise, loaded)
 
     def of_column(index: Array) -> tuple[Array, Array]:
         column = _load(noise, jax.nn.one_hot(index, separate.size, dtype=norms.dtype))
@@ -190,7 +192,8 @@ def square_root(covariance: Float[Array, "values values"]) -> Float[Array, "valu
     eps = float(jnp.finfo(values.dtype).eps)
     if (known := on_host((covariance, values))) is not None:
         matrix, spectrum = known
-        lowest, highest = spectrum[0], spectrum[-1]
+        lowest = spectrum[0]
+        highest = spectrum[-1]
         if not np.isfinite(matrix).all():
             raise ValueError("The covariance holds NaN or infinity.")
         if abs(matrix - matrix.T).max() > eps**0.5 * abs(matrix).max():

@@ -71,7 +71,8 @@ def _shaped_like(ys: Array, given: Array, name: str) -> Array:
 def _broadcast_sigma(sigma: Array, ys: Array) -> Array:
     """`sigma` with the shape of `ys`."""
     sigma = _shaped_like(ys, sigma, "sigma")
-    spread, values = known_value(sigma), known_value(ys)
+    spread = known_value(sigma)
+    values = known_value(ys)
     if spread is not None and values is not None:
         for at in np.argwhere(~np.isnan(values) & ~((spread > 0) & np.isfinite(spread)))[:1]:
             raise ValueError(
@@ -227,7 +228,8 @@ class Data(Plain):
         parts = [Data(*entry) for entry in entries]
         if len({part.sigma is None for part in parts}) > 1:
             raise ValueError("Some outputs have a sigma and some don't. Give it for all or none.")
-        ts, stops = jnp.concatenate([p.ts for p in parts]), np.cumsum([p.ts.size for p in parts])
+        ts = jnp.concatenate([p.ts for p in parts])
+        stops = np.cumsum([p.ts.size for p in parts])
 
         def joined(field: str) -> Outputs:
             own = [getattr(part, field) for part in parts]

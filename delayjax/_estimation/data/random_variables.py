@@ -31,7 +31,8 @@ def _arrays(size: Size, **parameters: ArrayLike) -> list[Array]:
 
 
 def _require(rule: str, broken: Array, values: Array) -> None:
-    known, shown = known_value(broken), known_value(values)
+    known = known_value(broken)
+    shown = known_value(values)
     if known is not None and shown is not None and known.any():
         raise ValueError(f"{rule}, got {shown[known].ravel()[0]:g}.")
 
@@ -69,8 +70,10 @@ def beta(a: ArrayLike, b: ArrayLike, size: Size = None) -> Noise:
     """Independent beta variables on [0, 1], whose mean is a / (a + b)."""
     a, b = _arrays(size, a=a, b=b)
     _require("A beta variable's a and b must be positive", ~((a > 0) & (b > 0)), jnp.minimum(a, b))
-    total, mean = a + b, a / (a + b)
-    variance, tilt = mean * (1 - mean) / (total + 1), 1 - 2 * mean
+    total = a + b
+    mean = a / (a + b)
+    variance = mean * (1 - mean) / (total + 1)
+    tilt = 1 - 2 * mean
     third = 2 * tilt * variance / (total + 2)
     fourth = 3 * (tilt * third + mean * (1 - mean) * variance) / (total + 3)
     return from_source(mean, Source(variance, third, fourth, (a, b), _draw_beta))

@@ -56,7 +56,8 @@ class Samples(NamedTuple):
 
     def padded(self, length: int) -> "Samples":
         """These samples, followed by missing ones at the last time."""
-        xp, extra = array_module(self), length - len(self.ts)
+        xp = array_module(self)
+        extra = length - len(self.ts)
 
         def extend(values: Array) -> Array:
             return xp.pad(values, ((0, extra), (0, 0)), constant_values=np.nan)

@@ -74,7 +74,8 @@ def _write_map(step: mixes._Map) -> dict[str, Any]:
 
 def _read_map(section: Section) -> mixes._Map:
     operand = jnp.asarray(section.get("operand", np.ndarray)) if section.has("operand") else None
-    function, setting = _MAPS[section.choice("operation", _MAPS)], section.get("setting")
+    function = _MAPS[section.choice("operation", _MAPS)]
+    setting = section.get("setting")
     return mixes._Map(function, operand, read_value(setting), section.get("spreads", bool))
 
 
@@ -109,12 +110,14 @@ def _read_noise(section: Section, shape: tuple[int, ...]) -> Noise:
 
 def _read_distribution(section: Section, data: Data) -> Distribution:
     kind = section.choice("type", ("replicates", "noise", "moments"))
-    times, outputs = data.ts.size, data._layout().size
+    times = data.ts.size
+    outputs = data._layout().size
     if kind == "replicates":
         return of_replicates(section.array("deviations", None, times * outputs))
     noise = _read_noise(section, (times, outputs))
     target = section.array("target", sum(source.variance.size for source in noise._sources))
-    trace, rest = jnp.asarray(section.array("trace")), jnp.asarray(section.array("rest"))
+    trace = jnp.asarray(section.array("trace"))
+    rest = jnp.asarray(section.array("rest"))
     return _Mixed(trace, jnp.asarray(target), rest, noise, stated=kind == "moments")
 
 

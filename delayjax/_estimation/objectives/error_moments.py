@@ -46,7 +46,8 @@ class ErrorMoments(SumOfSquares):
         return jnp.stack([samples.moments.trace, samples.moments.rest])
 
     def _floors(self, samples: Samples, rtol: ArrayLike) -> Array:
-        noise, moments = solver_noise(samples, rtol), samples.moments
+        noise = solver_noise(samples, rtol)
+        moments = samples.moments
         of_mean = jnp.sum(noise**2)
         # At the least variance 2 L'r nearly cancels the target, and keeps an error relative to it.
         cancelled = (SOLVER_NOISE * rtol) ** 2 * moments.target @ moments.target
@@ -74,7 +75,8 @@ class _OnBudget:
     costs: CostFunction
 
     def __call__(self, inputs: _BlendArgs, x: Array) -> Point:
-        parts, blend = self.costs(inputs.args, x), inputs.blend
+        parts = self.costs(inputs.args, x)
+        blend = inputs.blend
         return blended(parts, blend._replace(budget=with_value(parts.cost[0], blend.budget)))
 
 

@@ -95,7 +95,8 @@ class ExperimentCost:
         return self._objective._costs(ys, self.experiment.samples)
 
     def _flat_model(self, x: Array) -> FlatModel:
-        model, samples = self.group.free.model(self.experiment.arrays, x), self.experiment.samples
+        model = self.group.free.model(self.experiment.arrays, x)
+        samples = self.experiment.samples
         flat = flatten_model(model, samples.ts, self.args.rtol, self.args.atol)
         if flat.outputs.complex_leaves:
             raise TypeError(f"The model's output is complex. {REAL_MEASUREMENTS}")
@@ -125,13 +126,16 @@ class ExperimentCost:
 
     def inspect(self, x: Array) -> Inspection:
         """The parts of the cost and of its gradient."""
-        (ys, tangents, _), samples = self._linearise(x, "autodiff"), self.experiment.samples
+        ys, tangents, _ = self._linearise(x, "autodiff")
+        samples = self.experiment.samples
         slopes = jnp.moveaxis(jax.vmap(columns)(tangents), 0, -1)
         return Inspection(ys, self._objective._value_costs(ys, samples), slopes)
 
     def _adjoint_gradients(self, x: Array) -> _Gradients:
-        family, objective = Family(self._flat_model, x), self._objective
-        samples, unflatten = self.experiment.samples, family.outputs.unflatten
+        family = Family(self._flat_model, x)
+        objective = self._objective
+        samples = self.experiment.samples
+        unflatten = family.outputs.unflatten
 
         def by_outputs(ys: Array, loss: _AdjointLoss) -> Array:
             def cost(ys: Array) -> Array:
@@ -172,15 +176,14 @@ class ExperimentCost:
         ys, gradients, outcome = self._gradients(x, method)
         if self.noise.size:
             gradients = jnp.hstack([gradients, self._noise_gradients(ys)])
-        costs, aux = (
-            self._costs(ys),
-            diagnostics(self._objective, ys, outcome, self.experiment.samples),
-        )
+        costs = self._costs(ys)
+        aux = diagnostics(self._objective, ys, outcome, self.experiment.samples)
         return Point(costs, gradients, None, jnp.zeros_like(costs), aux)
 
     def second_order_point(self, x: Array, method: GradientMethod) -> Point:
         """The same with curvatures, which take the whole Jacobian of the outputs."""
-        outputs, samples = self._linearise(x, method), self.experiment.samples
+        outputs = self._linearise(x, method)
+        samples = self.experiment.samples
         rtol = strictest(self.args.rtol)
         # As one CPU kernel, these many small operations compile and run much faster.
         return fused(lambda: second_order_point(self._objective, outputs, samples, rtol))
@@ -203,7 +206,8 @@ class CostFunction:
         self, function: Callable[[ExperimentCost, Array], Result], args: Args, x: Array
     ) -> list[Result]:
         """`function(experiment, its model's part of x)` for each one, stacked within each group."""
-        results, noise = [], self.parameters.noise_values(x)
+        results = []
+        noise = self.parameters.noise_values(x)
         for group, stacked in zip(self.groups, args.groups, strict=True):
 
             def of_member(member: tuple["Experiment", Array], group: "Group" = group) -> Result:
@@ -256,7 +260,8 @@ class CostFunction:
             return _sum_points(each, index, size)
         curvature = each.curvature[np.argsort(order)].swapaxes(0, 1)
         is_shared = self.parameters.is_shared[index[0]]
-        shared, own = np.flatnonzero(is_shared), np.flatnonzero(~is_shared)
+        shared = np.flatnonzero(is_shared)
+        own = np.flatnonzero(~is_shared)
         arrow = Arrow(
             self.blocks,
             curvature[..., shared[:, None], shared].sum(axis=1),
@@ -283,7 +288,8 @@ def _sum_points(each: Point, index: np.ndarray, size: int) -> Point:
     """The sum of the experiments' points, whose derivatives belong at `index` in the vector."""
     if len(index) == 1:
         return jax.tree.map(lambda part: part[0], each)
-    costs, dtype = each.cost.shape[1], each.cost.dtype
+    costs = each.cost.shape[1]
+    dtype = each.cost.dtype
     gradient = jnp.zeros((costs, size), dtype).at[:, index].add(each.gradient.swapaxes(0, 1))
     curvature = each.curvature
     if curvature is not None:

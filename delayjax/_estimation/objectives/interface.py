@@ -149,7 +149,8 @@ class BandEdges(NamedTuple):
     @staticmethod
     def symmetric(prediction: Prediction, noise_reach: np.ndarray | float) -> "BandEdges":
         """For noise that would, by itself, reach this far to each side."""
-        ys, narrow = prediction.ys, prediction.quantile * prediction.stderr
+        ys = prediction.ys
+        narrow = prediction.quantile * prediction.stderr
         wide = np.hypot(narrow, noise_reach)
         return BandEdges(ys - narrow, ys + narrow, ys - wide, ys + wide)
 

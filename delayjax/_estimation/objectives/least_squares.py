@@ -75,7 +75,8 @@ class _ResampledErrors(Sampler):
 
     def deviation(self, key: Array) -> Array:
         # `randint` takes three times as long to compile.
-        counts, shares = self.pool.counts[None], jax.random.uniform(key, self.scale.shape)
+        counts = self.pool.counts[None]
+        shares = jax.random.uniform(key, self.scale.shape)
         rows = jnp.minimum((shares * counts.astype(shares.dtype)).astype(counts.dtype), counts - 1)
         return (jnp.take_along_axis(self.pool.values, rows, axis=0) * self.scale).ravel()
 
@@ -154,7 +155,8 @@ class LeastSquares(SumOfSquares):
         if self.loss is None:
             return None
         weights = self._weights(samples).ravel()
-        r, ones = weights * samples.residuals(ys).ravel(), jnp.ones_like(weights)
+        r = weights * samples.residuals(ys).ravel()
+        ones = jnp.ones_like(weights)
 
         def influence(r: Array) -> tuple[Array, Array]:
             damped, slope = jax.jvp(self._damped, (r,), (ones,))
@@ -170,7 +172,8 @@ class LeastSquares(SumOfSquares):
     def _covariance_scale(self, optimum: Optimum) -> CovarianceScale:
         if self._noise_is_known(optimum):
             return CovarianceScale.known(1, optimum)
-        xp, freedom = array_module(optimum.point), optimum.degrees_of_freedom
+        xp = array_module(optimum.point)
+        freedom = optimum.degrees_of_freedom
         divisor = xp.where(freedom > 0, freedom, np.nan)
         if self.loss is None:
             return CovarianceScale(optimum.cost / divisor, optimum.cost / divisor, freedom)
@@ -190,7 +193,8 @@ class LeastSquares(SumOfSquares):
         return float(0.01 * signal / noise) if 0 < noise < 1e-4 * signal else 1.0
 
     def _band(self, optimum: Optimum, samples: Samples, prediction: Prediction) -> BandEdges:
-        ys, sd = prediction.ys, float(self._covariance_scale(optimum).cost_rise) ** 0.5
+        ys = prediction.ys
+        sd = float(self._covariance_scale(optimum).cost_rise) ** 0.5
         noise = sd * (np.abs(ys) if self.relative else np.ones_like(ys))
         if samples.sigma is not None:
             # A new time has no sigma of its own, so it gets its output's root mean square.
@@ -248,7 +252,8 @@ class LeastSquares(SumOfSquares):
         """That of normal errors, with the most likely noise level if there is no sigma."""
         if self.loss is not None:
             return super()._log_likelihood(optimum)
-        xp, count = array_module(optimum.point), optimum.aux.measurements
+        xp = array_module(optimum.point)
+        count = optimum.aux.measurements
         with np.errstate(divide="ignore", invalid="ignore"):
             misfit = (
                 optimum.cost if optimum.has_sigma else count * (xp.log(optimum.cost / count) + 1)
@@ -258,7 +263,8 @@ class LeastSquares(SumOfSquares):
 
     def _log_scales(self, data: Data, batch_axes: int) -> Array | float:
         """The sum of the logarithms of what the residuals are divided by."""
-        xp, total = array_module(data), 0.0
+        xp = array_module(data)
+        total = 0.0
         scales = jax.tree.leaves(data.ys if self.relative else data.sigma)
         for ys, scale in zip(jax.tree.leaves(data.ys), scales, strict=False):
             logs = xp.log(xp.where(xp.isnan(ys), 1, abs(scale)))

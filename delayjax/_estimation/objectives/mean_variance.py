@@ -37,5 +37,6 @@ class MeanVariance(ErrorMoments):
         return minimum._replace(best=differentiable_blend(problem, minimum, self._blend()))
 
     def _report_lines(self, optimum: Optimum) -> list[str]:
-        cost, gamma = number(optimum.cost), number(np.asarray(self.gamma))
+        cost = number(optimum.cost)
+        gamma = number(np.asarray(self.gamma))
         return [f"Cost {cost} at gamma = {gamma}; refit() gives the spread"]

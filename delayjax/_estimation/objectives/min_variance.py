@@ -44,7 +44,8 @@ class MinVariance(ErrorMoments):
         return Minimum(front.first_search, _with_variance_as_cost(best), constraint=blend)
 
     def _differentiable(self, problem: "FitProblem", minimum: Minimum) -> Minimum:
-        blend, dtype = minimum.constraint, minimum.best.x.dtype
+        blend = minimum.constraint
+        dtype = minimum.best.x.dtype
         assert blend is not None
         # The budget is a multiple of the least mean, and so moves with that minimum.
         of_mean = minimum._replace(best=best_of(minimum.starts, problem.box))
@@ -61,12 +62,14 @@ class MinVariance(ErrorMoments):
         blend = optimum.constraint
         assert blend is not None
         verb = "binds" if blend.binds else "doesn't bind"
-        beta, budget = number(np.asarray(self.beta)), number(blend.budget)
+        beta = number(np.asarray(self.beta))
+        budget = number(blend.budget)
         return [f"At beta = {beta}, the budget of {budget} {verb}"]
 
 
 def _with_variance_as_cost(best: Descent) -> Descent:
     """The descent minimised an augmented Lagrangian, which means nothing to the user."""
-    xp, variance = array_module(best), two_costs(best.point).second
+    xp = array_module(best)
+    variance = two_costs(best.point).second
     cost = xp.where(xp.isfinite(best.point.cost), variance, np.inf)[()]
     return best._replace(point=best.point._replace(cost=cost))

@@ -83,7 +83,8 @@ def write_objective(
 
 
 def _construct(section: Section) -> Objective:
-    kind, arguments = _SAVED[section.choice("name", _SAVED)].kind, section.get("arguments", dict)
+    kind = _SAVED[section.choice("name", _SAVED)].kind
+    arguments = section.get("arguments", dict)
     for key in arguments:
         section.require_known(key, inspect.signature(kind.__init__).parameters, "argument")
     with section.constructing():
@@ -128,7 +129,8 @@ def check_costs(section: Section, objective: Objective, evaluation: Evaluation) 
     # Both come from the saved outputs, so only round-off can separate them.
     slack = float(np.finfo(float_dtype()).eps) ** 0.5
     if found.shape != saved.shape or not np.allclose(found, saved, slack, 0, equal_nan=True):
-        new, old = number(found.sum(), 9), number(saved.sum(), 9)
+        new = number(found.sum(), 9)
+        old = number(saved.sum(), 9)
         raise _wrong_objective(section, f"its cost at the fitted outputs is {new}, and not {old}")
 
 

@@ -12,7 +12,10 @@ if TYPE_CHECKING:
     from .interface import Objective
 
 # Where each field of `Aux` lies in `Point.aux`. A blend of two costs also writes the last two.
-OUTCOME, _MEASUREMENTS, _STATISTICS, _MOMENTS = slice(0, 7), 7, slice(8, 11), slice(11, 13)
+OUTCOME = slice(0, 7)
+_MEASUREMENTS = 7
+_STATISTICS = slice(8, 11)
+_MOMENTS = slice(11, 13)
 
 
 class Aux(NamedTuple):

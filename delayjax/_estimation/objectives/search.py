@@ -74,7 +74,8 @@ class _ByName:
 
 def with_blocks(problem: "FitProblem") -> "FitProblem":
     """The problem with an `Arrow` for its curvature, if that saves work."""
-    costs, parameters = problem.cost_function, problem.parameters
+    costs = problem.cost_function
+    parameters = problem.parameters
     has_curvature = problem.args.objective._has_curvature and costs.gradient != "adjoint"
     if not has_curvature or parameters.is_shared.all() or problem.start.size <= _MOST_DENSE:
         return problem
@@ -85,7 +86,8 @@ def _search(problem: "FitProblem", effort: Effort, blend: Blend | None) -> Desce
     def criterion(costs: CostFunction) -> Criterion:
         return costs if blend is None else Blended(costs)
 
-    extra, costs = () if blend is None else (blend,), problem.cost_function
+    extra = () if blend is None else (blend,)
+    costs = problem.cost_function
     if effort.starts > 1 and not problem.parameters.is_shared.all():
         return SearchByExperiment(problem, criterion, extra, effort).run()
     return search(criterion(costs), problem.args, problem.box, problem.start, effort, extra)
@@ -99,7 +101,8 @@ def _search_with_noise(problem: "FitProblem", effort: Effort) -> Descent:
     box = holding(problem.box, problem.start, problem.parameters.is_noise)
     held = _search(replace(problem, box=box), effort, None)
     minima = distinct_minima(held, box, min(_RELEASED, effort.starts))
-    xp, starts = array_module(held), np.arange(effort.starts)[:, None]
+    xp = array_module(held)
+    starts = np.arange(effort.starts)[:, None]
     chosen = ((starts == minima.descent[None]) & minima.found[None]).any(axis=1)
     limits = xp.where(chosen, effort.max_iterations, -1)
     ends = descend_from(problem.cost_function, problem.args, problem.box, held.x, limits)
@@ -110,10 +113,12 @@ def _search_with_noise(problem: "FitProblem", effort: Effort) -> Descent:
 
 
 def _train(problem: "FitProblem", settings: SearchSettings, blend: Blend | None) -> Minimum:
-    (effort, optimizer), costs = settings, replace(problem.cost_function, first_order=True)
+    effort, optimizer = settings
+    costs = replace(problem.cost_function, first_order=True)
     assert optimizer is not None
     criterion, extra = (costs, ()) if blend is None else (Blended(costs), (blend,))
-    trainer, args = Trainer(criterion, optimizer, _ByName(problem.parameters)), problem.args
+    trainer = Trainer(criterion, optimizer, _ByName(problem.parameters))
+    args = problem.args
     best, history = train(trainer, args, problem.box, problem.start, effort.max_iterations, extra)
     return Minimum(take_members(best, None), best, history)
 

@@ -74,7 +74,8 @@ class SearchByExperiment:
 
     def run(self) -> Descent:
         """As `multistart.search`: the ends of `effort.starts` descents, the user's own first."""
-        (costs, args, box, start), effort = self._inputs(), self.effort
+        costs, args, box, start = self._inputs()
+        effort = self.effort
         coupled = bool((self._shared & ~costs.parameters.is_noise).any())
         together = effort if coupled else effort._replace(starts=1)
         found = [search(self._joint, args, box, start, together, self.extra)]
@@ -103,7 +104,8 @@ class SearchByExperiment:
 
     def _from_candidates(self, joint: Descent) -> list[Descent]:
         """A quick round from each of the best ends that differ in their shared parameters."""
-        box, shared = self.problem.box, self._shared
+        box = self.problem.box
+        shared = self._shared
         part = Box(box.lower[shared], box.upper[shared], box.accuracy)
         minima = distinct_minima(joint._replace(x=joint.x[:, shared]), part, _CANDIDATES)
         quick = self.effort._replace(starts=max(self.effort.starts // 4, 2))
@@ -111,12 +113,14 @@ class SearchByExperiment:
 
     def _round(self, x: Float[Array, " p"], effort: Effort, rivals: int = _RIVALS) -> Descent:
         """Descents of all parameters: from each experiment's best, and from some second-best."""
-        (costs, args, box, _), index = self._inputs(), self.problem.parameters.index
+        costs, args, box, _ = self._inputs()
+        index = self.problem.parameters.index
         with progress("Experiments", len(index)) as done:
             groups = zip(costs.groups, args.groups, strict=True)
             own = _joined([self._search_group(*group, x, effort, done) for group in groups])
         own = take_members(own, np.argsort([k for group in costs.groups for k in group.members]))
-        xp, best = array_module(own), _replaced(x, index, own.x)
+        xp = array_module(own)
+        best = _replaced(x, index, own.x)
         closest = xp.argsort(own.excess)[:rivals]
         xs = xp.stack(
             [best, *(_replaced(best, xp.asarray(index)[k], own.second[k]) for k in closest)]
@@ -135,7 +139,8 @@ class SearchByExperiment:
         done: Callable[[int], object],
     ) -> _Own:
         costs, args, box, _ = self._inputs()
-        index, held = costs.parameters.index[list(group.members)], holding(box, x, self._shared)
+        index = costs.parameters.index[list(group.members)]
+        held = holding(box, x, self._shared)
         alone = replace(
             costs,
             parameters=costs.parameters.alone(group.free),
@@ -160,10 +165,12 @@ class SearchByExperiment:
 
 
 def _two_best(ends: Descent, box: Box) -> _Own:
-    xp, best = array_module(ends), best_of(ends, box)
+    xp = array_module(ends)
+    best = best_of(ends, box)
     other = (ends.stop == Stop.CONVERGED) & ~in_one_valley(ends.x, best.x, box)
     costs = xp.where(other, ends.point.cost, np.inf)
-    second, least = xp.argmin(costs), xp.where(other.any(), best.point.cost, 0)
+    second = xp.argmin(costs)
+    least = xp.where(other.any(), best.point.cost, 0)
     return _Own(best.x, best.iterations, ends.x[second], costs[second] - least)
 
 
@@ -174,7 +181,8 @@ def _improves(ends: Descent, before: Descent, box: Box) -> bool:
 
 def _lowest(ends: Descent, count: int) -> Descent:
     """The first descent and the lowest of the others, `count` in all. Repeats count as running."""
-    xp, cost = array_module(ends), ends.point.cost
+    xp = array_module(ends)
+    cost = ends.point.cost
     order = xp.argsort(xp.where(np.arange(cost.size) == 0, -np.inf, cost), stable=True)
     chosen = take_members(ends, order[np.minimum(np.arange(count), cost.size - 1)])
     return chosen._replace(stop=chosen.stop * (np.arange(count) < cost.size).astype("int32"))

@@ -70,7 +70,8 @@ def _iteration(
     measured: Layout, shared: _Shared, task: _Task, progress: _Progress, solved: Linearisation
 ) -> _Progress:
     """Score the trial point, and propose the next."""
-    (state, x, _), directions = progress, len(jax.tree.leaves(solved.tangents)[0])
+    state, x, _ = progress
+    directions = len(jax.tree.leaves(solved.tangents)[0])
     samples = shared.samples._replace(ys=task.measured.ys, censoring=task.measured.censoring)
     outputs = Layout.of(jax.tree.map(lambda leaf: leaf[0], solved.ys), "output")
     shared.objective._check_outputs(samples, measured, outputs)
@@ -108,7 +109,8 @@ def _optimiser_program(
         )
 
     def all_members() -> tuple[Array, Array, Array]:
-        (state, *_), until = plan.progress.unpack(progress), plan.tasks.unpack(tasks).until
+        state, *_ = plan.progress.unpack(progress)
+        until = plan.tasks.unpack(tasks).until
         due = (state.stop == Stop.RUNNING) & (state.iterations < until)
         moved = update_members(iterate, due, progress)
         _, trial, running = plan.progress.unpack(moved)
@@ -161,8 +163,10 @@ class Stepwise:
 
     @staticmethod
     def of(costs: "CostFunction", args: "Args") -> "Stepwise":
-        (group,), ((arrays, samples),) = costs.groups, take_members(args.groups, 0)
-        tolerances, shape = (args.rtol, args.atol), samples.measured.shape
+        (group,) = costs.groups
+        ((arrays, samples),) = take_members(args.groups, 0)
+        tolerances = args.rtol, args.atol
+        shape = samples.measured.shape
         program = ModelProgram(group.free, arrays, costs.options, tolerances, *shape)
         samples = samples.padded(program.times)
         samples = samples._replace(prepared=args.objective._prepared(samples))
@@ -178,7 +182,8 @@ class Stepwise:
         measured: Measured | None = None,
     ) -> Descent:
         """Continue each descent, with its own box; and with its own measurements, if given."""
-        count, rows = until.size, len(self.samples.ts)
+        count = until.size
+        rows = len(self.samples.ts)
 
         def padded(values: Array, blank: float) -> np.ndarray:
             extra = np.full((count, rows - values.shape[1], values.shape[2]), blank, values.dtype)
@@ -196,7 +201,8 @@ class Stepwise:
 
     def _advance_all(self, tasks: _Task, states: Descent, done: Callable[[int], object]) -> Descent:
         """Spare directions are held at zero, between the model's numbers and the objective's."""
-        fitted, size = sum(part.size for part in self.program.free.parts), states.x.shape[1]
+        fitted = sum(part.size for part in self.program.free.parts)
+        size = states.x.shape[1]
         spare = self.program.directions - fitted
         places = np.arange(size) + spare * (np.arange(size) >= fitted)
 
@@ -206,10 +212,8 @@ class Stepwise:
             return wide
 
         lower, upper = (widened(np.asarray(side), 0) for side in tasks.box[:2])
-        tasks, states = (
-            tasks._replace(box=Box(lower, upper, tasks.box.accuracy)),
-            _on_vectors(states, widened),
-        )
+        tasks = tasks._replace(box=Box(lower, upper, tasks.box.accuracy))
+        states = _on_vectors(states, widened)
         fresh = (states.iterations < 0) & (states.iterations < tasks.until)
         loop = _Loop.of(self, tasks, _Progress(states, states.x, fresh))
         loop.compile()
@@ -232,7 +236,8 @@ class _Loop(NamedTuple):
 
     @staticmethod
     def of(descents: Stepwise, tasks: _Task, progress: _Progress) -> "_Loop":
-        program, samples = descents.program, descents.samples._replace(ys=None, censoring=None)
+        program = descents.program
+        samples = descents.samples._replace(ys=None, censoring=None)
         common = _Shared(descents.objective, samples, descents.rtol)  # pyright: ignore[reportArgumentType]
         shared, structure = jax.tree.flatten(common)
         plan = _Plan(descents.layout, structure, Packing.of(tasks), Packing.of(progress))
@@ -250,7 +255,8 @@ class _Loop(NamedTuple):
 
     def compile(self) -> None:
         """The first time, compile the two programs side by side, by running them on no member."""
-        model, optimiser = cast(Program, self.solve.func), cast(Program, self.step.func)
+        model = cast(Program, self.solve.func)
+        optimiser = cast(Program, self.step.func)
         if model.has_run or optimiser.has_run:
             return
         tasks, progress, trials = self._rows(range(0))
@@ -261,7 +267,8 @@ class _Loop(NamedTuple):
 
     def run(self, part: range) -> np.ndarray:
         """The progress of these descents at their end."""
-        (tasks, progress, trials), running = self._rows(part), True
+        tasks, progress, trials = self._rows(part)
+        running = True
         while running:
             progress, trials, flags = self.step(tasks, progress, self.solve(trials, self.ts))
             running, spoiled = np.asarray(flags)

@@ -50,7 +50,8 @@ class SumOfSquares(Objective):
 
     def _quadratic_model(self, outputs: Linearisation, samples: Samples, rtol: ArrayLike) -> Point:
         residuals, push = jax.linearize(lambda ys: self._residuals(ys, samples), outputs.ys)
-        jacobians, floors = jax.vmap(push)(outputs.tangents), self._floors(samples, rtol)
+        jacobians = jax.vmap(push)(outputs.tangents)
+        floors = self._floors(samples, rtol)
         points = [
             least_squares_point(r, jacobian.T, floor, aux=jnp.zeros(0))
             for r, jacobian, floor in zip(residuals, jacobians, floors, strict=True)

@@ -53,7 +53,8 @@ def _averaged(signal: Signal, t: Array, reach: Array) -> Array:
     """A held signal's mean near `t`, which unlike its value has a slope by the signal's delay."""
     if signal.hold != "previous":
         return signal(t)
-    edges, values = signal._edges(), signal._pieces()[:, 0]
+    edges = signal._edges()
+    values = signal._pieces()[:, 0]
     starts = jnp.concatenate([edges[:1], edges])
     areas = jnp.diff(starts, prepend=starts[:1])[:, None] * jnp.roll(values, 1, axis=0)
     ends = t + jnp.stack([-reach, reach])
@@ -74,14 +75,16 @@ class _Point(NamedTuple):
     at: Points
 
     def context(self, model: Model, lagged: Array, slopes: Array) -> Context:
-        t, unflatten = jnp.asarray(self.at.ts), self.equation.states.unflatten
+        t = jnp.asarray(self.at.ts)
+        unflatten = self.equation.states.unflatten
         stage = jnp.sum(read_times(model, "switch_times") <= t, dtype=jnp.int32)
         inputs = input_values([_averaged(u, t, self.width / 8) for u in read_inputs(model)])
         return Context(unflatten(lagged), unflatten(slopes), stage, inputs)
 
     def delays(self, model: Model, state: Array) -> Float[Array, " delays"]:
         constants, functions, positions = read_delays(model)
-        ctx, x = self.context(model, state, state), self.equation.states.unflatten(state)
+        ctx = self.context(model, state, state)
+        x = self.equation.states.unflatten(state)
         varying = [jnp.asarray(delay(self.at.ts, x, ctx), float).reshape(1) for delay in functions]
         return jnp.concatenate([constants, *varying])[np.argsort(positions).astype(int)]
 
@@ -93,7 +96,8 @@ class _Point(NamedTuple):
         self, model: Model, delay: Array, element: Array, values: Array
     ) -> tuple[Array, Array]:
         """The state and its slope `delay` ago, from the `values` at the nodes of that `element`."""
-        states, position = self.equation.states, self.at.positions - delay / self.width
+        states = self.equation.states
+        position = self.at.positions - delay / self.width
         if self.equation.known_history:
             initial = states.flatten(setting(model, "initial_state"), "initial_state")
             is_first = self.at.known_past & (element == self.past)
@@ -111,7 +115,8 @@ class _Point(NamedTuple):
 
     def values(self, x: Array, values: Array, elements: Array) -> Array:
         """The defect and the outputs."""
-        equation, t = self.equation, jnp.asarray(self.at.ts)
+        equation = self.equation
+        t = jnp.asarray(self.at.ts)
         model = equation.free.model(self.arrays, x)
         state, slope = self.read(model, jnp.zeros_like(t), elements[0], values[0])
         past = jax.vmap(partial(self.read, model))(
@@ -130,11 +135,13 @@ class _Point(NamedTuple):
 def _linearise(
     equation: Equation, arrays: list, x: ArrayLike, nodes: ArrayLike, mesh: tuple, points: Points
 ) -> tuple[Array, ...]:
-    x, nodes = jnp.asarray(x), jnp.asarray(nodes)
+    x = jnp.asarray(x)
+    nodes = jnp.asarray(nodes)
     model = equation.free.model(arrays, x)
 
     def one(at: Points) -> tuple[Array, ...]:
-        point, zero = _Point(equation, arrays, mesh[0], mesh[1], at), jnp.zeros_like(at.ts)
+        point = _Point(equation, arrays, mesh[0], mesh[1], at)
+        zero = jnp.zeros_like(at.ts)
 
         def nodes_of(element: Array) -> Array:
             return jnp.asarray(at.first) + DEGREE * element[..., None] + jnp.arange(DEGREE + 1)
@@ -174,7 +181,8 @@ class Collocation:
 
     def points(self, experiment: int, ts: np.ndarray, owners: np.ndarray | None = None) -> Points:
         """These times, each in the segment of the number in `owners`, or else in its own."""
-        mesh, offset = self.mesh, self._nodes_of(experiment).start
+        mesh = self.mesh
+        offset = self._nodes_of(experiment).start
         owners = mesh.owners(experiment, ts) if owners is None else owners
         starts, known = (
             np.array(column)[owners] for column in [*zip(*mesh.segments, strict=True)][1::2]
@@ -185,7 +193,9 @@ class Collocation:
         return Points(ts, positions, first, elements, known)
 
     def _gauss_points(self, experiment: int) -> Points:
-        mesh, times, owners = self.mesh, [], []
+        mesh = self.mesh
+        times = []
+        owners = []
         for number, segment in enumerate(mesh.segments):
             if segment.experiment == experiment:
                 positions = np.arange(mesh.elements(segment))[:, None] + _GAUSS
@@ -206,10 +216,13 @@ class Collocation:
         ]
 
     def at(self, path: Path, experiment: int, points: Points) -> Local:
-        record, rows = self.record, self._nodes_of(experiment)
+        record = self.record
+        rows = self._nodes_of(experiment)
         sizes = np.asarray(self.mesh.width, float_dtype()), np.int32(self.mesh.past)
-        equation, arrays = record.equation(experiment), record.arrays(experiment)
-        x, nodes = record.own_x(experiment, path.x), _padded(path.nodes[rows])
+        equation = record.equation(experiment)
+        arrays = record.arrays(experiment)
+        x = record.own_x(experiment, path.x)
+        nodes = _padded(path.nodes[rows])
         found = _linearise(equation, arrays, x, nodes, sizes, jax.tree.map(_padded, points))
         local = Local(*(np.asarray(part)[: len(points.ts)] for part in found))
         return local._replace(nodes=local.nodes + rows.start)
@@ -220,7 +233,9 @@ class Collocation:
 
     def rows(self, path: Path, experiment: int, local: Local, which: tuple[slice, slice]) -> Rows:
         """Some points and some components of `local`."""
-        values, slopes, states = local.values[which], local.by_nodes[which], path.nodes.shape[1]
+        values = local.values[which]
+        slopes = local.by_nodes[which]
+        states = path.nodes.shape[1]
         columns = (states * local.nodes[which[0], ..., None] + np.arange(states)).reshape(
             len(values), -1
         )
@@ -231,9 +246,12 @@ class Collocation:
 
     def __call__(self, path: Path) -> Linear | None:
         """None if a delay is negative, or reaches past the first node."""
-        outputs, defects, states = [], [], path.nodes.shape[1]
+        outputs = []
+        defects = []
+        states = path.nodes.shape[1]
         for experiment, local in enumerate(self.everywhere(path)):
-            reach, count = self.mesh.past * self.mesh.width, len(self.record.times(experiment))
+            reach = self.mesh.past * self.mesh.width
+            count = len(self.record.times(experiment))
             if not ((local.delays >= 0) & (local.delays <= reach)).all():
                 return None
             local = _without_undefined(local, states)

@@ -69,13 +69,15 @@ class PathCost:
         """The prior's residuals, but for their values: each past's slopes and their changes."""
         from scipy.sparse import csr_array, kron
 
-        mesh, (time, sizes, _) = self.mesh, self.penalty.scales
+        mesh = self.mesh
+        time, sizes, _ = self.penalty.scales
         gaps = np.diff(mesh.times(mesh.segments[0])[: DEGREE * mesh.past + 1]) / time
         slopes = np.diff(np.eye(gaps.size + 1), axis=0) / gaps[:, None]
         bends = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
         one = np.vstack([slopes * np.sqrt(gaps)[:, None], bends])
         one *= np.sqrt(2 * self.penalty.unit) / _PAST_ROUGHNESS
-        ranges, (row, column) = mesh.ranges(), np.nonzero(one)
+        ranges = mesh.ranges()
+        row, column = np.nonzero(one)
         rows = np.concatenate([row + k * len(one) for k in range(len(ranges))])
         columns = np.concatenate([column + nodes.start for nodes in ranges])
         shape = len(ranges) * len(one), ranges[-1].stop
@@ -143,8 +145,11 @@ class PathPoint:
 
     @cached_property
     def normal(self) -> Normal:
-        normal, outputs, misfit = Normal.of(self.rows), self.linear.outputs, self.misfit
-        (pull, slopes), noise = self._spring, misfit.noise_gradient
+        normal = Normal.of(self.rows)
+        outputs = self.linear.outputs
+        misfit = self.misfit
+        pull, slopes = self._spring
+        noise = misfit.noise_gradient
         by_noise = np.pad(noise, (slopes.size - noise.size, 0))
         return normal._replace(
             corner=normal.corner + self.noise_curvature() + np.outer(slopes, slopes),

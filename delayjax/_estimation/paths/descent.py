@@ -10,7 +10,8 @@ from .mesh import Path
 from .normal import Reduced
 
 LEAST_DAMPING = 1e-12
-_MOST_REJECTIONS, _PATIENCE = 10, 10
+_MOST_REJECTIONS = 10
+_PATIENCE = 10
 
 
 class Descended(NamedTuple):
@@ -26,7 +27,9 @@ def _step_in_box(
     gradient: np.ndarray, curvature: np.ndarray, x: np.ndarray, box: Box
 ) -> np.ndarray:
     """Newton's step, with each parameter that would leave its bounds held at them."""
-    below, above, step = box.lower - x, box.upper - x, np.zeros(x.size)
+    below = box.lower - x
+    above = box.upper - x
+    step = np.zeros(x.size)
     free = ~(((below >= 0) & (gradient >= 0)) | ((above <= 0) & (gradient <= 0)))
     free &= np.diag(curvature) > 0
     while free.any():
@@ -40,13 +43,15 @@ def _step_in_box(
         # The one that would meet its bound first is held there.
         shares = np.where(step < 0, below, above)[outside] / step[outside]
         first = np.flatnonzero(outside)[np.argmin(shares)]
-        step[first], free[first] = np.clip(step, below, above)[first], False
+        step[first] = np.clip(step, below, above)[first]
+        free[first] = False
     return step
 
 
 def _propose(point: PathPoint, box: Box, damping: float) -> tuple[Path, float]:
     """The next trial, and the fall in cost that it promises."""
-    (nodes, x), cost = point.path, point.cost
+    nodes, x = point.path
+    cost = point.cost
     # The usual damping by the curvature's diagonal would grow with the penalty, and hold back the
     # very steps that keep to the equation.
     reduced: Reduced = point.normal.reduced(damping * cost.node_metric(point.path))
@@ -75,10 +80,13 @@ def _try(point: PathPoint, path: Path, box: Box, damping: float) -> PathPoint | 
 def descend(state: Descended, box: Box, iterations: int, tolerance: float) -> Descended:
     """At most so many more trials, until no step promises `tolerance` units of cost."""
     point, damping, made, _ = state
-    penalty, rejections = point.cost.penalty, 0
+    penalty = point.cost.penalty
+    rejections = 0
     # The solver's own error, magnified by the penalty, blurs the cost by about this much.
     blur = penalty.signal * (0.1 * max(penalty.trust, 10) * float(box.accuracy)) ** 2
-    enough, limit, totals = tolerance * penalty.unit + blur, made + iterations, [point.total]
+    enough = tolerance * penalty.unit + blur
+    limit = made + iterations
+    totals = [point.total]
     while made < limit:
         # Where residuals are large, Gauss-Newton steps go on promising more than they can keep.
         if (
@@ -97,11 +105,14 @@ def descend(state: Descended, box: Box, iterations: int, tolerance: float) -> De
                 continue
             trial = _try(point, path, box, damping)
         except np.linalg.LinAlgError:  # round-off has made the band indefinite
-            trial, fall = None, 0.0
-        made, rejections = made + 1, 0 if trial else rejections + 1
+            trial = None
+            fall = 0.0
+        made = made + 1
+        rejections = 0 if trial else rejections + 1
         # Nielsen's rule: less damping after a step that kept its promise.
         gain = min((point.total - trial.total) / fall, 1) if trial else 0
         damping *= max(0.1, 1 - (2 * gain - 1) ** 3) if trial else 2 * 2**rejections
-        point, damping = trial or point, float(np.clip(damping, LEAST_DAMPING, 1e12))
+        point = trial or point
+        damping = float(np.clip(damping, LEAST_DAMPING, 1e12))
         totals += [point.total] * bool(trial)
     return Descended(point, damping, made, Stop.RUNNING)

@@ -26,17 +26,24 @@ from .windows import ShootingFailed, Windows
 
 _HEATS = ((3, 3), (4, 3), (8, 2))
 """Rounds of the search: the iterations, and by what factor the field then shrinks."""
-_LOOSE, _SEARCH_TRUSTS, _SHOOTING_TRUSTS = 2, (6, 20), (60, 300)
-_ROUGH, PRECISE = 1, 1e-4
+_LOOSE = 2
+_SEARCH_TRUSTS = 6, 20
+_SHOOTING_TRUSTS = 60, 300
+_ROUGH = 1
+PRECISE = 1e-4
 """The tolerances of a stage on the way, and of the last."""
 _STAGE_ITERATIONS = 30
 _STRAINED = 0.1
 """The share of the misfit from which on the penalty on defects counts as large."""
-_MOST_FOLLOWED, _RIVAL_REACH = 3, 30
+_MOST_FOLLOWED = 3
+_RIVAL_REACH = 30
 _SHORT = 20
 """A record of at most this many time scales, three cycles, is fitted by single shooting."""
-_WINDOW, _WINDOW_STEPS, _MOST_WINDOW_STEPS = 4, 128, 2**16
-_FINEST, _MOST_TANGENTS = 8, 400
+_WINDOW = 4
+_WINDOW_STEPS = 128
+_MOST_WINDOW_STEPS = 2**16
+_FINEST = 8
+_MOST_TANGENTS = 400
 
 
 class Outcome(NamedTuple):
@@ -111,7 +118,8 @@ class _Stages:
     @cached_property
     def squares(self) -> Squares:
         """With the weights that the objective gives the smoothed data."""
-        record, smoothed = self.record, []
+        record = self.record
+        smoothed = []
         for experiment, spread in enumerate(self.survey.spreads):
             ys = self.survey.smoothed(experiment, record.times(experiment))
             positive = ~(np.asarray(record.samples[experiment].measured) < 0).any(axis=0)
@@ -152,9 +160,11 @@ class _Stages:
 
     def search(self, collocation: Collocation, path: Path, trust: float) -> list[Descended]:
         """From many parameters, each with the first path."""
-        rng, count = np.random.default_rng(self.effort.seed), self.effort.starts - 1
+        rng = np.random.default_rng(self.effort.seed)
+        count = self.effort.starts - 1
         xs = np.vstack([path.x, latin_hypercube(path.x, self.noise_held, count, rng)])  # pyright: ignore[reportArgumentType]
-        scales, record = scales_of(self.survey, collocation, path, xs[:5]), self.record
+        scales = scales_of(self.survey, collocation, path, xs[:5])
+        record = self.record
         ys = [self.survey.smoothed(k, record.times(k)) for k in range(len(record.samples))]
         penalty = self.penalty(scales, trust, self.squares(np.concatenate(ys, axis=None), path.x))
         cost = PathCost(collocation.mesh, collocation, self.squares, penalty)
@@ -186,7 +196,8 @@ class _Stages:
             cost = replace(best.cost, penalty=self.penalty(scales, trust, best.misfit))
             states = self._stage(states, cost, self.noise_held) or states
             # Until the penalty is stiff, only a far worse minimum is sure to stay worse.
-            first, unit = states[0].point, cost.penalty.unit
+            first = states[0].point
+            unit = cost.penalty.unit
             reach = first.total + _RIVAL_REACH * unit + first.defect_cost * (trust < 10)
             states = [state for state in states if state.point.total < reach][:_MOST_FOLLOWED]
         return states
@@ -207,9 +218,11 @@ class _Stages:
 
     def windows(self, states: list[Descended], collocation: Collocation, single: bool) -> Windows:
         """Fine enough for the best path, with room for its steps and for its delays to grow."""
-        best, coarse = states[0].point, collocation.mesh
+        best = states[0].point
+        coarse = collocation.mesh
         reach = 1.4 * max(longest_delay(collocation, state.point.path) for state in states)
-        sizes, penalty = best.cost.penalty.scales.states, best.cost.penalty
+        sizes = best.cost.penalty.scales.states
+        penalty = best.cost.penalty
         noise = np.sqrt(penalty.unit * np.count_nonzero(self.squares.roots) / penalty.signal)
         split = 1
         while True:
@@ -226,7 +239,8 @@ class _Stages:
 
     def shoot(self, states: list[Descended], windows: Windows, tolerance: float) -> list[Descended]:
         """Raise the penalty until the path is a solution, and fit the noise."""
-        best, objective = states[0].point, ByObjective(self.record)
+        best = states[0].point
+        objective = ByObjective(self.record)
         scales = best.cost.penalty.scales
         cost = PathCost(windows.mesh, safely(windows), self.squares, best.cost.penalty)
         # The solver's outputs have the sign that a likelihood may need; collocation's may not.
@@ -235,7 +249,9 @@ class _Stages:
         for trust in (reached, *(t for t in _SHOOTING_TRUSTS[:-1] if t > reached), np.inf):
             if not states:
                 break
-            best, last, trust = states[0].point, trust == np.inf, min(trust, _SHOOTING_TRUSTS[-1])
+            best = states[0].point
+            last = trust == np.inf
+            trust = min(trust, _SHOOTING_TRUSTS[-1])
             misfit = objective(best.linear.outputs.values, best.path.x)
             if not np.isfinite(misfit.cost):
                 raise SolveError(_IMPOSSIBLE)
@@ -261,7 +277,8 @@ def _workable(windows: Windows, path: Path) -> tuple[Windows, np.ndarray]:
                 return windows, np.zeros(1)
             return windows, windows.interpolation_error(path)
         except ShootingFailed as failure:
-            (outcome,), steps = failure.args, windows.options.max_steps or 0
+            (outcome,) = failure.args
+            steps = windows.options.max_steps or 0
             if (
                 outcome[0] != Code.MAX_STEPS
                 or steps > _MOST_WINDOW_STEPS

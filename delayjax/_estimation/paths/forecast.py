@@ -32,11 +32,13 @@ def _solved(windows: Windows, path: Path, experiment: int, ts: np.ndarray, ahead
 
 
 def _in_the_past(windows: Windows, path: Path, experiment: int, ts: np.ndarray) -> Sampled:
-    mesh, collocation = windows.mesh, Collocation(windows.record, windows.mesh)
+    mesh = windows.mesh
+    collocation = Collocation(windows.record, windows.mesh)
     local = collocation.at(path, experiment, collocation.points(experiment, ts))
     rows = collocation.rows(path, experiment, local, np.s_[:, path.nodes.shape[1] :])
     first = mesh.owners(experiment, ts[:1])[0]
-    segment, nodes = mesh.segments[first], path.nodes[mesh.ranges()[first]]
+    segment = mesh.segments[first]
+    nodes = path.nodes[mesh.ranges()[first]]
     # Further back than the longest delay, nothing in the data depends on the path.
     unknown = (ts < segment.start - local.delays.max(initial=0)) | segment.known_past
     states = np.where(unknown[:, None], np.nan, mesh.interpolate(nodes, segment, ts))
@@ -50,14 +52,17 @@ def sample(windows: Windows, path: Path, experiment: int, ts: np.ndarray) -> Sam
     starts = np.array([segment.start for segment in mesh.segments])
     ends = starts + mesh.width * np.array([mesh.elements(segment) for segment in mesh.segments])
     owners = mesh.owners(experiment, ts)
-    before, ahead = ts < starts[owners], ts >= ends[owners]
-    parts, rows = [], []
+    before = ts < starts[owners]
+    ahead = ts >= ends[owners]
+    parts = []
+    rows = []
     for chosen, kind in ((before, None), (~before & ~ahead, False), (ahead, True)):
         if chosen.any():
             where = windows, path, experiment, ts[chosen]
             parts.append(_in_the_past(*where) if kind is None else _solved(*where, kind))
             rows.append(np.flatnonzero(chosen))
-    order, outputs = np.argsort(np.concatenate(rows)), Rows.stack([p.outputs for p in parts])
+    order = np.argsort(np.concatenate(rows))
+    outputs = Rows.stack([p.outputs for p in parts])
     width = outputs.values.size // ts.size
     states = np.concatenate([part.states for part in parts])[order]
     return Sampled(states, outputs.take((width * order[:, None] + np.arange(width)).ravel()))
@@ -84,7 +89,9 @@ def path_freedom(point: PathPoint) -> float:
 
 def stderr_of(outputs: Rows, point: PathPoint, errors: Uncertainty, factor: float) -> np.ndarray:
     """The parameters' errors move the whole path; the nodes add their own, of scale `factor`."""
-    normal, ridge, x = point.normal, _ridge(point), point.path.x
+    normal = point.normal
+    ridge = _ridge(point)
+    x = point.path.x
     slopes = outputs.by_x - outputs.by_nodes @ normal.reduced(ridge).response
     own = 2 * factor * inverse_forms(normal.factor(ridge), outputs.by_nodes)
     return np.sqrt(own + errors.spread_of(slopes, np.where(x == 0, 1, abs(x))) ** 2)

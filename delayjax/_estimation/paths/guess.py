@@ -26,7 +26,8 @@ class Survey:
     record: Record
 
     def _series(self, experiment: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        ts, ys = self.record.times(experiment), np.asarray(self.record.samples[experiment].measured)
+        ts = self.record.times(experiment)
+        ys = np.asarray(self.record.samples[experiment].measured)
         return [(ts[~np.isnan(y)], y[~np.isnan(y)].astype(float)) for y in ys.T]
 
     @cached_property
@@ -76,7 +77,8 @@ class Survey:
 
     def segments(self, split: bool) -> tuple[Segment, ...]:
         """Each experiment from its start, cut at long gaps if `split`."""
-        found, (problem, known) = [], (self.record.problem, self.record.known_history)
+        found = []
+        problem, known = self.record.problem, self.record.known_history
         for experiment in range(len(self.curves)):
             ts = self._sample_times(experiment)
             if known:
@@ -95,16 +97,19 @@ class Survey:
 
 def first_path(survey: Survey, collocation: Collocation, guesses: list[np.ndarray]) -> Path:
     """At each node, the state nearest to the experiment's guess that gives the smoothed outputs."""
-    mesh, states = collocation.mesh, len(guesses[0])
+    mesh = collocation.mesh
+    states = len(guesses[0])
     times = [mesh.times(segment) for segment in mesh.segments]
     pairs = zip(mesh.segments, times, strict=True)
     nodes = np.concatenate([np.tile(guesses[s.experiment], (ts.size, 1)) for s, ts in pairs])
     path = Path(nodes.astype(float), np.asarray(survey.record.problem.start, float))
     for number, (segment, rows) in enumerate(zip(mesh.segments, mesh.ranges(), strict=True)):
-        ts, experiment = times[number], segment.experiment
+        ts = times[number]
+        experiment = segment.experiment
         points = collocation.points(experiment, ts, np.full(ts.size, number))
         points = points._replace(known_past=np.zeros(ts.size, bool))
-        target, spread = survey.smoothed(experiment, ts), survey.spreads[experiment]
+        target = survey.smoothed(experiment, ts)
+        spread = survey.spreads[experiment]
         for attempt in range(8):
             local = collocation.at(path, experiment, points)
             miss = np.nan_to_num((target - local.values[:, states:]) / spread, posinf=0, neginf=0)
@@ -130,9 +135,11 @@ def with_enough_past(collocation: Collocation, path: Path, box: Box) -> Mesh:
 
     A parameter without a bound is taken to move by at most twice its size.
     """
-    x, room = path.x, 2 * np.where(path.x == 0, collocation.mesh.width, abs(path.x))
+    x = path.x
+    room = 2 * np.where(path.x == 0, collocation.mesh.width, abs(path.x))
     ends = np.where(np.isfinite(box[:2]), box[:2], [x - room, x + room])
-    at_start, corner = longest_delay(collocation, path), x.copy()
+    at_start = longest_delay(collocation, path)
+    corner = x.copy()
     parameters = collocation.record.problem.parameters
     for places in parameters.model_index.T:  # one parameter of all experiments at a time
         trials = [np.where(np.isin(np.arange(x.size), places), end, corner) for end in ends]
@@ -145,7 +152,8 @@ def with_enough_past(collocation: Collocation, path: Path, box: Box) -> Mesh:
 
 def _influences(survey: Survey, collocation: Collocation, path: Path) -> np.ndarray:
     """The typical slope of each defect by each state; and last, the most by which outputs move."""
-    states, each = path.nodes.shape[1], []
+    states = path.nodes.shape[1]
+    each = []
     for local, spread in zip(collocation.everywhere(path), survey.spreads, strict=True):
         slopes = np.nan_to_num(abs(local.by_nodes.sum(axis=3)).sum(axis=2), posinf=0)
         slopes[slopes < 1e3 * np.finfo(slopes.dtype).eps * abs(local.by_nodes).max((2, 3))] = 0
@@ -160,7 +168,8 @@ def scales_of(survey: Survey, collocation: Collocation, path: Path, xs: np.ndarr
     A hidden state shows through the slopes of those that it drives, so its units don't matter.
     """
     found = np.median([_influences(survey, collocation, Path(path.nodes, x)) for x in xs], axis=0)
-    coupling, seen = found[:-1], found[-1]
+    coupling = found[:-1]
+    seen = found[-1]
     rates = np.maximum(np.diag(coupling), 1 / survey.time)
     with np.errstate(divide="ignore"):
         sizes = 1 / seen

@@ -19,7 +19,8 @@ _COEFFICIENTS = np.linalg.inv(np.vander(NODES - 0.5, increasing=True))
 
 def basis(u: Array | np.ndarray, slope: bool = False) -> Float[Array, "*points 5"]:
     """The weight of each node in the value, or the slope, at the share `u` of an element."""
-    xp, v = array_module(u), u - 0.5
+    xp = array_module(u)
+    v = u - 0.5
     one = xp.ones_like(v)
     powers = [0 * one, one, 2 * v, 3 * v**2, 4 * v**3] if slope else [one, v, v**2, v**3, v**4]
     return xp.stack(powers, axis=-1) @ _COEFFICIENTS.astype(u.dtype)

@@ -71,7 +71,8 @@ class ByObjective:
         return found
 
     def _of_experiment(self, experiment: int, ys: np.ndarray, x: np.ndarray) -> ByValue:
-        problem, samples = self.record.problem, self.record.padded_samples(experiment)
+        problem = self.record.problem
+        samples = self.record.padded_samples(experiment)
         padded = np.pad(ys, ((0, len(samples.ts) - len(ys)), (0, 0)))
         padded = np.where(np.isnan(samples.measured), 1, padded).astype(float_dtype())
         noise = x[problem.parameters.is_noise].astype(float_dtype())

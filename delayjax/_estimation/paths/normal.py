@@ -95,9 +95,11 @@ class Normal(NamedTuple):
         size = gram.shape[0]
         columns = np.repeat(np.arange(size), np.diff(gram.indptr))
         below = gram.indices - columns
-        band, lower = np.zeros((below.max(initial=0) + 1, size), order="F"), below >= 0
+        band = np.zeros((below.max(initial=0) + 1, size), order="F")
+        lower = below >= 0
         band[below[lower], columns[lower]] = gram.data[lower]
-        by_x, values = rows.by_x, rows.values
+        by_x = rows.by_x
+        values = rows.values
         return Normal(band, transposed @ by_x, by_x.T @ by_x, transposed @ values, values @ by_x)
 
     def factor(self, ridge: np.ndarray) -> np.ndarray:
@@ -114,8 +116,10 @@ class Normal(NamedTuple):
 
         sides = np.column_stack([self.node_gradient, self.border])
         solved = cho_solve_banded((self.factor(ridge), True), sides, check_finite=False)
-        step, response = -solved[:, 0], solved[:, 1:]
-        gradient, curvature = self.gradient + step @ self.border, self.border.T @ response
+        step = -solved[:, 0]
+        response = solved[:, 1:]
+        gradient = self.gradient + step @ self.border
+        curvature = self.border.T @ response
         fall = -float(self.node_gradient @ step) / 2
         return Reduced(gradient, self.corner - curvature, step, response, fall)
 
@@ -132,7 +136,8 @@ def inverse_forms(factor: np.ndarray, rows: "csr_array") -> np.ndarray:
     np.minimum.at(first, entries.row, entries.col)
     reach = max(len(factor) - 1, int((entries.col - first[entries.row]).max(initial=1)))
     factor = np.pad(factor, ((0, reach + 1 - len(factor)), (0, 0)))
-    band, block = np.zeros(factor.shape[::-1]), np.zeros((reach + 1, reach + 1))
+    band = np.zeros(factor.shape[::-1])
+    block = np.zeros((reach + 1, reach + 1))
     for j, column in zip(range(len(band) - 1, -1, -1), (factor / factor[0]).T[::-1], strict=True):
         block[1:, 1:] = block[:-1, :-1]
         block[0, 1:] = block[1:, 0] = -block[1:, 1:] @ column[1:]

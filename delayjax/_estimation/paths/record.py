@@ -38,7 +38,8 @@ class Record:
 
     @cached_property
     def _members(self) -> list[tuple[Equation, list[ArrayLike], Samples]]:
-        found, problem = {}, self.problem
+        found = {}
+        problem = self.problem
         for group, stacked in zip(problem.cost_function.groups, problem.args.groups, strict=True):
             equation = Equation(group.free, self.states, group.measured, self.known_history)
             for place, number in enumerate(group.members):
@@ -99,7 +100,8 @@ def _refuse_unsuited(model: Model) -> None:
 
 def _slope_shaped_like(model: Model, state: PyTree) -> PyTree:
     def slope(x: PyTree) -> PyTree:
-        count, t = len(read_delays(model).positions), jnp.zeros(())
+        count = len(read_delays(model).positions)
+        t = jnp.zeros(())
         lagged = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), x)
         inputs = input_values([signal(t) for signal in read_inputs(model)])
         return model.dynamics(t, x, Context(lagged, lagged, jnp.int32(0), inputs))

@@ -82,7 +82,8 @@ class PathFit(Fit):
     __repr__ = Fit.__repr__
 
     def _windows(self, problem: FitProblem | None = None) -> Windows:
-        (mesh, states, known, steps), problem = self._shape, problem or self._problem
+        mesh, states, known, steps = self._shape
+        problem = problem or self._problem
         options = window_options(problem, mesh)._replace(max_steps=steps)
         return Windows(Record(problem, states, known), mesh, mesh.past, options)
 
@@ -136,7 +137,8 @@ class PathFit(Fit):
         return [own.unflatten(ys) for own, ys in zip(layouts, self._fitted_outputs(), strict=True)]
 
     def _estimated(self, ts: np.ndarray, experiment: int) -> Estimated:
-        point, scale = self._own_point(), self._require_errors("predict")
+        point = self._own_point()
+        scale = self._require_errors("predict")
         states, outputs = sample(self._windows(), point.path, experiment, np.asarray(ts, float))
         stderr = stderr_of(outputs, point, self._errors(), float(scale.factor))
         flat: Any = [
@@ -163,7 +165,8 @@ class PathFit(Fit):
         )
 
     def _held_function(self, quantity: OfModel, experiment: int, stiffness: float) -> Held:
-        arrays, root = self._problem.model_arrays[experiment], stiffness**0.5
+        arrays = self._problem.model_arrays[experiment]
+        root = stiffness**0.5
         both = jax.jacfwd(lambda x: (quantity(arrays, x),) * 2, has_aux=True)
 
         def hold(point: PathPoint, target: float) -> tuple[PathPoint | None, Box]:
@@ -181,8 +184,10 @@ class PathFit(Fit):
     def _refit(
         self, starts: Array | np.ndarray, sources: list[RandomSamples], draws: Draws
     ) -> Refits:
-        count, key = whole_number("realisations", draws.realisations), as_key(draws.key)
-        linear, ends = self._own_point().linear, []
+        count = whole_number("realisations", draws.realisations)
+        key = as_key(draws.key)
+        linear = self._own_point().linear
+        ends = []
         with progress("Refits", count) as done:
             for realisation in np.arange(count, dtype=np.int32):
                 deviations = draw_deviations([s.sampler for s in sources], key, realisation)  # pyright: ignore[reportArgumentType]
@@ -198,7 +203,9 @@ class PathFit(Fit):
                     end.point.path.x if end and end.stop == Stop.CONVERGED else np.nan * starts[0]
                 )
                 done(1)
-        xs, problem, unidentified = np.array(ends), self._problem, np.isinf(self._errors().stderr)
+        xs = np.array(ends)
+        problem = self._problem
+        unidentified = np.isinf(self._errors().stderr)
         return Refits(~np.isnan(xs[:, 0]), xs, problem.parameters, problem.box, unidentified)
 
     def noise_study(self, *args: Any, **kwargs: Any) -> NoReturn:
@@ -220,7 +227,8 @@ class PathFit(Fit):
         return super()._parameter_count() + self._path.obedience.freedom
 
     def _residual_series(self) -> list[Series]:
-        objective, fitted = self._fitted_objective(), self._fitted_outputs()
+        objective = self._fitted_objective()
+        fitted = self._fitted_outputs()
         return residual_series(objective, self._optimum(), fitted, _RESOLVED)
 
     def _advice_on_sensitivity(self) -> str | None:
@@ -234,7 +242,8 @@ class PathFit(Fit):
         return super()._start_hint() if self._shape.known_history else None
 
     def _summary(self) -> list[str]:
-        (mesh, _, known, _), obedience = self._shape, self._path.obedience
+        mesh, _, known, _ = self._shape
+        obedience = self._path.obedience
         past = "the given history" if known else "an estimated history"
         if (gaps := len(mesh.segments) - len(self._problem.datas)) > 0:
             past += f", and anew after {gaps} long gap" + "s" * (gaps > 1)
@@ -249,11 +258,13 @@ class PathFit(Fit):
         ]
 
     def _own_warnings(self) -> list[str]:
-        obedience, lines = self._path.obedience, super()._own_warnings()
+        obedience = self._path.obedience
+        lines = super()._own_warnings()
         strain = obedience.defect_cost / self._path.penalty.unit
         if not self._residual_series():
             return lines
-        doubts, on_edge = self._residual_warnings(), self._pinned() & ~self._is_nuisance()
+        doubts = self._residual_warnings()
+        on_edge = self._pinned() & ~self._is_nuisance()
         if doubts and (on_edge & (self._search.box.lower < self._search.box.upper)).any():
             lines.insert(
                 0, "The residuals have a pattern, and an estimate is at a bound: widen it."
@@ -293,14 +304,17 @@ class _HeldOnPath:
         if point is None:
             return ProfilePoint(value, np.inf, start, False)
         end = descend(Descended(point), box, _MOST_ITERATIONS, PRECISE)
-        x, rise = end.point.path.x, end.point.without_spring - self.best.total
+        x = end.point.path.x
+        rise = end.point.without_spring - self.best.total
         self._paths[x.tobytes()] = end.point.path
         return ProfilePoint(self.value_at(x), self.best_cost + rise, x, end.stop != Stop.RUNNING)
 
 
 def _obedience(best: PathPoint, loose: PathPoint) -> Obedience:
-    penalty, freedom = best.cost.penalty, path_freedom(best)
-    count, squares = np.count_nonzero(loose.misfit.own_root), loose.cost.misfit
+    penalty = best.cost.penalty
+    freedom = path_freedom(best)
+    count = np.count_nonzero(loose.misfit.own_root)
+    squares = loose.cost.misfit
     # For a smoother, the residuals' degrees of freedom are near n - 1.25 times its own.
     variances = [
         squares(point.linear.outputs.values, point.path.x).cost
@@ -315,8 +329,11 @@ def _obedience(best: PathPoint, loose: PathPoint) -> Obedience:
 
 def _search(problem: FitProblem, ends: list[Descended], starts: int) -> Search:
     """As a plain fit's. A rival's cost is the best misfit, plus how much more it costs in all."""
-    (best, *_), dtype, record = ends, problem.start.dtype, problem.datas
-    point, aux = best.point, np.zeros(AUX_SIZE, dtype)
+    best, *_ = ends
+    dtype = problem.start.dtype
+    record = problem.datas
+    point = best.point
+    aux = np.zeros(AUX_SIZE, dtype)
     parts: Any = Aux.unpack(aux)  # pyright: ignore[reportArgumentType]
     parts.measurements[...] = sum(np.sum(~np.isnan(data._samples().measured)) for data in record)
     parts.statistics[...] = point.misfit.statistics
@@ -341,8 +358,10 @@ def _search(problem: FitProblem, ends: list[Descended], starts: int) -> Search:
 
 def make_path_fit(objective: Objective, outcome: Outcome, effort: Effort) -> PathFit:
     """The result for what the stages found."""
-    windows, best = outcome.windows, outcome.ends[0].point
-    record, obedience = windows.record, _obedience(best, outcome.loose)
+    windows = outcome.windows
+    best = outcome.ends[0].point
+    record = windows.record
+    obedience = _obedience(best, outcome.loose)
     path = FittedPath(best.path.nodes, best.cost.penalty, best.linear.outputs.values, obedience)
     shape = Shape(windows.mesh, record.states, record.known_history, windows.options.max_steps or 0)
     problem = record.problem

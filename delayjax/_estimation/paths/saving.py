@@ -22,8 +22,10 @@ _MARGIN = 1000
 
 def write_path(fit: PathFit) -> dict[str, Any]:
     """All that a `PathFit` has besides a plain fit's."""
-    (mesh, _, known, steps), (nodes, penalty, _, obedience) = fit._shape, fit._path
-    dtype, scales = fit._search.start.dtype, penalty.scales
+    mesh, _, known, steps = fit._shape
+    nodes, penalty, _, obedience = fit._path
+    dtype = fit._search.start.dtype
+    scales = penalty.scales
     return {
         "known_history": known,
         "segments": [segment._asdict() for segment in mesh.segments],
@@ -50,7 +52,8 @@ def _read_mesh(section: Section, experiments: int) -> Mesh:
     )
     if {segment.experiment for segment in segments} != set(range(experiments)):
         raise section.damaged("segments", "leaves out an experiment")
-    width, spans = section.get("width", float), [s.end - s.start for s in segments]
+    width = section.get("width", float)
+    spans = [s.end - s.start for s in segments]
     if not (0 < width < np.inf and np.isfinite(spans).all()):
         raise section.damaged("width", "or a segment's time is out of range")
     return Mesh(segments, width, section.count("past"), section.count("window"))
@@ -59,7 +62,8 @@ def _read_mesh(section: Section, experiments: int) -> Mesh:
 def read_path(section: Section, plain: Fit, saved: Sequence[Outputs]) -> PathFit:
     """The `plain` fit with its path, if the model still gives the `saved` outputs along it."""
     known = section.get("known_history", bool)
-    states, mesh = read_record(plain._problem, known)[0].states, _read_mesh(section, len(saved))
+    states = read_record(plain._problem, known)[0].states
+    mesh = _read_mesh(section, len(saved))
     sizes = [
         section.array(key, states.size).astype(float) for key in ("state_scales", "slope_scales")
     ]
@@ -73,7 +77,8 @@ def read_path(section: Section, plain: Fit, saved: Sequence[Outputs]) -> PathFit
     shape = Shape(mesh, states, known, section.count("window_steps", MOST_STEPS))
     common = {field.name: getattr(plain, field.name) for field in fields(plain)}
     fit = PathFit(**common, _path=path, _shape=shape)
-    point, measured = fit._point(), ~np.isnan(fit._windows().record.measured)
+    point = fit._point()
+    measured = ~np.isnan(fit._windows().record.measured)
     allowed = _MARGIN * float(plain._search.box.accuracy) * abs(path.outputs[measured]).max()
     if point is None or (abs(point.linear.outputs.values - path.outputs) > allowed)[measured].any():
         raise LoadError(

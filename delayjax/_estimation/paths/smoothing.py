@@ -21,16 +21,19 @@ def _penalised(grid: np.ndarray, ts: np.ndarray, ys: np.ndarray, stiffness: floa
     """Whittaker's smoother: least squares, with a penalty on second differences."""
     from scipy.linalg import solveh_banded
 
-    size, position = grid.size, (ts - grid[0]) / (grid[1] - grid[0])
+    size = grid.size
+    position = (ts - grid[0]) / (grid[1] - grid[0])
     left = np.minimum(position.astype(int), size - 2)
     share = position - left
 
     def total(at: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.bincount(at, weights, size)
 
-    band, inner = np.zeros((3, size)), np.ones(size - 2)
+    band = np.zeros((3, size))
+    inner = np.ones(size - 2)
     band[0] = stiffness * np.convolve(inner, [1, 4, 1])
-    band[1, :-1], band[2, :-2] = stiffness * np.convolve(inner, [-2, -2]), stiffness
+    band[1, :-1] = stiffness * np.convolve(inner, [-2, -2])
+    band[2, :-2] = stiffness
     # The ridge draws the curve towards the mean in a gap, where it would otherwise overshoot.
     band[0] += total(left, (1 - share) ** 2) + total(left + 1, share**2) + 1e-3
     band[1] += total(left, share * (1 - share))
@@ -51,7 +54,8 @@ def smooth(ts: np.ndarray, ys: np.ndarray) -> Curve:
     if np.unique(ts).size < 2 * _FOLDS:
         return Curve(np.sort(ts), ys[np.argsort(ts)])
     size = int(min(np.ptp(ts) / typical_gap(ts) + 1.5, 20 * ts.size))
-    grid, fold = np.linspace(ts.min(), ts.max(), size), np.argsort(np.argsort(ts)) % _FOLDS
+    grid = np.linspace(ts.min(), ts.max(), size)
+    fold = np.argsort(np.argsort(ts)) % _FOLDS
 
     def error(stiffness: float) -> float:
         curves = [_penalised(grid, ts[fold != k], ys[fold != k], stiffness) for k in range(_FOLDS)]
@@ -69,7 +73,8 @@ def time_scale(curve: Curve, ts: np.ndarray, ys: np.ndarray) -> float:
     grid, values = curve
     if grid.size < 2 * _FOLDS or not np.var(curve(ts)) > 0.05 * np.var(ys):
         return np.inf
-    step, centred = grid[1] - grid[0], values - curve(ts).mean()
+    step = grid[1] - grid[0]
+    centred = values - curve(ts).mean()
     power = abs(np.fft.rfft(centred, 2 * grid.size)) ** 2
     correlation = np.fft.irfft(power)[: grid.size] / (centred @ centred)
     lag = int(np.argmax(correlation < 0.5))

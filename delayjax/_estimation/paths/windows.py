@@ -48,7 +48,8 @@ class Window(Model):
         return self.begin
 
     def _through_nodes(self, t: Array) -> Array:
-        count, nodes = len(self.nodes) // DEGREE, self.nodes
+        count = len(self.nodes) // DEGREE
+        nodes = self.nodes
         if self.known_past is not None:
             initial = self.states.flatten(setting(self.inner, "initial_state"), "initial_state")
             origin = (setting(self.inner, "start_time") - self.begin) / self.width + count
@@ -76,7 +77,8 @@ class Window(Model):
     def history_breakpoints(self) -> Any:
         if self.known_past is None:
             return ()
-        inner, origin = self.inner, jnp.asarray(setting(self.inner, "start_time"), float)
+        inner = self.inner
+        origin = jnp.asarray(setting(self.inner, "start_time"), float)
         edges = [inner.history._edges()] if isinstance(inner.history, Signal) else []
         times = jnp.concatenate([read_times(inner, "history_breakpoints"), *edges, origin[None]])
         return jnp.where(self.known_past & (times <= origin), times, -jnp.inf)
@@ -91,7 +93,8 @@ class Window(Model):
         if self.signal_samples is None or signal.ts.size <= self.signal_samples:
             return signal
         first = jnp.searchsorted(signal.ts, self.begin - signal.delay) - _SPLINE_MARGIN
-        first, count = jnp.maximum(first, 0), self.signal_samples
+        first = jnp.maximum(first, 0)
+        count = self.signal_samples
         kept = (lax.dynamic_slice_in_dim(a, first, count) for a in (signal.ts, signal.values))
         return eqx.tree_at(lambda signal: (signal.ts, signal.values), signal, tuple(kept))
 
@@ -141,21 +144,22 @@ class _Shoot:
     signal_samples: int | None
 
     def __call__(self, shared: _Shared, member: _Member) -> tuple[Array, ...]:
-        (free, states, _, known), count = self.equation, member.node_times.size
+        free, states, _, known = self.equation
+        count = member.node_times.size
         ts = jnp.concatenate([member.node_times, member.ts])
 
         def flat(nodes: Array, x: Array) -> Any:
-            inner, past = (
-                free.model(shared.arrays, x),
-                jnp.asarray(member.known_past) if known else None,
-            )
-            width, begin = jnp.asarray(shared.width), jnp.asarray(member.begin)
+            inner = free.model(shared.arrays, x)
+            past = jnp.asarray(member.known_past) if known else None
+            width = jnp.asarray(shared.width)
+            begin = jnp.asarray(member.begin)
             window = Window(inner, nodes, width, begin, past, states, self.signal_samples)
             return flatten_model(window, ts, *shared.tolerances)
 
         def values(nodes: Array, x: Array) -> tuple[Array, tuple[Array, ...]]:
             results, outcome = solve_flat(flat(nodes, x), self.options)
-            xs, ys = columns(results.xs), columns(results.ys)
+            xs = columns(results.xs)
+            ys = columns(results.ys)
             joined = jnp.concatenate([xs[:count].ravel(), ys[count:].ravel()])
             return joined, (joined, xs[count:], outcome)
 
@@ -195,10 +199,13 @@ class Windows:
 
     def plan(self, experiment: int, ts: np.ndarray, from_ends: bool = False) -> Plan:
         """The windows that tile the experiment, or an endless one after each segment."""
-        mesh, ranges, windows = self.mesh, self.mesh.ranges(), []
+        mesh = self.mesh
+        ranges = self.mesh.ranges()
+        windows = []
         for segment, rows in zip(mesh.segments, ranges, strict=True):
             if segment.experiment == experiment:
-                last, tiled = mesh.elements(segment), mesh.window and not from_ends
+                last = mesh.elements(segment)
+                tiled = mesh.window and not from_ends
                 windows += [
                     (rows.start + DEGREE * (mesh.past + k), segment.start + k * mesh.width, segment)
                     for k in (range(0, last, mesh.window) if tiled else [last])
@@ -206,15 +213,14 @@ class Windows:
         last_node, begin, segments = zip(*windows, strict=True)
         order = np.argsort(begin, kind="stable")
         owner = order[np.maximum(np.searchsorted(np.array(begin)[order], ts, "right") - 1, 0)]
-        counts, by_owner = (
-            np.bincount(owner, minlength=len(begin)),
-            np.argsort(owner, kind="stable"),
-        )
+        counts = np.bincount(owner, minlength=len(begin))
+        by_owner = np.argsort(owner, kind="stable")
         rank = np.empty(ts.size, int)
         rank[by_owner] = np.arange(ts.size) - np.repeat(np.cumsum(counts) - counts, counts)
         times = np.repeat(np.array(begin)[:, None], rounded_up(counts.max()), axis=1)
         times[owner, rank] = np.maximum(ts, times[owner, 0])
-        known, slots = np.array([s.known_past for s in segments]), owner * times.shape[1] + rank
+        known = np.array([s.known_past for s in segments])
+        slots = owner * times.shape[1] + rank
         elements = 0 if from_ends else mesh.window
         return Plan(experiment, np.array(last_node), np.array(begin), known, times, slots, elements)
 
@@ -223,7 +229,8 @@ class Windows:
         """For the data. A row without any value may lie in a gap, so it is moved to a start."""
         plans = []
         for experiment, samples in enumerate(self.record.samples):
-            ts, empty = self.record.times(experiment), np.isnan(samples.measured).all(axis=1)
+            ts = self.record.times(experiment)
+            empty = np.isnan(samples.measured).all(axis=1)
             plan = self.plan(experiment, ts[~empty])
             slots = np.zeros(ts.size, int)
             slots[~empty] = plan.slots
@@ -233,7 +240,9 @@ class Windows:
     @cached_property
     def _signal_samples(self) -> int | None:
         """Enough for any window, wherever a delay shifts the signal."""
-        problem, length, most = self.record.problem, self.mesh.window * self.mesh.width, 0
+        problem = self.record.problem
+        length = self.mesh.window * self.mesh.width
+        most = 0
         for experiment in range(len(problem.datas)):
             for signal in read_inputs(problem.model(problem.start, experiment)):
                 ts = np.asarray(signal.ts)
@@ -247,18 +256,23 @@ class Windows:
 
     def solve(self, path: Path, plan: Plan) -> Solved:
         """Raises `ShootingFailed` unless every window was solved."""
-        record, experiment, dtype = self.record, plan.experiment, float_dtype()
+        record = self.record
+        experiment = plan.experiment
+        dtype = float_dtype()
         edges = np.arange(plan.elements)[:, None]
         offsets = self.mesh.width * np.append(edges + NODES[1:], edges + _CHECK)
         floats = path.nodes[self._history_nodes(plan)], plan.begin, plan.begin[:, None] + offsets
         nodes, begin, node_times = (array.astype(dtype) for array in floats)
         members = _Member(nodes, begin, plan.known_past, node_times, plan.ts.astype(dtype))
-        args, width = record.problem.args, np.asarray(self.mesh.width, dtype)
+        args = record.problem.args
+        width = np.asarray(self.mesh.width, dtype)
         x = record.own_x(experiment, path.x)
         shared = _Shared(record.arrays(experiment), x, width, (args.rtol, args.atol))
-        options, samples = record.problem.cost_function.options, None
+        options = record.problem.cost_function.options
+        samples = None
         if plan.elements:
-            options, samples = self.options, self._signal_samples
+            options = self.options
+            samples = self._signal_samples
         shoot = _Shoot(record.equation(experiment), options, samples)
         solved = Solved(*map_members(shoot, shared, members, chunk=None if plan.elements else 1))
         for outcome in solved.outcome[solved.outcome[:, 0] != Code.OK][:1]:
@@ -268,7 +282,8 @@ class Windows:
     def _rows(
         self, path: Path, plan: Plan, parts: tuple[np.ndarray, ...], nodes: np.ndarray
     ) -> Rows:
-        (values, slopes, own), states = parts, path.nodes.shape[1]
+        values, slopes, own = parts
+        states = path.nodes.shape[1]
         by_x = np.zeros((*values.shape, path.x.size))
         by_x[..., self.record.places(plan.experiment)] = own
         places = (states * nodes[..., None] + np.arange(states)).reshape(len(nodes), -1)
@@ -286,8 +301,10 @@ class Windows:
         return rows.take((width * plan.slots[:, None] + np.arange(width)).ravel())
 
     def _defects(self, path: Path, plan: Plan, solved: Solved) -> Rows:
-        count, states = DEGREE * plan.elements, path.nodes.shape[1]
-        size, ahead = count * states, plan.last_node[:, None] + 1 + np.arange(count)
+        count = DEGREE * plan.elements
+        states = path.nodes.shape[1]
+        size = count * states
+        ahead = plan.last_node[:, None] + 1 + np.arange(count)
         values, by_nodes, by_x = (part[:, :size] for part in solved[:3])
         gaps = np.repeat(np.tile(np.diff(NODES), plan.elements) * self.mesh.width, states)
         # From the gaps between the path and the solution to their growth from node to node.
@@ -302,9 +319,11 @@ class Windows:
 
     def interpolation_error(self, path: Path) -> Float[np.ndarray, " states"]:
         """The root mean square by which polynomials through the solution's nodes miss it."""
-        errors, states = [], path.nodes.shape[1]
+        errors = []
+        states = path.nodes.shape[1]
         for plan in self._plans:
-            count, values = DEGREE * plan.elements, self.solve(path, plan).values
+            count = DEGREE * plan.elements
+            values = self.solve(path, plan).values
             xs = values[:, : (count + plan.elements) * states].reshape(len(values), -1, states)
             # The first element is left out, as its first node is no part of the solution.
             elements = DEGREE * np.arange(1, plan.elements)[:, None] + np.arange(-1, DEGREE)

@@ -26,7 +26,9 @@ from ..data.samples import Samples, draw_deviations
 from ..objectives.evaluation import Args, CostFunction, ExperimentCost
 from ..problem import FitProblem
 
-_BLOCK_NUMBERS, _LONGEST_BLOCK, _BLOCKS_AT_ONCE = 2**20, 500, 64
+_BLOCK_NUMBERS = 2**20
+_LONGEST_BLOCK = 500
+_BLOCKS_AT_ONCE = 64
 
 
 @dataclass(frozen=True, repr=False)
@@ -128,11 +130,14 @@ class _PowerSums(NamedTuple):
 
 def _block_sums(shared: _Shared, numbers: Array) -> _PowerSums:
     """The sums over the realisations with these numbers."""
-    distributions, residuals, total = shared.distributions, shared.residuals, shared.total
+    distributions = shared.distributions
+    residuals = shared.residuals
+    total = shared.total
     key = jax.random.wrap_key_data(shared.key_data)
     drawn = jax.vmap(lambda k: jnp.concatenate(draw_deviations(distributions, key, k)))(numbers)
     usable = (numbers < total) & jnp.all(jnp.isfinite(drawn), axis=1)
-    drawn, trace = jnp.where(usable[:, None], drawn, 0), sum(d.trace for d in distributions)
+    drawn = jnp.where(usable[:, None], drawn, 0)
+    trace = sum(d.trace for d in distributions)
     excess = jnp.sum(drawn**2, axis=1)[None] - trace - 2 * residuals @ drawn.T
     excess = jnp.where(usable[None], excess / shared.units[:, None], 0)
     sums = jnp.stack([jnp.sum(excess**power, axis=1) for power in range(1, 5)])
@@ -142,8 +147,10 @@ def _block_sums(shared: _Shared, numbers: Array) -> _PowerSums:
 def _all_sums(shared: _Shared) -> _PowerSums:
     # Blocks depend on the data alone, so neither chunks nor devices change the order of a sum.
     block = int(np.clip(_BLOCK_NUMBERS // max(shared.residuals.shape), 1, _LONGEST_BLOCK))
-    total, stride = int(shared.total), block * _BLOCKS_AT_ONCE
-    count, sums = 0, np.zeros((4, len(shared.residuals)))
+    total = int(shared.total)
+    stride = block * _BLOCKS_AT_ONCE
+    count = 0
+    sums = np.zeros((4, len(shared.residuals)))
     with progress("Realisations", total) as done:
         for first in range(0, total, stride):
             starts = np.arange(first, min(first + stride, total), block)
@@ -159,11 +166,13 @@ def _residuals(
     problem: FitProblem, xs: Array, samples: list[Samples], shift: npt.ArrayLike
 ) -> np.ndarray:
     """Each point's flat distance from the shifted mean of the measurements."""
-    cost_function, outputs = problem.cost_function, {}
+    cost_function = problem.cost_function
+    outputs = {}
     grouped = map_members(_GroupOutputs(cost_function), problem.args, xs)
     for group, stacked in zip(cost_function.groups, grouped, strict=True):
         outputs |= dict(zip(group.members, stacked.swapaxes(0, 1), strict=True))
-    shift, parts = np.asarray(as_floats(shift, "shift")), []
+    shift = np.asarray(as_floats(shift, "shift"))
+    parts = []
     for number, own in enumerate(samples):
         per_time = shift.shape == own.ts.shape and shift.shape != own.measured.shape[1:]
         try:
@@ -183,7 +192,8 @@ def noise_study(problem: FitProblem, xs: Array, converged: Array, draws: Draws) 
     samples = samples_to_draw(problem, draws.data)
     residuals = _residuals(problem, xs.reshape(-1, xs.shape[-1]), samples, draws.shift)
     usable = np.ravel(converged) & np.isfinite(residuals).all(axis=1)
-    distributions, key_data = [s.moments for s in samples], jax.random.key_data(as_key(draws.key))
+    distributions = [s.moments for s in samples]
+    key_data = jax.random.key_data(as_key(draws.key))
     trace = sum(float(d.trace) for d in distributions)
     exact_mean = np.sum(residuals**2, axis=1) + trace
     units = np.where(trace > 0, np.sqrt(exact_mean) * trace**0.5, 1).astype(residuals.dtype)

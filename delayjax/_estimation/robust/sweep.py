@@ -160,7 +160,8 @@ class Sweep(Printed, eqx.Module):
     def _report(self) -> list[Block]:
         if on_host(self._best.x) is None or self._best.x.ndim > 2:
             return ["Sweep(traced or batched)"]
-        (name, values), stops = self._swept(), np.asarray(self._best.stop)
+        name, values = self._swept()
+        stops = np.asarray(self._best.stop)
         header = [name, *self._problem.parameters.labels[:8], "mean", "variance", ""]
         blocks: list[Block] = [
             f"Sweep over {name}: {int(self.converged.sum())} of {values.size} points converged; "

@@ -87,10 +87,8 @@ def by_solving(
     problem: FitProblem, experiment: int, best: Descent, errors: Uncertainty, ts: np.ndarray
 ) -> Estimated:
     """From the fitted model's history, with the errors that its parameters cause."""
-    places, found = (
-        problem.parameters.model_index[experiment],
-        problem.linearised(best.x, ts, experiment),
-    )
+    places = problem.parameters.model_index[experiment]
+    found = problem.linearised(best.x, ts, experiment)
     # The fit's room for steps may not reach to later times.
     exhausted: list[float] = []
     while can_grow(problem.cost_function.options, np.asarray(found.outcome), exhausted):

@@ -61,7 +61,8 @@ class HeldParameter:
         return float(x[self.index])
 
     def least_with(self, value: float, start: np.ndarray) -> ProfilePoint:
-        (criterion, args, box), x = self.problem, np.array(start)
+        criterion, args, box = self.problem
+        x = np.array(start)
         x[self.index] = value
         box = holding(box, x, np.arange(x.size) == self.index)
         found = descend_from(criterion, args, box, x[None], np.array([_MOST_ITERATIONS]))
@@ -89,7 +90,8 @@ class _Pulled:
     quantity: OfModel
 
     def __call__(self, args: PyTree[Array], x: Array, target: Array, stiffness: Array) -> Point:
-        point, arrays = self.criterion(args[0], x), args[1]
+        point = self.criterion(args[0], x)
+        arrays = args[1]
         both: Callable = jax.jacfwd(lambda x: (self.quantity(arrays, x),) * 2, has_aux=True)
         slope, value = both(x)
         cost = point.cost + stiffness * (value - target) ** 2 / 2
@@ -125,10 +127,12 @@ class HeldFunction:
         return float(self.quantity(self.arrays, x))
 
     def least_with(self, value: float, start: np.ndarray) -> ProfilePoint:
-        (criterion, args, box), limit = self.problem, np.array([_MOST_ITERATIONS])
+        criterion, args, box = self.problem
+        limit = np.array([_MOST_ITERATIONS])
         extra = tuple(np.asarray(number, start.dtype) for number in (value, self.stiffness))
         pulled = _Pulled(criterion, self.quantity)
         found = descend_from(pulled, (args, self.arrays), box, start[None], limit, extra)
-        x, solved = np.asarray(found.x[0]), np.isfinite(found.point.cost[0])
+        x = np.asarray(found.x[0])
+        solved = np.isfinite(found.point.cost[0])
         cost = float(found.point.aux[0, -1]) if solved else np.inf
         return ProfilePoint(self.value_at(x), cost, x, _converged(found))

@@ -19,7 +19,9 @@ from .held import Held, ProfilePoint
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_STEPS, _MOST_RETREATS, _REFINEMENTS = 40, 25, 6
+_MOST_STEPS = 40
+_MOST_RETREATS = 25
+_REFINEMENTS = 6
 
 # These are heights (see `_Side._height`): 0 at the estimate, and 1 at an end of the interval.
 _TARGET_CLIMB = 0.2
@@ -82,7 +84,8 @@ class _Side:
     """The walk away from the estimate in one direction."""
 
     def __init__(self, profiler: "Profiler", direction: int, step: float) -> None:
-        self.profiler, self.failed = profiler, False
+        self.profiler = profiler
+        self.failed = False
         self.bound = profiler.held.bounds[direction > 0]
         self.points = [profiler.best]
         self._walk(direction * step)
@@ -105,7 +108,8 @@ class _Side:
         return found
 
     def _walk(self, step: float) -> None:
-        steps, retreats = 0, 0
+        steps = 0
+        retreats = 0
         while (steps := steps + 1) <= _MOST_STEPS + 3 * retreats:
             here = self._value(-1)
             if self._height(-1) > _FINAL_HEIGHT or here == self.bound:
@@ -127,13 +131,16 @@ class _Side:
             reached = self._value(-1) == self.bound or np.isinf(self.bound)
             return self.bound if reached and not self.failed else np.nan
         inside = max(k for k in range(len(self.points)) if self._height(k) <= 1)
-        outside, value, miss = inside + 1, np.nan, 0.0
+        outside = inside + 1
+        value = np.nan
+        miss = 0.0
         for _ in range(_REFINEMENTS):
             pair = inside, outside
             value = float(np.interp(1, [*map(self._height, pair)], [*map(self._value, pair)]))
             if not self._visit(value + miss, inside) or abs(self._height(-1) - 1) < 1e-4:
                 break
-            latest, miss = len(self.points) - 1, value + miss - self._value(-1)
+            latest = len(self.points) - 1
+            miss = value + miss - self._value(-1)
             inside, outside = (latest, outside) if self._height(-1) < 1 else (inside, latest)
         return value
 
@@ -157,7 +164,8 @@ class Profiler:
         sides = _Side(self, -1, step), _Side(self, 1, step)
         points = [point for side in sides for point in side.points]
         values, first = np.unique([point.value for point in points], return_index=True)
-        costs, warnings = np.array([point.cost for point in points])[first], []
+        costs = np.array([point.cost for point in points])[first]
+        warnings = []
         for side, word in zip(sides, ("lower", "upper"), strict=True):
             if np.isnan(side.end):
                 warnings.append(f"The {word} end was not found: fits on that side failed.")

@@ -26,7 +26,8 @@ def _parameter(fit: "Fit", name: str, quantile: float) -> tuple[Held, float]:
 def _function(
     fit: "Fit", function: Quantity, experiment: int, quantile: float, rise: float
 ) -> tuple[Held, float]:
-    derived, parameters = fit.derive(function, experiment), fit._problem.parameters
+    derived = fit.derive(function, experiment)
+    parameters = fit._problem.parameters
     value, stderr = (np.ravel(jax.tree.leaves(a)) for a in (derived.value, derived.stderr))
     if value.size != 1 or not np.isfinite(value[0]):
         raise ValueError(f"To be profiled, a function must give one finite number, got {value}.")
@@ -40,21 +41,24 @@ def _function(
 
 def _stopped_by_bounds(fit: "Fit", x: np.ndarray) -> list[str]:
     """The fit reports its own bounds. One of zero is the parameter's nature, and no choice."""
-    box, moved = fit._search.box, x != np.asarray(fit._search.best.x)
+    box = fit._search.box
+    moved = x != np.asarray(fit._search.best.x)
     on_bound = (x <= np.asarray(box.lower)) | (x >= np.asarray(box.upper))
     return list(fit._names_where(on_bound & moved & (x != 0) & ~fit._is_nuisance()))
 
 
 def profile_of(fit: "Fit", what: str | Quantity, level: float, experiment: int) -> Profile:
     """The profile of a parameter, or of a function of one experiment's model."""
-    scale, quantile = fit._require_errors("profile"), float(fit._quantile(level))
+    scale = fit._require_errors("profile")
+    quantile = float(fit._quantile(level))
     if not (rise := scale.rise_at(quantile)) > 0:
         raise ValueError("The residuals give no noise level to profile by. Give a sigma.")
     if callable(what):
         name = fit._label_of(what, experiment)
         held, step = _function(fit, what, experiment, quantile, rise)
     else:
-        name, (held, step) = what, _parameter(fit, what, quantile)
+        name = what
+        held, step = _parameter(fit, what, quantile)
     x = np.asarray(fit._search.best.x)
     best = ProfilePoint(held.value_at(x), float(fit.cost), x, True)
     profiler = Profiler(held, best, rise, partial(_stopped_by_bounds, fit))

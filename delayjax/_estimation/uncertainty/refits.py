@@ -32,7 +32,8 @@ from ..problem import FitProblem, FreeParameters
 from ..robust.noise_study import Draws
 
 _MOST_ITERATIONS = 200
-_DRAWN_AT_ONCE, _NUMBERS_AT_ONCE = 256, 2**20
+_DRAWN_AT_ONCE = 256
+_NUMBERS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,7 +140,9 @@ def _best_refit(ends: Descent, box: Box, drawn: Array) -> _Refitted:
 
 def _descend_stepwise(descents: Stepwise, shared: _Shared, measured: Measured) -> list[Descent]:
     """For each of several data sets, the descents from all the starts."""
-    box, starts, count = shared.box, np.asarray(shared.starts), len(measured.ys)
+    box = shared.box
+    starts = np.asarray(shared.starts)
+    count = len(measured.ys)
     xs = np.tile(starts, (count, 1))
     own = take_members(measured, np.arange(count).repeat(len(starts)))
     lower, upper = (np.broadcast_to(side, xs.shape) for side in (box.lower, box.upper))
@@ -156,7 +159,8 @@ def _refit_stepwise(
     size = max(min(_DRAWN_AT_ONCE, _NUMBERS_AT_ONCE // shared.sources[0].centre.size), 1)
     found = []
     for first in range(0, realisations, size):
-        numbers, count = first + np.arange(size, dtype=np.int32), min(size, realisations - first)
+        numbers = first + np.arange(size, dtype=np.int32)
+        count = min(size, realisations - first)
         draws = _draw_several(shared.sources, shared.key_data, numbers)
         (measured,), drawn = take_members(draws, slice(count))
         ends = _descend_stepwise(descents, shared, Measured(*measured))
@@ -172,7 +176,8 @@ class _Refit:
     cost_function: CostFunction
 
     def __call__(self, shared: _Shared, realisation: Array) -> _Refitted:
-        box, (measured, drawn) = shared.box, _draw(shared.sources, shared.key_data, realisation)
+        box = shared.box
+        measured, drawn = _draw(shared.sources, shared.key_data, realisation)
         evaluate = partial(
             self.cost_function, self.cost_function.with_measurements(shared.args, measured)
         )
@@ -198,5 +203,6 @@ def refit(
             found = _refit_stepwise(descents, shared, numbers.size, done)
         else:
             found = map_members(_Refit(costs), shared, numbers, done=done)
-    converged, xs = np.asarray(found.converged), np.asarray(found.x)
+    converged = np.asarray(found.converged)
+    xs = np.asarray(found.x)
     return Refits(converged, xs, problem.parameters, problem.box, unidentified)

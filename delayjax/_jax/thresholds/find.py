@@ -77,7 +77,8 @@ def _with_varying_operands(jaxpr: Jaxpr, varying: Sequence[bool]) -> Iterator[Ja
 def _surfaces(algebra: Algebra, equations: Iterable[JaxprEqn]) -> list[Surface]:
     surfaces: dict[Hashable, Surface] = {}
     for equation in equations:
-        name, (a, b) = equation.primitive.name, algebra.operands(equation)
+        name = equation.primitive.name
+        a, b = algebra.operands(equation)
         kind = (name == "round", a) if name in ROUNDINGS else frozenset((a, b))
         key = name in ROUNDINGS, kind, type_of(equation.outvars[0]).shape
         surface = surfaces.setdefault(key, Surface([], []))

@@ -43,10 +43,13 @@ def evaluate_held(
     thresholds: Thresholds, args: Sequence[Array], modes: Int[Array, " levels"]
 ) -> tuple[Array, Float[Array, " levels"]]:
     """The function's result under these modes, and the level of every threshold."""
-    places, levels, first = {}, {}, 0
+    places = {}
+    levels = {}
+    first = 0
     for surface in thresholds.surfaces:
         size = math.prod(surface.shape)
-        own, first = modes[first : first + size].reshape(surface.shape), first + size
+        own = modes[first : first + size].reshape(surface.shape)
+        first = first + size
         for equation, is_reversed in zip(surface.equations, surface.reversed, strict=True):
             places[id(equation)] = own, -1 if is_reversed else 1
 

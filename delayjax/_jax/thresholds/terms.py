@@ -60,7 +60,8 @@ def _keeps_values(equation: JaxprEqn) -> bool:
 
 def _identity(name: str, exponent: float, args: Sequence[Term]) -> Term | None:
     """The value of an elementwise operation, if a rule of algebra gives it."""
-    a, b = args[0], args[-1]
+    a = args[0]
+    b = args[-1]
     if math.inf in args and name != "select_n":
         return math.inf  # stands for anything singular, which no factor of zero removes
     if name == "select_n":
@@ -136,7 +137,8 @@ class Algebra:
 
         for equation in (each for each in self.jaxpr.eqns if each.outvars):
             below, above = ([read(atom)[side] for atom in equation.invars] for side in (0, 1))
-            name, result = equation.primitive.name, equation.outvars[0]
+            name = equation.primitive.name
+            result = equation.outvars[0]
             if any(equation is comparison for comparison in comparisons):
                 signs = (-1, 1) if self.operands(equation)[0] == a else (1, -1)
                 sides[result] = [

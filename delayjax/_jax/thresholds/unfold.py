@@ -108,7 +108,8 @@ def _are_equal(makers: dict[Var, JaxprEqn], one: Atom, other: Atom, depth: int =
     """Whether two variables are worked out in the same way."""
     if isinstance(one, Literal) or isinstance(other, Literal):
         return isinstance(one, Literal) and isinstance(other, Literal) and one.val == other.val
-    first, second = makers.get(one), makers.get(other)
+    first = makers.get(one)
+    second = makers.get(other)
     if one is other or first is None or second is None or first is second or not depth:
         return one is other
     pairs = zip(first.invars, second.invars, strict=False)
@@ -117,7 +118,8 @@ def _are_equal(makers: dict[Var, JaxprEqn], one: Atom, other: Atom, depth: int =
 
 
 def _unfolded(closed: Jaxpr, *args: Array) -> list[Array]:
-    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    jaxpr = getattr(closed, "jaxpr", closed)
+    constants = getattr(closed, "consts", ())
     makers = {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
 
     def is_sign(one: Atom, other: Atom) -> bool:
@@ -126,7 +128,9 @@ def _unfolded(closed: Jaxpr, *args: Array) -> list[Array]:
         return is_absolute and _are_equal(makers, one, maker.invars[0])  # pyright: ignore[reportOptionalMemberAccess]
 
     def special(equation: JaxprEqn, operands: list[Array]) -> Sequence[Array] | None:
-        name, atoms, params = name_of(equation), equation.invars, equation.params
+        name = name_of(equation)
+        atoms = equation.invars
+        params = equation.params
         if name in _AS_ROUNDINGS and is_float(equation.outvars[0]):
             dtype = type_of(equation.outvars[0]).dtype
             shape = type_of(equation.outvars[0]).shape

@@ -68,7 +68,8 @@ class _Totals(NamedTuple):
         values = [jnp.stack([bar.previous.packed(), guess_bar, origin_bar])]
         buffer = self.buffer
         for lookup in lookups_of(setup):
-            own_rows, own_bar = indices.lookups[lookup.name], bar.lookups[lookup.name]
+            own_rows = indices.lookups[lookup.name]
+            own_bar = bar.lookups[lookup.name]
             if lookup.reads_whole_rows:  # these share one loop, which compiles sooner
                 rows.append(own_rows.ravel())
                 values.append(own_bar.packed().reshape(-1, guess_bar.size))
@@ -94,7 +95,8 @@ class Cotangents(NamedTuple):
 
     def as_problem(self, setup: Setup, ts_bar: Array, wanted: Sequence[bool]) -> Problem:
         """Once all steps are pulled back, the problem's cotangent."""
-        problem, totals = setup.problem, self.totals
+        problem = setup.problem
+        totals = self.totals
         # Row 0 was made of the start time and the initial state.
         first_bar = read_segments(setup, totals.buffer, jnp.int32(0))
         is_start = jnp.arange(totals.primaries.size) == problem.start_index
@@ -143,7 +145,8 @@ def pull_back_samples(
     wanted: Sequence[bool],
 ) -> tuple[Cotangents, Array]:
     """`bars` with what the samples add, and the cotangent of the output times."""
-    problem, sites = setup.problem, recording.sites
+    problem = setup.problem
+    sites = recording.sites
 
     def sampled(direct: _Direct, ts: Array, inputs: SiteInputs) -> Samples:
         varied = _with_direct(problem, wanted, direct)._replace(ts=ts)
@@ -172,12 +175,14 @@ def pull_back_steps(
     after: Array | int = 0,
 ) -> Cotangents:
     """`bars` with the tape's steps pulled back, from its last down to the row `after`."""
-    problem, primaries = setup.problem, setup.problem.primaries
+    problem = setup.problem
+    primaries = setup.problem.primaries
 
     def retreat(totals: _Totals, state: _Sweep, active: Array) -> tuple[_Totals, _Sweep]:
         # A member of a batch that has finished keeps its last cotangents for after the loop.
         due = jax.tree.map(lambda bar: jnp.where(active, bar, 0), state.inputs_bar)
-        row, totals = state.row, totals.plus_step(setup, state.indices, due)
+        row = state.row
+        totals = totals.plus_step(setup, state.indices, due)
         step, indices = recall_step(setup, tape, row)
         last = state.passes == step.plan.passes  # going back, the rollout's first pass comes last
 

@@ -101,7 +101,8 @@ def member_types(
     operands: Sequence[Array], levels: Levels
 ) -> tuple[tuple[int, ...], list[jax.ShapeDtypeStruct]]:
     """The sizes of the batch levels, and the operands' types without them."""
-    shapes, batch = [operand.shape for operand in operands], []
+    shapes = [operand.shape for operand in operands]
+    batch = []
     for mask in levels:
         batch.append(next(compress(shapes, mask))[0])
         shapes = [shape[1:] if m else shape for shape, m in zip(shapes, mask, strict=True)]

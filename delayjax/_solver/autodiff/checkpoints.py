@@ -24,7 +24,8 @@ from .backward import Cotangents, Recording, no_cotangents, pull_back_samples, p
 from .replay import replay
 
 _NUMBERS_IN_CHECKPOINTS = 2**24
-_FEWEST, _MOST = 3, 32
+_FEWEST = 3
+_MOST = 32
 
 
 class _Checkpoint(NamedTuple):
@@ -73,7 +74,8 @@ def count_legs(rolled: Setup) -> tuple[Int[Array, ""], Int[Array, ""]]:
 
 def _stride(legs: Array, checkpoints: Array) -> Int[Array, ""]:
     """How far to go for the next checkpoint, with `legs` to reverse from the present one."""
-    s, wanted = checkpoints.astype(jnp.float32), legs.astype(jnp.float32)
+    s = checkpoints.astype(jnp.float32)
+    wanted = legs.astype(jnp.float32)
 
     def another_sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
         reach, sweeps = state
@@ -97,7 +99,8 @@ def _pull_back_leg(
     (before, _), (after, retraced) = ends
     is_target = take(sweep.legs, sweep.current) == sweep.target
     tape = after.tape(rolled, jnp.where(is_target, after.steps, before.steps))
-    buffer, size = tape.buffer if retraced is None else retraced, block_size(setup)
+    buffer = tape.buffer if retraced is None else retraced
+    size = block_size(setup)
 
     def pull_back(block: Block, state: tuple[Cotangents, Array]) -> tuple[Cotangents, Array]:
         is_own = block.indices == block.first + jnp.arange(size, dtype=jnp.int32)
@@ -116,11 +119,15 @@ def _pull_back_leg(
 
 def _move_on(sweep: _Sweep, after: _Checkpoint) -> _Sweep:
     """Go on from the leg's end, which may become a checkpoint; or back to the last checkpoint."""
-    leg, above, slots = take(sweep.legs, sweep.current), sweep.top + 1, sweep.legs.size
-    pulled, keeps = leg == sweep.target, leg + 1 == sweep.next_checkpoint
+    leg = take(sweep.legs, sweep.current)
+    above = sweep.top + 1
+    slots = sweep.legs.size
+    pulled = leg == sweep.target
+    keeps = leg + 1 == sweep.next_checkpoint
     spent = (take(sweep.legs, sweep.top) == leg) & (sweep.top > 0)
     top = jnp.where(pulled, sweep.top - spent.astype(jnp.int32), jnp.where(keeps, above, sweep.top))
-    legs, target = put(sweep.legs, above, leg + 1), sweep.target - pulled.astype(jnp.int32)
+    legs = put(sweep.legs, above, leg + 1)
+    target = sweep.target - pulled.astype(jnp.int32)
     last = take(legs, top)
     return sweep._replace(
         stack=jax.tree.map(lambda stack, leaf: put(stack, above, leaf), sweep.stack, after),
@@ -141,12 +148,15 @@ def backward_by_legs(
     retraces: bool,
 ) -> Problem:
     """As `backward_pass`. `retraces` says whether forward mode will differentiate this."""
-    (rows, width), ts, zero = buffer_shape(rolled), setup.problem.ts, jnp.int32(0)
+    rows, width = buffer_shape(rolled)
+    ts = setup.problem.ts
+    zero = jnp.int32(0)
     slots = min(max(_NUMBERS_IN_CHECKPOINTS // (rows * width), _FEWEST), _MOST) + 1
 
     def take_one(sweep: _Sweep) -> _Sweep:
         before = jax.tree.map(lambda stack: take(stack, sweep.current), sweep.stack)
-        run, ring = take_leg(rolled, before.run), before.retraced
+        run = take_leg(rolled, before.run)
+        ring = before.retraced
         after = _Checkpoint(
             run, None if ring is None else _retrace(setup, rolled, ring, before.run, run)
         )

@@ -66,7 +66,8 @@ def _scratch(*args: Array, job: Job, levels: Levels, **_: object) -> int:
 
 def _sample_types(job: Job, leaves: Sequence[jax.ShapeDtypeStruct]) -> list[jax.ShapeDtypeStruct]:
     setup = job.setup(leaves)
-    times, initial = setup.problem.ts.size, setup.problem.initial
+    times = setup.problem.ts.size
+    initial = setup.problem.initial
     shapes = (times, initial.size), (times, job.system.output_size), (setup.event_slots, 2)
     return [jax.ShapeDtypeStruct(shape, initial.dtype) for shape in shapes]
 
@@ -119,10 +120,8 @@ def _derivative_jvp(
 ) -> WithTangents:
     """One term for the problem, which is a new direction, and one for each linear slot."""
     results = _derivative_p.bind(*args, job=job, slots=slots, levels=levels)
-    given, dots = (
-        slots.split(job, _tagged(args, levels)),
-        slots.split(job, _tagged(tangents, levels)),
-    )
+    given = slots.split(job, _tagged(args, levels))
+    dots = slots.split(job, _tagged(tangents, levels))
     terms = []
     if any(moving := _moving(job, [dot.value for dot in dots.leaves])):
         deeper = dataclasses.replace(slots, directions=(*slots.directions, moving))
@@ -151,14 +150,18 @@ def _derivative_transpose(
     filled = [_Tagged(primitives.instantiate_zeros(bar), (True,) * len(levels)) for bar in bars]
     masks = list(slots.directions)
     if _is_unknown(cotangent):
-        opened, unknown, cotangent = None, cotangent, []
+        opened = None
+        unknown = cotangent
+        cotangent = []
     else:
         index = list(map(_is_unknown, directions)).index(True)
-        opened, unknown = masks.pop(index), directions.pop(index)
+        opened = masks.pop(index)
+        unknown = directions.pop(index)
     if slots.open is None:
         cotangent = filled
     else:
-        masks, directions = [*masks, slots.open], [*directions, filled]
+        masks = [*masks, slots.open]
+        directions = [*directions, filled]
     operands = Operands(leaves, tape, cotangent, directions)
     results = _bind_derivative(job, Slots(slots.taped, tuple(masks), opened), operands)
     # An operand that the members of a level share gets the sum of their cotangents.
@@ -193,7 +196,8 @@ def _derivative_batch(
     moved, mask = _axes_first(args, axes)
     operands = slots.split(job, _tagged(moved, (mask, *levels)))
     if any(operand.batched[0] for operand in (*operands.leaves, *operands.tape)):
-        operands, slots = operands._replace(tape=[]), dataclasses.replace(slots, taped=False)
+        operands = operands._replace(tape=[])
+        slots = dataclasses.replace(slots, taped=False)
     results = _bind_derivative(job, slots, operands)
     return results, [0] * len(results)
 

@@ -44,7 +44,8 @@ def recall_step(setup: Setup, tape: Tape, row: Array) -> tuple[Step, Indices]:
     """The step in `row` as the rollout decided it, set for its first pass; and where it reads."""
     place = slot(tape.plans, row)
     plan = blank_plan(setup).unpack(take(tape.plans, place))
-    t0, t1 = read_times(tape.buffer, row, START), read_times(tape.buffer, row, END)
+    t0 = read_times(tape.buffer, row, START)
+    t1 = read_times(tape.buffer, row, END)
     step = Step(plan, row, t1, take(tape.fractions, place), first_pass=jnp.array(True))
     return step, find_indices(setup, step, tape.buffer, t0)
 
@@ -57,7 +58,8 @@ def replay(setup: Setup, tape: Tape, resume: tuple[Buffer, Array] | None = None)
     primaries = setup.problem.primaries
 
     def advance(buffer: Buffer, state: _Replay, _: Array) -> tuple[Buffer, _Replay]:
-        row, recorded = state.row, read_segments(setup, tape.buffer, state.row).packed()
+        row = state.row
+        recorded = read_segments(setup, tape.buffer, state.row).packed()
         # A first pass finds the recorded values in its own row; a later one, the pending pass.
         buffer = _with_pending(put(buffer, slot(buffer, row), recorded), state)
         step, indices = recall_step(setup, tape, row)

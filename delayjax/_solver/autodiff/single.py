@@ -103,7 +103,8 @@ class Slots:
 
 def solution(job: Job, taped: bool, *leaves: Array) -> list[Array]:
     """The samples, and then the whole tape if `taped`, or else its kept rows and its outcome."""
-    setup, rolled = job.setup(leaves), job.rollout_setup(leaves)
+    setup = job.setup(leaves)
+    rolled = job.rollout_setup(leaves)
     if job.scheme.ring:
         samples, run = sample_legs(setup, rolled)
         return [*samples, run_outcome(rolled, run)]
@@ -118,9 +119,11 @@ def tape_types(job: Job, leaves: Sequence[jax.ShapeDtypeStruct]) -> Tape:
 
     def blank(leaves: list[Array]) -> Tape:
         setup = job.rollout_setup(leaves)
-        (rows, width), dtype = buffer_shape(setup), setup.problem.initial.dtype
+        rows, width = buffer_shape(setup)
+        dtype = setup.problem.initial.dtype
         plans = jnp.zeros((rows, blank_plan(setup).width), jnp.int32)
-        buffer, fractions = jnp.zeros((rows, width), dtype), jnp.zeros(rows, dtype)
+        buffer = jnp.zeros((rows, width), dtype)
+        fractions = jnp.zeros(rows, dtype)
         return Tape(buffer, plans, fractions, jnp.int32(0), jnp.zeros(7, dtype))
 
     return jax.eval_shape(blank, list(leaves))
@@ -166,8 +169,10 @@ def _from_checkpoints(job: Job, slots: Slots, given: Operands[Array]) -> _Differ
     rolled = job.rollout_setup(given.leaves)
     if slots.open is None:
         return _Differentiable(lambda setup: forward_by_legs(setup, rolled), None)
-    (legs, outputs), wanted = count_legs(rolled), job.problem(slots.open).params
-    bar, retraces = Samples(*given.cotangent), bool(given.directions)
+    legs, outputs = count_legs(rolled)
+    wanted = job.problem(slots.open).params
+    bar = Samples(*given.cotangent)
+    retraces = bool(given.directions)
     return _Differentiable(
         lambda setup: backward_by_legs(setup, rolled, legs, bar, wanted, retraces),
         jnp.arange(rolled.problem.ts.size, dtype=jnp.int32) < outputs,

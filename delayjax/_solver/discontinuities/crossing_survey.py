@@ -68,7 +68,8 @@ def _first_negative(
     setup: Setup, segment: DenseSegment, delays: DelayFunction, ts: Array, values: Array
 ) -> tuple[Array, Array]:
     """Which delay first falls below zero by more than the state's error explains, and when."""
-    problem, x = setup.problem, segment.x1
+    problem = setup.problem
+    x = segment.x1
     rtol, atol = component_tolerances(problem, x.size)
     rtol = rtol if setup.adaptive else jnp.maximum(rtol, 1e-6)
     error = atol + rtol * jnp.maximum(jnp.abs(x), jnp.abs(segment.x0))
@@ -86,7 +87,8 @@ def _first_negative(
 
 def _may_hide_a_crossing(excess: Float[Array, "samples bounds"], margin: Array) -> Array:
     """Whether the samples nearly touch a bound, or are too coarse to show that they don't."""
-    rises, falls = excess[1:-1] - excess[:-2], excess[1:-1] - excess[2:]
+    rises = excess[1:-1] - excess[:-2]
+    falls = excess[1:-1] - excess[2:]
     peaks = (rises > 0) & (falls > 0) & (excess[1:-1] + rises + falls > margin[None])
     pace, jerk = (jnp.max(jnp.abs(jnp.diff(excess, order, axis=0)), axis=0) for order in (1, 3))
     clearance = -jnp.minimum(excess.max(axis=0), 0)
@@ -118,7 +120,10 @@ def survey(
     setup: Setup, target: Target, bounds: Bounds, segment: DenseSegment, delays: DelayFunction
 ) -> Finding:
     """Sample the delayed times along a step, and once a little past its end."""
-    t0, t1, count, unit = segment.t0, segment.t1, bounds.lower.size, setup.first_length
+    t0 = segment.t0
+    t1 = segment.t1
+    count = bounds.lower.size
+    unit = setup.first_length
     ts = t0 + (np.arange(_SAMPLES + 2) / _SAMPLES).astype(t0.dtype) * (t1 - t0)
     values = jax.vmap(lambda t: delays(t, segment.value(t)))(ts)
     excess = bounds.excess(ts[:, None] - values)
@@ -143,7 +148,8 @@ def survey(
 
     near = take(jnp.abs(excess[_SAMPLES]) <= margin / 2, jnp.maximum(target.bound, 0))
     on_bound = homing & (row >= _SAMPLES) & near
-    low, high = take(ts, row - 1), take(ts, row)
+    low = take(ts, row - 1)
+    high = take(ts, row)
     time = bisect(lambda t: marked_excess(t).max(), low, high, marks.any() & ~on_bound)
     bound = jnp.where(marks.any(), jnp.argmax(marked_excess(time)).astype(jnp.int32), NO_BOUND)
     spent = target.tries >= _MOST_TRIES

@@ -75,7 +75,8 @@ def _is_faint(setup: Setup, at: Position, row: Array) -> Bool[Array, ""]:
     """Whether a step across the jump in slope at the start of `row` would meet the tolerance."""
     before, after = (read_segments(setup, at.buffer, each) for each in (row - 1, row))
     jump = jnp.abs(after.slope(after.t0) - before.slope(before.t1))
-    size, n = jnp.maximum(jnp.abs(after.x0), jnp.abs(after.x1)), setup.state_size
+    size = jnp.maximum(jnp.abs(after.x0), jnp.abs(after.x1))
+    n = setup.state_size
     # A derivative may have a kink where the state has none, so the error-control tangent counts.
     size = jnp.maximum(size, jnp.tile(size[:n], size.size // n))
     rtol, atol = component_tolerances(setup.problem, size.size)
@@ -96,7 +97,9 @@ class Crossings(Source[CrossingState]):
 
     def start(self) -> CrossingState:
         """Every delay reads just before the start, until the first attempt corrects that."""
-        problem, zero, none = self.setup.problem, jnp.int32(0), jnp.int32(NO_BOUND)
+        problem = self.setup.problem
+        zero = jnp.int32(0)
+        none = jnp.int32(NO_BOUND)
         return CrossingState(
             passed=jnp.full(self.channels, problem.start_index, jnp.int32),
             furthest=jnp.full(self.channels, problem.start_index, jnp.int32),
@@ -110,12 +113,14 @@ class Crossings(Source[CrossingState]):
         )
 
     def propose(self, state: CrossingState, at: Position) -> tuple[CrossingState, Stop]:
-        target, closing = state.target, state.closing
+        target = state.target
+        closing = state.closing
         t1 = jnp.where(closing, at.t, jnp.where(target.bound != NO_BOUND, target.time, jnp.inf))
         return state, Stop(t1, jnp.zeros_like(t1), closing, closing, self._breakpoint(state, at))
 
     def _breakpoint(self, state: CrossingState, at: Position) -> Breakpoint:
-        delay, upward = state.target.bound % self.channels, state.target.bound < self.channels
+        delay = state.target.bound % self.channels
+        upward = state.target.bound < self.channels
         passed = take(state.passed, delay)
         index = jnp.maximum(jnp.where(upward, passed, passed - 1), 0)
         parent = at.log.entry(index)
@@ -135,7 +140,8 @@ class Crossings(Source[CrossingState]):
         equation they never get smoother, and infinitely many lie before a point where the delay
         touches zero. But their jumps shrink, so where they crowd, the faint ones are dropped.
         """
-        parent, primaries = at.log.entry(index), self.setup.problem.orders.size
+        parent = at.log.entry(index)
+        primaries = self.setup.problem.orders.size
         waiting = at.log.length - index
         if not self.setup.system.neutral:
             return (waiting > _MOST_WAITING + 15 * primaries) & (parent.lineage.order > 1)
@@ -150,13 +156,16 @@ class Crossings(Source[CrossingState]):
 
     def _search(self, state: CrossingState, at: Position, times: Array, entering: bool) -> Found:
         """Where delayed times lie: within their bounds for a stage, but anywhere for a jump."""
-        problem, times, row = self.setup.problem, lax.stop_gradient(times), at.row
+        problem = self.setup.problem
+        times = lax.stop_gradient(times)
+        row = at.row
         tie = 2 * round_off(at.t, problem.start)
         if entering:
             rows = bisect_for(at.buffer, row - 1, times + tie)
             places = jnp.where(rows > 0, rows, -count_in(problem.history_times[:-1], times + tie))
         else:
-            bounds, (first, last) = _bounds(state, at.log), at.log.rows_after(state.passed, row)
+            bounds = _bounds(state, at.log)
+            first, last = at.log.rows_after(state.passed, row)
             times = jnp.maximum(jnp.minimum(times, bounds.upper - tie), bounds.lower + tie)
             rows = jnp.where(times > at.t + tie, row, bisect_for(at.buffer, row - 1, times))
             rows = jnp.maximum(jnp.minimum(rows, last), first)
@@ -170,7 +179,8 @@ class Crossings(Source[CrossingState]):
     def review(
         self, state: CrossingState, attempt: Attempt, verdict: Verdict
     ) -> tuple[_Review, Verdict]:
-        at, bounds = attempt.at, _bounds(state, attempt.at.log)
+        at = attempt.at
+        bounds = _bounds(state, attempt.at.log)
         delays = self._delays_within(attempt.plan, attempt.inputs)
         finding = survey(self.setup, state.target, bounds, attempt.segment, delays)
         halve = ~state.closing & verdict.settled & finding.doubtful
@@ -197,7 +207,8 @@ class Crossings(Source[CrossingState]):
     def update(
         self, state: CrossingState, finding: PyTree, attempt: Attempt, verdict: Verdict
     ) -> CrossingState:
-        (finding, retry), target = finding, state.target
+        finding, retry = finding
+        target = state.target
         astray = retry & jnp.any(finding.moves != 0)
         closing = jnp.where(verdict.accept, finding.landed & ~state.closing, state.closing)
         kept = Target(
@@ -229,7 +240,8 @@ class Crossings(Source[CrossingState]):
 
     def _cross(self, state: CrossingState, t: Array) -> CrossingState:
         """The state once the target's delay has changed sides, at time `t`."""
-        count, bound = self.channels, state.target.bound
+        count = self.channels
+        bound = state.target.bound
         is_delay = jnp.arange(count, dtype=jnp.int32) == bound % count
         moved = jnp.where(bound < count, state.passed + 1, state.passed - 1)
         soon = t - state.last_time <= 1e-6 * self.setup.first_length + 64 * round_off(t)
@@ -259,8 +271,10 @@ class Crossings(Source[CrossingState]):
 
     def moving_end(self, step: Step, inputs: StepInputs, otherwise: Array) -> Array:
         """A closing step ends where t - delay meets the origin, on the step before."""
-        plan, previous = step.plan, inputs.previous
-        delays, origin = self._delays_within(plan, inputs), inputs.origin_time(self.setup, plan)
+        plan = step.plan
+        previous = inputs.previous
+        delays = self._delays_within(plan, inputs)
+        origin = inputs.origin_time(self.setup, plan)
 
         def miss(t: Array) -> Array:
             delay = take(delays(t, previous.value(t)), plan.target.channel - self.first_channel)

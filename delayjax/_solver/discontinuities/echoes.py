@@ -57,7 +57,9 @@ def earliest(
 ) -> Earliest:
     """Of those that coincide, the first channel among those with the lowest of the `turns`."""
     times, _, lineages = candidates
-    time, smooth, count = jnp.min(times), is_smooth(lineages), np.int32(times.size)
+    time = jnp.min(times)
+    smooth = is_smooth(lineages)
+    count = np.int32(times.size)
     tied = times <= time + round_off(time, start)
     due = tied & (turns == jnp.min(jnp.where(tied, turns, np.iinfo(np.int32).max)))
     channel = jnp.min(jnp.where(due, jnp.arange(times.size, dtype=jnp.int32), count)) % count

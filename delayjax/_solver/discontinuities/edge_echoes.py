@@ -68,7 +68,8 @@ class EdgeEchoes(Source[EdgeState]):
         return EdgeState(passed, jnp.zeros(passed.size, bool))
 
     def propose(self, state: EdgeState, at: Position) -> tuple[EdgeState, Stop]:
-        (_, scheme, problem), few = self.setup, followed_edges(self.setup.problem) > 0
+        _, scheme, problem = self.setup
+        few = followed_edges(self.setup.problem) > 0
         passed = state.passed if few else _past_kinks(at.log, state.passed)
         candidates = echoes(at.log, passed, self.delays, seed=1)
         edge, lineage, merged = earliest(candidates, problem.start, passed, scheme.differentiated)
@@ -83,7 +84,8 @@ class EdgeEchoes(Source[EdgeState]):
         return EdgeState(passed, merged), stop._replace(t1=t1)
 
     def prepare(self, state: EdgeState, at: Position, step: Step) -> Step:
-        channel, note = step.plan.target.channel, step.plan.notes[EdgeDelays.name]
+        channel = step.plan.target.channel
+        note = step.plan.notes[EdgeDelays.name]
         edge = jnp.maximum(channel - self.first_channel, 0)
         row = jnp.where(self.owns(channel), at.log.entry(take(state.passed, edge)).row, NO_ROW)
         note = note._replace(parent_row=row, first_waiting=edge)
@@ -97,7 +99,8 @@ class EdgeEchoes(Source[EdgeState]):
         return state._replace(passed=state.passed + (state.merged & arrived).astype(jnp.int32))
 
     def moving_end(self, step: Step, inputs: StepInputs, otherwise: Array) -> Array:
-        t0, channel = inputs.previous.t1, step.plan.target.channel
+        t0 = inputs.previous.t1
+        channel = step.plan.target.channel
         delay = take(self.delays, jnp.maximum(channel - self.first_channel, 0))
         time = inputs.origin_time(self.setup, step.plan) + delay
         return jnp.where(self.owns(channel), t0 + step.fraction * (time - t0), otherwise)

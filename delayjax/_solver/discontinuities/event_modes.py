@@ -39,9 +39,12 @@ def rounds(events: EventSystem) -> Bool[np.ndarray, " levels"]:
 
 def bounds_of(events: EventSystem, sides: Sides) -> Bounds:
     """The bounds that the modes set."""
-    modes, dtype, on_integers = sides.modes, sides.allowance.dtype, rounds(events)
+    modes = sides.modes
+    dtype = sides.allowance.dtype
+    on_integers = rounds(events)
     free = (modes == LIVE) | (is_declared(events) & (modes == 0))
-    lower, upper = (modes // 2).astype(dtype), (-(-modes // 2)).astype(dtype)
+    lower = (modes // 2).astype(dtype)
+    upper = (-(-modes // 2)).astype(dtype)
     return Bounds(
         lower=jnp.where(free | (~on_integers & (modes < 0)), -jnp.inf, lower),
         upper=jnp.where(free | (~on_integers & (modes > 0)), jnp.inf, upper),
@@ -54,7 +57,8 @@ def _heading(samples: Reading, offsets: Array, allowance: Array) -> Int[Array, "
     """Which way each level leaves zero: by its rate, or else by the first sample that differs."""
     away = jnp.abs(offsets) > allowance[None]
     first = away & (jnp.cumsum(away.astype(jnp.int32), axis=0) == 1)
-    later, rates = jnp.where(first, offsets, 0).sum(axis=0), samples.rates[0]
+    later = jnp.where(first, offsets, 0).sum(axis=0)
+    rates = samples.rates[0]
     return jnp.sign(jnp.where(away[0] | (rates == 0), later, rates)).astype(jnp.int32)
 
 
@@ -76,14 +80,16 @@ def comes_to_rest(events: EventSystem, sides: Sides, samples: Reading) -> Array:
 
 def has_jumped(bounds: Bounds, sides: Sides, start: Reading, margin: Array) -> Array:
     """Which levels begin the step beyond their bounds, and didn't get there continuously."""
-    excess, change = bounds.excess(start), jnp.abs(start.levels - sides.last_levels)
+    excess = bounds.excess(start)
+    change = jnp.abs(start.levels - sides.last_levels)
     is_sudden = jnp.maximum(excess, change) > 4 * margin * jnp.abs(start.rates)
     return (excess > 0) & is_sudden & ~sides.overshot
 
 
 def after_a_breakpoint(events: EventSystem, sides: Sides, samples: Reading, jumped: Array) -> Sides:
     """The thresholds as they stand at the start of a step, where anything may have changed."""
-    start, modes = samples.at(0), sides.modes
+    start = samples.at(0)
+    modes = sides.modes
     moved = ~is_declared(events) & (jumped | comes_to_rest(events, sides, samples)[0])
     offsets = samples.levels[:2] - (modes // 2).astype(start.levels.dtype)[None]
     heading = _heading(samples, offsets, sides.allowance)

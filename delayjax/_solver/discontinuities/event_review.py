@@ -60,8 +60,10 @@ def _due(
     events: EventSystem, modes: Array, bounds: Bounds, start: Reading, crossing: Crossing
 ) -> Due:
     """What a crossing at the start of a step will change, if it is a root."""
-    index, side = crossing.level, take(bounds.side(crossing.reading), crossing.level)
-    way, mode = side.astype(jnp.int32), take(modes, index)
+    index = crossing.level
+    side = take(bounds.side(crossing.reading), crossing.level)
+    way = side.astype(jnp.int32)
+    mode = take(modes, index)
     leaves = mode % 2 == 0
     rests = ~leaves & (take(bounds.excess(crossing.reading), index) == 0)
     fires = take(np.array([*events.directions, 0], np.int32), index) * way >= 0
@@ -95,7 +97,8 @@ def _earliest(
 def review_step(events: EventSystem, before: Sides, step: StepUnderReview) -> Finding:
     """Follow the levels along a step that began with the sides `before`."""
     samples = sample_step(step.read, step.t0, step.t1)
-    sides, start = event_modes.with_known_sides(events, before, samples), samples.at(0)
+    sides = event_modes.with_known_sides(events, before, samples)
+    start = samples.at(0)
     bounds = event_modes.bounds_of(events, sides).with_expiry(samples)
     jumped = event_modes.has_jumped(bounds, sides, start, step.margin) & step.on_breakpoint
     # A step under wrong modes says nothing of where a declared event is heading: hence `before`.
@@ -105,14 +108,16 @@ def review_step(events: EventSystem, before: Sides, step: StepUnderReview) -> Fi
     trusted = step.accepted & ~astray
     resting = jnp.any(event_modes.comes_to_rest(events, sides, samples), axis=0)
     crossing, is_now = _earliest(step, bounds, samples, resting, trusted)
-    due, is_root = _due(events, sides.modes, bounds, start, crossing), ~take(jumped, crossing.level)
+    due = _due(events, sides.modes, bounds, start, crossing)
+    is_root = ~take(jumped, crossing.level)
     drift = 2 * step.margin * jnp.abs(take(start.rates, crossing.level))
     due = due._replace(
         level=jnp.where(trusted & is_now, due.level, -1),
         allowance=jnp.where(is_root, due.allowance, drift),
         is_root=is_root,
     )
-    goes_on, root = trusted & ~is_now, crossing.reading.t
+    goes_on = trusted & ~is_now
+    root = crossing.reading.t
     allowance = jnp.where(jnp.isfinite(bounds.expiry), 0, sides.allowance)
     return Finding(
         astray=astray,

@@ -51,7 +51,8 @@ class Bounds(NamedTuple):
 
     def side(self, reading: Reading) -> Array:
         """1 where the upper bound is the nearer, and -1 where the lower is."""
-        (lower, upper, *_), levels = self._spread(reading), reading.levels
+        lower, upper, *_ = self._spread(reading)
+        levels = reading.levels
         return jnp.where(levels - upper > lower - levels, 1, -1).astype(levels.dtype)
 
     def excess(self, reading: Reading) -> Array:
@@ -88,8 +89,10 @@ def sample_step(read: Callable[[Array], Reading], t0: Array, t1: Array) -> Readi
 
 def is_coarse(bounds: Bounds, samples: Reading) -> Bool[Array, ""]:
     """Whether a level bends so much between samples that its values and rates say too little."""
-    width, clearance = samples.t[1] - samples.t[0], jnp.abs(bounds.excess(samples))
-    before, after = samples.rates[:-1], samples.rates[1:]
+    width = samples.t[1] - samples.t[0]
+    clearance = jnp.abs(bounds.excess(samples))
+    before = samples.rates[:-1]
+    after = samples.rates[1:]
     defect = jnp.abs(jnp.diff(samples.levels, axis=0) - width * (before + after) / 2)
     swing = width * jnp.maximum(jnp.abs(before), jnp.abs(after))
     noise = 100 * float(jnp.finfo(width.dtype).eps) * jnp.abs(samples.levels[1:])
@@ -99,7 +102,8 @@ def is_coarse(bounds: Bounds, samples: Reading) -> Bool[Array, ""]:
 
 def _near_misses(bounds: Bounds, samples: Reading) -> Bool[Array, "intervals levels"]:
     """Where the excess has a peak, and the tangents on both sides of it reach above zero."""
-    excess, width = bounds.excess(samples), samples.t[1] - samples.t[0]
+    excess = bounds.excess(samples)
+    width = samples.t[1] - samples.t[0]
     rise = bounds.side(samples) * samples.rates * width
     return (rise[:-1] > 0) & (rise[1:] < 0) & (excess[:-1] > -rise[:-1]) & (excess[1:] > rise[1:])
 
@@ -124,7 +128,9 @@ def first_crossing(
     def examine(state: tuple[Array, Reading]) -> tuple[Array, Reading]:
         suspects, _ = state
         place = jnp.argmax(suspects).astype(jnp.int32)
-        interval, index, seeks_peak = place // count, place % count, ~take(hits, place)
+        interval = place // count
+        index = place % count
+        seeks_peak = ~take(hits, place)
 
         def halve(ends: tuple[Array, Reading]) -> tuple[Array, Reading]:
             low, high = ends

@@ -35,7 +35,9 @@ from .log import SMOOTH, Breakpoint, Lineage
 from .roots import moving_root
 from .stop import Stop
 
-_MOST_SHORTENINGS, _MOST_AIMS, _MOST_TRIES = 8, 32, 64
+_MOST_SHORTENINGS = 8
+_MOST_AIMS = 32
+_MOST_TRIES = 64
 """After so many tries at one step: its samples must do, its end must do, and no modes will do."""
 _MOST_IN_A_ROW = 8
 """So many crossings of one level, each hard upon the last, are a pile-up."""
@@ -108,13 +110,12 @@ class Events(Source[EventState]):
 
     def start(self) -> EventState:
         """Every level is taken for zero, until the first attempt corrects that."""
-        t, size, zero, no = (
-            self.setup.problem.start,
-            self.events.size,
-            jnp.int32(0),
-            jnp.array(False),
-        )
-        counts, zeros = jnp.zeros(size, jnp.int32), jnp.zeros(size, t.dtype)
+        t = self.setup.problem.start
+        size = self.events.size
+        zero = jnp.int32(0)
+        no = jnp.array(False)
+        counts = jnp.zeros(size, jnp.int32)
+        zeros = jnp.zeros(size, t.dtype)
         return EventState(
             sides=Sides(counts, zeros, jnp.zeros(size, bool), zeros),
             fired=counts[: self.events.declared],
@@ -129,17 +130,21 @@ class Events(Source[EventState]):
         )
 
     def propose(self, state: EventState, at: Position) -> tuple[EventState, Stop]:
-        due, zero = state.due, jnp.int32(0)
-        closing, moves_the_state = due.level >= 0, self.events.action is not None
+        due = state.due
+        zero = jnp.int32(0)
+        closing = due.level >= 0
+        moves_the_state = self.events.action is not None
         order = jnp.where(moves_the_state & (due.level < self.events.declared), zero, zero + 1)
         lineage = Lineage(jnp.where(due.fires, order, SMOOTH), zero, at.row * 7919 + 2**19)
         channel = self.first_channel + jnp.where(due.fires, due.level, self.events.size)
         breakpoint = Breakpoint(BreakpointRef(zero, channel), lineage, jnp.array(False))
-        t1, follows = jnp.where(closing, at.t, state.target), closing & due.fires & due.is_root
+        t1 = jnp.where(closing, at.t, state.target)
+        follows = closing & due.fires & due.is_root
         return state, Stop(t1, jnp.zeros_like(t1), closing, follows, breakpoint)
 
     def prepare(self, state: EventState, at: Position, step: Step) -> Step:
-        due, declared = state.due, self.events.declared
+        due = state.due
+        declared = self.events.declared
         firing = jnp.where(due.fires & (due.level < declared) & (step.t1 == at.t), due.level, -1)
         logged = (at.log.entry(at.log.length - 1).row == at.row).astype(jnp.int32)
         modes = Modes(state.fired, state.sides.modes[declared:], firing, due.nudge, logged)
@@ -163,13 +168,12 @@ class Events(Source[EventState]):
     def review(
         self, state: EventState, attempt: Attempt, verdict: Verdict
     ) -> tuple[_Review, Verdict]:
-        t0, t1 = attempt.at.t, attempt.stop.t1
+        t0 = attempt.at.t
+        t1 = attempt.stop.t1
         # A level that moves by less than its own round-off can't be brought any nearer its root.
         margin = self._margin(t1) * 4 ** jnp.maximum(state.approaches - 1, 0).astype(t1.dtype)
-        read, on_breakpoint = (
-            reader(partial(self._levels_along, attempt)),
-            attempt.plan.arrival.channel >= 0,
-        )
+        read = reader(partial(self._levels_along, attempt))
+        on_breakpoint = attempt.plan.arrival.channel >= 0
         step = StepUnderReview(read, t0, t1, margin, on_breakpoint, verdict.accept)
         found = review_step(self.events, state.sides, step)
         # The step is to end just short of a root, beyond which a held branch may be undefined.
@@ -199,7 +203,8 @@ class Events(Source[EventState]):
     def update(
         self, state: EventState, finding: PyTree, attempt: Attempt, verdict: Verdict
     ) -> EventState:
-        stop, closing = attempt.stop, state.due.level >= 0
+        stop = attempt.stop
+        closing = state.due.level >= 0
         closed = verdict.accept & stop.arrives & self.owns(stop.breakpoint.ref.channel)
         moved_on = state._replace(
             sides=select(closing, state.sides, finding.if_accepted),
@@ -217,11 +222,14 @@ class Events(Source[EventState]):
 
     def _cross(self, state: EventState, t: Array) -> EventState:
         """The state after the closing step."""
-        due, sides, problem = state.due, state.sides, self.setup.problem
+        due = state.due
+        sides = state.sides
+        problem = self.setup.problem
         brief = 1e-7 * (problem.end - problem.start) + 32 * self._margin(t)
         soon = t - take(state.last_times, due.level) <= brief
         in_a_row = jnp.where(soon, take(state.in_a_row, due.level) + 1, 0)
-        piles_up, is_declared = in_a_row >= _MOST_IN_A_ROW, due.level < self.events.declared
+        piles_up = in_a_row >= _MOST_IN_A_ROW
+        is_declared = due.level < self.events.declared
         fired = _set(state.fired, due.level, state.fired + due.fires.astype(jnp.int32))
         # Values alone can be had from a threshold that chatters, so a plain solve lets it go.
         lets_go = piles_up & ~is_declared & (not self.setup.scheme.differentiated)
@@ -253,7 +261,8 @@ class Events(Source[EventState]):
         stuck = (outcome.code != int(Code.OK)) & (outcome.code != int(Code.NOT_FINITE))
         chattered = (code == 0) & (index >= 0) & stuck
         code = jnp.where(chattered, int(Code.SLIDING), code)
-        terminated, most = code == _TERMINATED, self.setup.scheme.max_events
+        terminated = code == _TERMINATED
+        most = self.setup.scheme.max_events
         too_many = jnp.sum(state.fired, dtype=jnp.int32) > most
         explained = outcome._replace(
             code=jnp.where(terminated, int(Code.OK), code),
@@ -265,7 +274,9 @@ class Events(Source[EventState]):
 
     def moving_end(self, step: Step, inputs: StepInputs, otherwise: Array) -> Array:
         """A closing step ends where the level passes its bound, on the step before."""
-        setup, plan, t0 = self.setup, step.plan, inputs.previous.t1
+        setup = self.setup
+        plan = step.plan
+        t0 = inputs.previous.t1
         assert plan.modes is not None
 
         def level(t: Array) -> Array:

@@ -92,7 +92,8 @@ class Source(abc.ABC, Generic[State]):
     """One kind of breakpoint. Only the abstract members are required."""
 
     def __init__(self, setup: Setup, first_channel: int) -> None:
-        self.setup, self.first_channel = setup, first_channel
+        self.setup = setup
+        self.first_channel = first_channel
 
     @staticmethod
     @abc.abstractmethod

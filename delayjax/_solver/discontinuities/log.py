@@ -79,7 +79,8 @@ class BreakpointLog(NamedTuple):
 
         The latest stretch ends with the present step, which is in `row`.
         """
-        first, following = self.entry(jnp.maximum(passed - 1, 0)).row, self.entry(passed).row
+        first = self.entry(jnp.maximum(passed - 1, 0)).row
+        following = self.entry(passed).row
         return first, jnp.where(passed < self.length, following - 1, row)
 
 
@@ -91,7 +92,8 @@ def primary_lineage(problem: Problem, index: Array) -> Lineage:
 def _start_order(setup: Setup) -> Array:
     """0 if the state jumps at the start, else 1."""
     system, _, problem = setup
-    start, size = problem.start, setup.state_size
+    start = problem.start
+    size = setup.state_size
     before = system.history(problem.params, start - round_off(start))[:size]
     gap = jnp.abs(problem.initial[:size] - before)
     continuous = jnp.all(gap <= problem.atol + problem.rtol * jnp.abs(before))
@@ -103,12 +105,15 @@ def open_log(setup: Setup, most: int) -> BreakpointLog:
 
     It has room for `most` more, or for one at every step if that is fewer.
     """
-    problem, times = setup.problem, setup.problem.history_times
+    problem = setup.problem
+    times = setup.problem.history_times
     index = jnp.arange(times.size, dtype=jnp.int32)
-    is_start, lineage = index == problem.start_index, primary_lineage(problem, index)
+    is_start = index == problem.start_index
+    lineage = primary_lineage(problem, index)
     lineage = lineage._replace(order=jnp.where(is_start, _start_order(setup), lineage.order))
     entries = Entry(index, is_start.astype(jnp.int32), lineage).packed()
-    capacity, ring = times.size + min(most, setup.scheme.capacity) + 1, setup.scheme.ring
+    capacity = times.size + min(most, setup.scheme.capacity) + 1
+    ring = setup.scheme.ring
     # Each entry but the history's took a step, so no more are still needed than a ring has rows.
     wraps = ring is not None and capacity > times.size + ring
     capacity = 1 << (times.size + (ring or 0)).bit_length() if wraps else plain_length(capacity)
@@ -137,7 +142,8 @@ def append(
     rough = (order < setup.method.order) & (generation < setup.scheme.generations)
     counts = arrived & ((order <= _always_followed(setup)) | rough)
     own = jnp.where(breakpoint.is_primary, breakpoint.ref.origin, setup.problem.orders.size + row)
-    entry, place = Entry(own, row, breakpoint.lineage), slot(log.times, log.length)
+    entry = Entry(own, row, breakpoint.lineage)
+    place = slot(log.times, log.length)
     return BreakpointLog(
         times=put_before_reading(log.times, place, t, counts),
         entries=put_before_reading(log.entries, place, entry.packed(), counts),

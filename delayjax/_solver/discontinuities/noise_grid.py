@@ -34,7 +34,8 @@ class NoiseGrid(Source[Cell]):
         return Cell(jnp.int32(0), jnp.int32(1))
 
     def propose(self, state: Cell, at: Position) -> tuple[Cell, Stop]:
-        start, no = self.setup.problem.start, jnp.array(False)
+        start = self.setup.problem.start
+        no = jnp.array(False)
         end = start + (state.number + 1).astype(start.dtype) * self.setup.first_length
         # A breakpoint on the grid goes first, so that a step of its own can follow it as it moves.
         t1 = jnp.maximum(end + 2 * round_off(end, start), at.t)

@@ -87,7 +87,8 @@ class Scheduled(Source[ScheduleState]):
         return found._replace(lineages=found.lineages._replace(order=order))
 
     def _primaries(self, state: ScheduleState, at: Position) -> Candidates:
-        problem, offsets = self.setup.problem, self.setup.problem.input_offsets
+        problem = self.setup.problem
+        offsets = self.setup.problem.input_offsets
         # Among the primaries the switches come before the inputs; among the channels, after them.
         begins = np.array([*offsets[:-1], problem.history_times.size], np.int32)
         ends = np.array([*offsets[1:], offsets[0]], np.int32)
@@ -96,7 +97,8 @@ class Scheduled(Source[ScheduleState]):
         return Candidates(times, index, primary_lineage(problem, index))
 
     def propose(self, state: ScheduleState, at: Position) -> tuple[ScheduleState, Stop]:
-        problem, groups = self.setup.problem, (self._echoes(state, at), self._primaries(state, at))
+        problem = self.setup.problem
+        groups = self._echoes(state, at), self._primaries(state, at)
         found = jax.tree.map(lambda *both: jnp.concatenate(both), *groups)
         # The switch waits for all others, even for smooth ones, which may have a rough one behind
         # them. So a jump sees delayed states and inputs from the right.
@@ -108,7 +110,8 @@ class Scheduled(Source[ScheduleState]):
         return state._replace(merged=merged), stop
 
     def prepare(self, state: ScheduleState, at: Position, step: Step) -> Step:
-        delays, row = self.setup.problem.delays, at.row
+        delays = self.setup.problem.delays
+        row = at.row
         passed = state.passed[: delays.size]
         first, last = at.log.rows_after(passed, row)
         reach = delays * (1 + slack(at.t)) + round_off(at.t)
@@ -149,11 +152,9 @@ class Scheduled(Source[ScheduleState]):
 
     def moving_end(self, step: Step, inputs: StepInputs, otherwise: Array) -> Array:
         """The end moves with the breakpoint ahead, by its fraction of the way there."""
-        delays, t0, channel = (
-            self.setup.problem.delays,
-            inputs.previous.t1,
-            step.plan.target.channel,
-        )
+        delays = self.setup.problem.delays
+        t0 = inputs.previous.t1
+        channel = step.plan.target.channel
         delay = jnp.sum(jnp.where(jnp.arange(delays.size, dtype=jnp.int32) == channel, delays, 0))
         time = inputs.origin_time(self.setup, step.plan) + delay
         return jnp.where(self.owns(channel), t0 + step.fraction * (time - t0), otherwise)

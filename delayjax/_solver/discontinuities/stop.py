@@ -50,7 +50,8 @@ def head_for(setup: Setup, t: Array, length: Array, time: Array, breakpoint: Bre
     t1 = jnp.where(arrives, jnp.maximum(time, t), t + remaining / count)
 
     # Past a breakpoint at the very end, one short step supplies the value from the right.
-    end, tie = problem.end, round_off(problem.end, problem.start)
+    end = problem.end
+    tie = round_off(problem.end, problem.start)
     overshoot = jnp.maximum(1e-4 * setup.first_length, 16 * tie)
     last = jnp.where(t >= end - tie, end + overshoot, end)
     cut = t1 > last + tie
@@ -62,5 +63,6 @@ def head_for(setup: Setup, t: Array, length: Array, time: Array, breakpoint: Bre
 
 def is_last(setup: Setup, stop: Stop) -> Bool[Array, ""]:
     """Whether an accepted step with this end finishes the solve."""
-    end, tie = setup.problem.end, round_off(setup.problem.end, setup.problem.start)
+    end = setup.problem.end
+    tie = round_off(setup.problem.end, setup.problem.start)
     return jnp.where(stop.arrives, stop.t1 > end + 8 * tie, stop.t1 >= end - tie)

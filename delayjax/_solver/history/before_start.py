@@ -16,7 +16,8 @@ def history_and_slope(
     setup: Setup, times: Float[Array, "*times"], need_slope: bool = False
 ) -> tuple[Float[Array, "*times n"], Float[Array, "*times n"]]:
     """The history and its slope. That is left at zero unless needed here or by the system."""
-    system, problem = setup.system, setup.problem
+    system = setup.system
+    problem = setup.problem
 
     def history(times: Array) -> Array:
         values = jax.vmap(lambda t: system.history(problem.params, t))(times.ravel())

@@ -17,7 +17,8 @@ from ..scheme import Setup
 from .segment import DenseSegment
 
 Buffer = Float[Array, "rows width"]
-START, END = 0, 1
+START = 0
+END = 1
 """The columns of a step's times. Its dense terms follow."""
 
 
@@ -40,7 +41,8 @@ def empty_buffer(setup: Setup) -> Buffer:
 
 def read_segments(setup: Setup, buffer: Buffer, rows: Int[Array, "..."]) -> DenseSegment:
     """The segments in `rows`, without an error-control tangent that `setup` doesn't have."""
-    packed, count = take(buffer, slot(buffer, rows)), setup.method.dense_terms + 1
+    packed = take(buffer, slot(buffer, rows))
+    count = setup.method.dense_terms + 1
     terms = packed[..., 2:].reshape(*rows.shape, count, (buffer.shape[1] - 2) // count)
     size = setup.problem.initial.size
     return DenseSegment(packed[..., START], packed[..., END], terms[..., :size])

@@ -84,7 +84,8 @@ class ConstantDelays(Lookup):
         return Reading(jnp.where(short, own + prepared.values, prepared.values), prepared.slopes)
 
     def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> Reading:
-        times, windows = at.t[None], step.plan.notes[self.name]
+        times = at.t[None]
+        windows = step.plan.notes[self.name]
         segments = read_segments(self.setup, buffer, self.find_rows(step, buffer, times))
         values, slopes, _ = self._interpolate(windows, segments, times)
         return Reading(values[0], slopes[0])
@@ -104,7 +105,8 @@ class ConstantDelays(Lookup):
         A rough stage is far from the dense output. A delay that hardly reaches into the step would
         pass on all of that error, and could make a stable equation grow.
         """
-        delays, length = self.setup.problem.delays, step.t1 - times[0]
+        delays = self.setup.problem.delays
+        length = step.t1 - times[0]
         within = (step.plan.passes > 0) & (delays < length)
         if step.first_pass is not None:
             within &= ~step.first_pass

@@ -35,7 +35,8 @@ def prepare_stages(
         lookup.name: lookup.prepare(step, inputs.lookups[lookup.name], inputs.guess, times)
         for lookup in lookups_of(setup)
     }
-    signals, sides = inputs.signals.at(times), jnp.asarray(1 - 2 * setup.method.nodes, times.dtype)
+    signals = inputs.signals.at(times)
+    sides = jnp.asarray(1 - 2 * setup.method.nodes, times.dtype)
     entry = {name: each.entry for name, each in prepared.items()}
     stages = {name: each.stages for name, each in prepared.items()}
     return Known(entry, tuple(u[0] for u in signals), sides[0]), Known(stages, signals, sides)
@@ -45,7 +46,8 @@ def context_at(
     setup: Setup, step: Step, t: Array, x: Array, known: Known, entering: bool
 ) -> tuple[FlatContext, Places]:
     """What the model sees at a stage, or just before the step if `entering`."""
-    plan, at = step.plan, Instant(t, x, step.plan.present(known.inputs))
+    plan = step.plan
+    at = Instant(t, x, step.plan.present(known.inputs))
     readings = {
         lookup.name: lookup.read(step, known.lookups[lookup.name], at, entering)
         for lookup in lookups_of(setup)
@@ -67,7 +69,8 @@ def context_in_rollout(
     setup: Setup, step: Step, inputs: StepInputs, buffer: Buffer, t: Array, x: Array
 ) -> FlatContext:
     """What an event's condition sees at any time within a step that has just been taken."""
-    at, events = Instant(t, x, inputs.present(step.plan, t)), setup.system.events
+    at = Instant(t, x, inputs.present(step.plan, t))
+    events = setup.system.events
     unread = jnp.zeros((len(setup.system.delay_positions), x.size), x.dtype)
     edges = setup.system.edges and jnp.zeros(source_columns(setup).shape, x.dtype)
     readings = [Reading(unread, unread, edges=edges)]

@@ -98,7 +98,8 @@ class EdgeDelays(Lookup):
 
         # In a step of length zero the times can't tell the side of a breakpoint, but the turn can.
         _, parent_row, first_waiting = step.plan.notes[self.name]
-        waits, is_point = jnp.arange(delays.size, dtype=jnp.int32) >= first_waiting, low > high
+        waits = jnp.arange(delays.size, dtype=jnp.int32) >= first_waiting
+        is_point = low > high
         last_row = jnp.where(is_point, parent_row - waits.astype(jnp.int32), NO_ROW)
         point = jnp.where(waits & (parent_row <= 1), high, low)
         short |= (low > t0) & (last_row >= step.row)
@@ -140,8 +141,10 @@ class EdgeDelays(Lookup):
         """`values`, where some of them are the step's `own`."""
         assert step.previous is not None
         # The first pass continues the last step along its tangent line.
-        x, slope = step.previous.x1, step.previous.slope(step.previous.t1)
-        columns, elapsed = source_columns(self.setup), (times - times[0])[:, None]
+        x = step.previous.x1
+        slope = step.previous.slope(step.previous.t1)
+        columns = source_columns(self.setup)
+        elapsed = (times - times[0])[:, None]
         ahead = (elapsed - self.delays[None])[..., None]
         along = take(x, columns)[None] + ahead * take(slope, columns)[None]
         values = _unless_first(step, values, jnp.where(own[..., None], along, values))
@@ -155,7 +158,8 @@ class EdgeDelays(Lookup):
     ) -> Prepared:
         t0 = times[0]
         sides = self._sides(step, t0, times)
-        stored, short = self._interpolate(segments, times, sides), sides.short
+        stored = self._interpolate(segments, times, sides)
+        short = sides.short
         # As for a constant delay, a very short edge reads the stage's own state plus a change.
         near = short & (_NEAR * self.delays <= step.t1 - t0 + round_off(t0))
         values = lax.cond(

@@ -29,8 +29,10 @@ def lookups_of(setup: Setup) -> list[Lookup]:
 
 def blank_plan(setup: Setup) -> Plan:
     """A plan of the right structure, with no decision in it yet."""
-    zero, none = jnp.int32(0), BreakpointRef(jnp.int32(0), jnp.int32(NO_CHANNEL))
-    pieces, modes = jnp.zeros(len(setup.problem.input_times), jnp.int32), None
+    zero = jnp.int32(0)
+    none = BreakpointRef(jnp.int32(0), jnp.int32(NO_CHANNEL))
+    pieces = jnp.zeros(len(setup.problem.input_times), jnp.int32)
+    modes = None
     notes = {lookup.name: lookup.blank_note() for lookup in lookups_of(setup)}
     if events := setup.system.events:
         fired, held = (jnp.zeros(n, jnp.int32) for n in (events.declared, len(events.rounds)))
@@ -96,7 +98,9 @@ def stage_times(setup: Setup, t0: Array, t1: Array) -> Float[Array, " stages"]:
 
 def find_indices(setup: Setup, step: Step, buffer: Buffer, t0: Array) -> Indices:
     """Where a step that begins at `t0` reads."""
-    plan, primaries, times = step.plan, setup.problem.orders.size, stage_times(setup, t0, step.t1)
+    plan = step.plan
+    primaries = setup.problem.orders.size
+    times = stage_times(setup, t0, step.t1)
     return Indices(
         row=step.row,
         lookups={each.name: each.find_rows(step, buffer, times) for each in lookups_of(setup)},

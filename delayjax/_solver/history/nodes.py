@@ -22,7 +22,8 @@ _SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
 
 def source_columns(setup: Setup) -> Int[Array, "edges width"]:
     """Where in the state each edge finds its node's numbers, and then those of any tangent."""
-    edges, sources = setup.system.edges, setup.problem.edge_sources
+    edges = setup.system.edges
+    sources = setup.problem.edge_sources
     assert edges is not None and sources is not None
     halves = [edges.columns, edges.columns + setup.state_size][: 1 + setup.system.has_error_tangent]
     return take(np.concatenate(halves, axis=1), sources)
@@ -30,7 +31,8 @@ def source_columns(setup: Setup) -> Int[Array, "edges width"]:
 
 def _places(setup: Setup, buffer: Buffer, rows: Array) -> DenseSegment:
     """Where each number lies in the flattened buffer. XLA fuses such an index into its gather."""
-    count, starts = setup.method.dense_terms + 1, slot(buffer, rows) * buffer.shape[1]
+    count = setup.method.dense_terms + 1
+    starts = slot(buffer, rows) * buffer.shape[1]
     offsets = 2 + (buffer.shape[1] - 2) // count * np.arange(count, dtype=np.int32)
     columns = source_columns(setup)[None, :, None] + offsets[None, None, :, None]
     return DenseSegment(starts + START, starts + END, starts[..., None, None] + columns)
@@ -62,7 +64,8 @@ def node_values(
     setup: Setup, segments: DenseSegment, sites: Callable[[], NodeSites], reach_history: Array
 ) -> Float[Array, "times edges width"]:
     """The nodes at those sites. They are a function, since what enters a branch must be stored."""
-    (system, _, problem), (in_history, delayed, _) = setup, sites()
+    system, _, problem = setup
+    in_history, delayed, _ = sites()
     values = segments.value(jnp.where(in_history, segments.t0, delayed))
 
     def with_history() -> Array:

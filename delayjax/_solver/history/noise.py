@@ -47,7 +47,8 @@ class Noise(Lookup):
     def forcing(
         self, step: Step, segments: DenseSegment, t: Array, x: Array, ctx: Callable[[], FlatContext]
     ) -> Float[Array, " n"]:
-        (system, _, problem), cell = self.setup, step.plan.notes[self.name]
+        system, _, problem = self.setup
+        cell = step.plan.notes[self.name]
         assert system.diffusion is not None and problem.noise_key is not None
         x = jnp.where(cell.first_row == step.row, x, segments.x0)
         key = jax.random.wrap_key_data(problem.noise_key, impl="threefry2x32")

@@ -87,7 +87,8 @@ def _edge_times(setup: Setup, ts: Array) -> tuple[Array, Array]:
 
 def find_sites(setup: Setup, tape: Tape) -> Sites:
     """Locate the output times."""
-    problem, outcome = setup.problem, Outcome.unpack(tape.outcome)
+    problem = setup.problem
+    outcome = Outcome.unpack(tape.outcome)
     before_failure = (outcome.code < Code.BAD_DELAY) & (problem.ts < outcome.time)
     reached = (outcome.code == Code.OK) | before_failure
     if setup.event_slots:  # a terminal event ends a solve early, with success
@@ -136,7 +137,8 @@ def _states_and_slopes(
         times = jnp.concatenate([times, _delayed_times(setup, ts, sites, inputs)], axis=1)
     in_history = sites.rows == 0
     stored = jnp.where(in_history, inputs.segments.t0, times)
-    values, slopes = inputs.segments.value(stored), inputs.segments.slope(stored)
+    values = inputs.segments.value(stored)
+    slopes = inputs.segments.slope(stored)
     if not (system.output_reads_past or scheme.allow_history):
         return values, slopes
     from_right = jnp.minimum(times + round_off(ts, problem.start)[:, None], problem.start)
@@ -150,11 +152,14 @@ def sample(setup: Setup, sites: Sites, inputs: SiteInputs) -> Samples:
     system, _, problem = setup
     ts = jnp.where(sites.reached, problem.ts, problem.start)
     values, slopes = _states_and_slopes(setup, ts, sites, inputs)
-    xs, lagged, lagged_slope = values[:, 0], values[:, 1:], slopes[:, 1:]
+    xs = values[:, 0]
+    lagged = values[:, 1:]
+    lagged_slope = slopes[:, 1:]
     if not system.output_reads_past:
         shape = ts.size, len(system.delay_positions), problem.initial.size
         lagged = lagged_slope = jnp.zeros(shape, ts.dtype)
-    signals, side = inputs.signals.at(ts), jnp.ones_like(ts)
+    signals = inputs.signals.at(ts)
+    side = jnp.ones_like(ts)
     contexts = FlatContext(
         lagged, lagged_slope, sites.stages, signals, sites.pieces, side, sites.fired
     )

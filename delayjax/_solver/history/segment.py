@@ -50,7 +50,8 @@ class DenseSegment(NamedTuple):
 
     def value(self, t: Array) -> Float[Array, "*steps n"]:
         """The state at `t`, which may lie a little outside the step."""
-        elapsed, length = t - self.t0, self.length
+        elapsed = t - self.t0
+        length = self.length
         # In a step as short as round-off the fraction is noise, and any fraction is as good.
         resolved = (length > 4 * round_off(self.t0)) & (jnp.abs(elapsed) <= 2 * length)
         s = jnp.where(resolved, elapsed / jnp.where(resolved, length, 1), 0)[..., None]

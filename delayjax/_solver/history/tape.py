@@ -68,7 +68,8 @@ class Plan(NamedTuple):
     def unpack(self, row: Int[Array, " width"]) -> "Plan":
         """The plan in `row`. This one only lends its structure."""
         blanks, structure = jax.tree.flatten(self)
-        leaves, start = [], 0
+        leaves = []
+        start = 0
         for blank in blanks:
             stop = start + math.prod(blank.shape)
             leaves.append(row[start:stop].reshape(blank.shape).astype(blank.dtype))

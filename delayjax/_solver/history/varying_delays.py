@@ -94,7 +94,8 @@ class VaryingDelays(Lookup):
         if entering:
             return Reading(stored, slopes, found.places)
         x = at.x[None]
-        short, own = step.plan.notes[self.name].short[:, None], (found.places == step.row)[:, None]
+        short = step.plan.notes[self.name].short[:, None]
+        own = (found.places == step.row)[:, None]
         # As for a short constant delay: the stage's state, plus the last pass's change from it.
         values = jnp.where(short, stored + x - prepared.guessed[None], stored)
         if step.first_pass is not None:
@@ -102,7 +103,8 @@ class VaryingDelays(Lookup):
             as_in_first_pass = with_value(values, jnp.where(own, x, stored))
             values = jnp.where(short & step.first_pass, as_in_first_pass, values)
         unwritten = own & (step.plan.passes == 0)
-        values, slopes = jnp.where(unwritten, x, values), jnp.where(unwritten, 0, slopes)
+        values = jnp.where(unwritten, x, values)
+        slopes = jnp.where(unwritten, 0, slopes)
         return Reading(values, slopes, found.places)
 
     def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> Reading:

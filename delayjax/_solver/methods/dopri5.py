@@ -33,7 +33,8 @@ _EXTRA_NODES = [0.15, 0.85]
 
 
 def _build() -> ExplicitRungeKutta:
-    nodes, basis = [*_NODES, *_EXTRA_NODES], dense_basis(5)
+    nodes = [*_NODES, *_EXTRA_NODES]
+    basis = dense_basis(5)
     stages = as_matrix(_STAGES, len(nodes))
     cubic = hermite_rows(stages[6], end_stage=6)
     quartic = np.vstack([cubic, as_matrix([_QUARTIC], len(nodes))])

@@ -56,13 +56,17 @@ class ExplicitRungeKutta(Method):
     ) -> None:
         if len(stages) != len(nodes) or len(dense) < 3:
             raise ValueError("A tableau needs a row of stages for each node, and 3 dense rows.")
-        self.order, self.error_order, self.dense_terms = order, error_order, len(dense)
-        self.nodes, self.guard = np.array(nodes, float), guard
+        self.order = order
+        self.error_order = error_order
+        self.dense_terms = len(dense)
+        self.nodes = np.array(nodes, float)
+        self.guard = guard
         self._weights = as_matrix([*stages, *dense, *errors], len(nodes))
 
     def step(self, equations: StageEquations) -> StageSolution:
         """The stages are a loop, so that the dynamics are compiled once and not for each."""
-        x0, count = equations.x0, self.nodes.size
+        x0 = equations.x0
+        count = self.nodes.size
         weights = self._weights.astype(x0.dtype)
 
         # `sums` has a column for each row of the tableau. A stage reads its own column, and adds

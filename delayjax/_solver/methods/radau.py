@@ -90,7 +90,8 @@ class _Newton(NamedTuple):
 
 def _solve_by_newton(collocation: _Collocation) -> _Newton:
     equations = collocation.equations
-    x0, length = equations.x0, equations.length
+    x0 = equations.x0
+    length = equations.length
 
     def iterate(state: _Newton) -> _Newton:
         def renew() -> tuple[Array, Array]:
@@ -131,7 +132,8 @@ class _Radau(Method):
     handles_stiffness = True
 
     def step(self, equations: StageEquations) -> StageSolution:
-        final, dtype = _solve_by_newton(_Collocation(equations)), equations.x0.dtype
+        final = _solve_by_newton(_Collocation(equations))
+        dtype = equations.x0.dtype
         slopes = jnp.where(final.change <= 1, final.slopes, jnp.nan)
         at_checks = jnp.stack([final.values[0], final.values[-1]])
         defects = at_checks - jnp.asarray(_TO_CHECKS, dtype) @ slopes
@@ -143,7 +145,8 @@ class _Radau(Method):
 
     def replay(self, equations: StageEquations, slopes: Callable[[], Array]) -> Array:
         """From the solution, each Newton step makes one more order of derivatives right."""
-        collocation, solved = _Collocation(equations), lax.stop_gradient(slopes()[1:-1])
+        collocation = _Collocation(equations)
+        solved = lax.stop_gradient(slopes()[1:-1])
         inverse = collocation.newton_inverse(collocation.jacobians(solved))
 
         def refine(slopes: Array, _: None) -> tuple[Array, None]:

@@ -51,8 +51,12 @@ def _out_of_order(times: Array) -> Array:
 
 def _checks(setup: Setup) -> list[_Check]:
     system, scheme, problem = setup
-    start, end, ts, delays = problem.start, problem.end, problem.ts, problem.delays
-    eps, span = float(jnp.finfo(start.dtype).eps), end - start
+    start = problem.start
+    end = problem.end
+    ts = problem.ts
+    delays = problem.delays
+    eps = float(jnp.finfo(start.dtype).eps)
+    span = end - start
     beginning = jnp.concatenate([problem.initial, start[None]])
     early = (ts < start - round_off(start)) & (not scheme.allow_history)
     positions = jnp.array(system.delay_positions[: delays.size], jnp.int32)
@@ -73,7 +77,8 @@ def _checks(setup: Setup) -> list[_Check]:
         checks.append(_Check(Code.BAD_EDGE_DELAY, edges, ~(edges >= 0) | jnp.isinf(edges)))
         checks.append(_Check(Code.BAD_EDGE_SOURCE, sources.astype(edges.dtype), absent))
     for number, times in enumerate(problem.input_times):
-        broken, label = _out_of_order(times) | jnp.isinf(times), jnp.array([number], jnp.int32)
+        broken = _out_of_order(times) | jnp.isinf(times)
+        label = jnp.array([number], jnp.int32)
         checks.append(_Check(Code.BAD_SIGNAL, times, broken, jnp.broadcast_to(label, times.shape)))
     if scheme.differentiated and problem.history_complete is not None:
         checks.append(_Check(Code.BUSY_HISTORY, start[None], ~problem.history_complete[None]))

@@ -53,7 +53,8 @@ def read_edges(model: Model) -> Edges | None:
 
 
 def _node_columns(states: Layout, nodes: int) -> np.ndarray:
-    blocks, first = [], 0
+    blocks = []
+    first = 0
     for leaf, shape in enumerate(states.shapes):
         for _ in range(2 if leaf in states.complex_leaves else 1):
             blocks.append(first + np.arange(math.prod(shape)).reshape(nodes, -1))
@@ -71,7 +72,9 @@ def read_network(model: Model, states: Layout) -> Network | None:
             "With edges(), the first axis of every leaf of the state must count the nodes, but the "
             f"state is {states}."
         )
-    nodes, shape, sources = states.shapes[0][0], edges.delays.shape, edges.sources
+    nodes = states.shapes[0][0]
+    shape = edges.delays.shape
+    sources = edges.sources
     if sources is None:
         if shape[-1:] != (nodes,):
             raise ValueError(

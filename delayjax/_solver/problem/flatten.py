@@ -64,8 +64,10 @@ def flatten_model(
     knows no edges: each becomes a delay, which reads the whole state.
     """
     check_definition(model)
-    start, signals = read_start_time(model), read_inputs(model)
-    delays, switch_times = read_delays(model), read_times(model, "switch_times")
+    start = read_start_time(model)
+    signals = read_inputs(model)
+    delays = read_delays(model)
+    switch_times = read_times(model, "switch_times")
     with explain_errors("history"):
         state = history_at(model, start)
     initial = setting(model, "initial_state")

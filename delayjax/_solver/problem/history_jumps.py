@@ -44,7 +44,8 @@ def _are_linear_in_time(found: Thresholds) -> bool:
     moving = {found.jaxpr.invars[-1]}
     linear = set(moving)
     for equation in found.jaxpr.eqns:
-        name, used = equation.primitive.name, [v for v in variables(equation.invars) if v in moving]
+        name = equation.primitive.name
+        used = [v for v in variables(equation.invars) if v in moving]
         scales = len(used) == 1 and (
             name == "mul" or (name == "div" and equation.invars[0] is used[0])
         )

@@ -84,7 +84,8 @@ class Layout:
 
     def unflatten(self, flat: Float[Array, "*batch size"]) -> PyTree:
         """The inverse of `flatten`; leading axes go on every leaf."""
-        leaves, start = [], 0
+        leaves = []
+        start = 0
         for k, shape in enumerate(self.shapes):
             stop = start + math.prod(shape) * self._parts(k)
             leaf = flat[..., start:stop]

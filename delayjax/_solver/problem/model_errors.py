@@ -130,7 +130,8 @@ def check_signature(name: str, method: Callable, arguments: tuple[str, ...]) -> 
     except (TypeError, ValueError):  # some callables don't tell
         return
     is_method = hasattr(method, "__self__")
-    found, wanted = list(signature.parameters), ", ".join(("self",) * is_method + arguments)
+    found = list(signature.parameters)
+    wanted = ", ".join(("self",) * is_method + arguments)
     try:
         signature.bind(*arguments)
     except TypeError:
@@ -175,7 +176,8 @@ def warn_of_misspellings(model: Model) -> None:
     own = (cls for cls in type(model).__mro__ if cls not in Model.__mro__)
     methods = {n: f for cls in own for n, f in vars(cls).items() if inspect.isfunction(f)}
     called = set().union(*(names_in(method.__code__) for method in methods.values()))
-    absent, kind = [name for name in _OPTIONAL if not overrides(model, name)], type(model).__name__
+    absent = [name for name in _OPTIONAL if not overrides(model, name)]
+    kind = type(model).__name__
     for name in sorted(methods.keys() - called - set(_OPTIONAL)):
         for meant in difflib.get_close_matches(_SYNONYMS.get(name, name), absent, 1, 0.85):
             warnings.warn(f"{kind}.{name} is never called. Did you mean {meant}?", stacklevel=2)

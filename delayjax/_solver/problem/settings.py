@@ -23,7 +23,8 @@ class Delays(NamedTuple):
 
     def extended_by(self, more: Float[Array, " more"]) -> "Delays":
         """As if `delays()` ended with these constants."""
-        own, count = self.constants.size, len(self.positions)
+        own = self.constants.size
+        count = len(self.positions)
         positions = *self.positions[:own], *range(count, count + more.size), *self.positions[own:]
         return Delays(jnp.concatenate([self.constants, more]), self.functions, positions)
 
@@ -98,5 +99,6 @@ def read_history_times(
         # The history ends at the start. Later breakpoints move to where no delay reaches.
         times = jnp.where(times >= start - round_off(start), -jnp.inf, times)
         rank = jnp.argsort(times)
-        times, orders = times[rank], orders[rank]
+        times = times[rank]
+        orders = orders[rank]
     return jnp.append(times, start), jnp.append(orders, jnp.int32(1))

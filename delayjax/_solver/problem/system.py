@@ -32,7 +32,8 @@ def trace_system(
     model: Model, tracer: MethodTracer, parts: ModelParts
 ) -> tuple[System, Layout, bool]:
     """The model's functions, the layout of its output, and whether that reads the edges."""
-    states, (history, delays, events, has_jump, noisy) = tracer.states, parts
+    states = tracer.states
+    history, delays, events, has_jump, noisy = parts
     outputs: list[Layout] = []  # known only once `output` has been traced
 
     def giving_a_state(name: str) -> Callable[..., Array]:

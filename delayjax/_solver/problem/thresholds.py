@@ -33,7 +33,8 @@ _PARTIAL_FUNCTIONS = set("acos acosh asin atanh log log1p pow rsqrt sqrt".split(
 
 def thresholds_of(traced: Traced) -> Thresholds | None:
     """Where a traced method may jump as its arguments change."""
-    jaxpr, constants = traced.function.jaxpr, len(traced.moving)
+    jaxpr = traced.function.jaxpr
+    constants = len(traced.moving)
     return find_thresholds(jaxpr, [k >= constants for k in range(len(jaxpr.invars))])
 
 
@@ -76,7 +77,8 @@ def _held(traced: Traced, found: Thresholds, first: int) -> tuple[StateFunction,
 
         return function
 
-    slope, levels = on_flat_arrays(part(0)), part(1)
+    slope = on_flat_arrays(part(0))
+    levels = part(1)
 
     def within_its_domain(params: PyTree, t: Array, x: Array, ctx: FlatContext) -> Array:
         """A branch may be undefined beyond its threshold, where a step must then do without it."""

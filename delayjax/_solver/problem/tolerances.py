@@ -34,7 +34,8 @@ def read_tolerance(tolerance: Tolerance, name: str) -> Tolerance:
         return tolerance
 
     def read(path: jax.tree_util.KeyPath, leaf: ArrayLike) -> ArrayLike:
-        label, known = name + jax.tree_util.keystr(path), known_value(leaf)
+        label = name + jax.tree_util.keystr(path)
+        known = known_value(leaf)
         if known is not None:
             _check_entries(known, label)
         # NumPy keeps the numbers known under `jit`, where they choose the method.

@@ -68,7 +68,8 @@ class MethodTracer:
     def __init__(
         self, states: Layout, positions: Sequence[int], signals: list[Signal], events: int
     ) -> None:
-        self.states, self.positions = states, list(positions)
+        self.states = states
+        self.positions = list(positions)
         self.input_shapes = [signal.values.shape[1:] for signal in signals]
         self.params: list[Array] = []
         self.reverse_only = False
@@ -101,10 +102,8 @@ class MethodTracer:
         """The delay functions, as one function that gives a vector."""
 
         def flat(t: Array, x: Array, present: Present) -> Array:
-            ctx, x = (
-                self._context(_NoPast(), _NoPast(), present, _NoPast()),
-                self.states.unflatten(x),
-            )
+            ctx = self._context(_NoPast(), _NoPast(), present, _NoPast())
+            x = self.states.unflatten(x)
             delays = [as_floats(function(t, x, ctx), "A delay") for function in functions]
             if any(delay.size != 1 for delay in delays):
                 shapes = [delay.shape for delay in delays]
@@ -122,7 +121,8 @@ class MethodTracer:
         def flat(
             t: Array, x: Array, lagged: Array, slope: Array, present: Present, edges: Array | None
         ) -> Array:
-            lagged, slope = self._in_model_order(lagged), self._in_model_order(slope)
+            lagged = self._in_model_order(lagged)
+            slope = self._in_model_order(slope)
             if (network := self._network) is not None and edges is None:
                 own = len(lagged) - network.delays.size
                 lagged, slope, edges = lagged[:own], slope[:own], network.pick(lagged[own:])

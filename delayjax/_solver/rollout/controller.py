@@ -13,8 +13,11 @@ from ..problem.tolerances import component_tolerances
 from ..scheme import Setup
 from ..status import Code
 
-_SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.9, 10.0, 0.1
-_MOST_PASSES, _MOST_PASSES_ON_A_FIXED_MESH = 8, 40
+_SAFETY = 0.9
+_MOST_GROWTH = 10.0
+_MOST_SHRINKAGE = 0.1
+_MOST_PASSES = 8
+_MOST_PASSES_ON_A_FIXED_MESH = 40
 _TANGENT_SLACK = 30.0
 """By this factor the error-control tangent may exceed the tolerance."""
 _KINK_WEIGHT = 10
@@ -41,7 +44,8 @@ class Trial(NamedTuple):
 
 def _in_tolerances(setup: Setup, segment: DenseSegment, errors: Array) -> Float[Array, " rows"]:
     """The size of each row of `errors` in units of the tolerance."""
-    problem, n = setup.problem, setup.state_size
+    problem = setup.problem
+    n = setup.state_size
     size = jnp.maximum(jnp.abs(segment.x0), jnp.abs(segment.x1))[None]
     rtol, atol = (t[None] if t.ndim else t for t in component_tolerances(problem, n))
     floor = atol + float(jnp.finfo(size.dtype).tiny) ** 0.5
@@ -58,7 +62,9 @@ def _in_tolerances(setup: Setup, segment: DenseSegment, errors: Array) -> Float[
 
 def newton_tolerance(setup: Setup, size: Float[Array, " n"]) -> Float[Array, " n"]:
     """For an implicit method's iteration: a small share of the tolerance, but above round-off."""
-    problem, limits, n = setup.problem, jnp.finfo(size.dtype), setup.state_size
+    problem = setup.problem
+    limits = jnp.finfo(size.dtype)
+    n = setup.state_size
     if setup.system.has_error_tangent:
         size = jnp.concatenate([size[:n], _TANGENT_SLACK * jnp.maximum(size[:n], size[n:])])
     rtol, atol = component_tolerances(problem, size.size)
@@ -74,7 +80,8 @@ def looks_stiff(setup: Setup, segment: DenseSegment) -> Bool[Array, ""]:
 
 def _error(setup: Setup, trial: Trial) -> Float[Array, ""]:
     """The step's error in units of the tolerance."""
-    segment, method = trial.segment, setup.method
+    segment = trial.segment
+    method = setup.method
     # A neutral equation reads slopes that are rough at the level of the tolerance, which the guard
     # would chase.
     if method.guard is None or setup.system.neutral:
@@ -97,12 +104,14 @@ def _pass_change(setup: Setup, trial: Trial) -> Array:
 
 def _is_settled(setup: Setup, trial: Trial, change: Array) -> Array:
     """Whether another pass would leave the step as it is."""
-    limit, contraction = 1 if setup.adaptive else 0.01, _CONTRACTION
+    limit = 1 if setup.adaptive else 0.01
+    contraction = _CONTRACTION
     noise = 100 * float(jnp.finfo(change.dtype).eps) / setup.problem.rtol
     if setup.system.neutral:
         # At a slow rate r, the passes to come would add up to r / (1 - r) times this one.
         rest = jnp.clip(trial.last_change / jnp.where(change > 0, change, 1) - 1, 0.01, 1)
-        limit, contraction = limit * rest, 1
+        limit = limit * rest
+        contraction = 1
     # Near a delay of zero, each pass after the first makes one more order of derivatives right.
     # Edges predict their first pass, so for values alone a second one can confirm it.
     least = 1 if setup.system.edges and not setup.scheme.differentiated else 2
@@ -141,7 +150,9 @@ def _failure(failed: Array, finite: Array, cause: Code) -> Array:
 
 def judge(setup: Setup, trial: Trial) -> Verdict:
     """Accept the step, take another pass over it, or reject it."""
-    segment, passes, no = trial.segment, trial.passes, jnp.array(False)
+    segment = trial.segment
+    passes = trial.passes
+    no = jnp.array(False)
     finite = jnp.all(jnp.isfinite(segment.terms[:, : setup.state_size]))
     change = _pass_change(setup, trial)
     settled = _is_settled(setup, trial, change)

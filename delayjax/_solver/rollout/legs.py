@@ -45,7 +45,8 @@ class Run(NamedTuple):
 
     def tape(self, setup: Setup, steps: Array | None = None) -> Tape:
         """The ring, as the tape of a solve that succeeded."""
-        (buffer, plans, fractions, _), start = self.state.tables, setup.problem.start
+        buffer, plans, fractions, _ = self.state.tables
+        start = setup.problem.start
         outcome = Outcome.at_start(start).packed()
         return Tape(buffer, plans, fractions, self.steps if steps is None else steps, outcome)
 
@@ -65,8 +66,10 @@ def take_leg(
     setup: Setup, run: Run, may_go_on: Callable[[loop.Progress], Array | bool] = lambda _: True
 ) -> Run:
     """Step until the ring is full, or for as long as `may_go_on`."""
-    problem, (tables, progress) = setup.problem, run.state
-    longest, rows = jnp.max(problem.all_delays, initial=0), len(tables.buffer)
+    problem = setup.problem
+    tables, progress = run.state
+    longest = jnp.max(problem.all_delays, initial=0)
+    rows = len(tables.buffer)
     needed = progress.t - longest - 8 * round_off(progress.t, problem.start, longest)
     # Two rows more, as a step also reads the ends of those before the one that it needs.
     full = bisect_for(tables.buffer, run.steps, needed) - 2 + rows - 1
@@ -86,7 +89,8 @@ def take_leg(
 
 def run_outcome(setup: Setup, run: Run) -> Float[Array, "7"]:
     """How the run ended."""
-    (tables, progress), rows = run.state, len(run.state.tables.buffer)
+    tables, progress = run.state
+    rows = len(run.state.tables.buffer)
     outcome = loop.outcome_of(setup, check_problem(setup), progress, tables.buffer)
     return outcome.with_short_ring(run.cramped, rows * 3 // 4 - 4).packed()
 
@@ -119,7 +123,8 @@ def for_each_block(
     carry: Carry,
 ) -> Carry:
     """Fold `visit` over the output times in a range of indices."""
-    size, (begin, end) = block_size(setup), outputs
+    size = block_size(setup)
+    begin, end = outputs
 
     def next_block(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
         first, carry = state
@@ -144,7 +149,8 @@ def sample_legs(
         rolled: The same for the rollout, which may have an error-control tangent.
         retrace: For a derivative, replays a leg into the ring that begins as `retraced`.
     """
-    (system, _, problem), count = setup, setup.problem.ts.size
+    system, _, problem = setup
+    count = setup.problem.ts.size
     shapes = [(count + block_size(setup), n) for n in (problem.initial.size, system.output_size)]
     blank = [jnp.zeros(shape, problem.ts.dtype) for shape in shapes]
 

@@ -82,7 +82,9 @@ class State(NamedTuple):
 
 def begin(setup: Setup, code: Array, taped: bool) -> State:
     """The state at the start time. Unless `code` is `Code.OK`, the solve has already failed."""
-    problem, buffer, zero = setup.problem, empty_buffer(setup), jnp.int32(0)
+    problem = setup.problem
+    buffer = empty_buffer(setup)
+    zero = jnp.int32(0)
     rows = len(buffer) if taped else 0
     plans = jnp.zeros((rows, blank_plan(setup).width), jnp.int32)
     breakpoints = log.open_log(setup, sum(source.most_logged for source in sources_of(setup)))
@@ -110,7 +112,9 @@ def _write_segment(buffer: Buffer, pending: _Pending) -> Buffer:
 
 def _write_pending(setup: Setup, tables: Tables, progress: Progress, active: Array) -> Tables:
     """A member of a batch that has finished writes the same rows again, but logs nothing."""
-    pending, t, row = progress.pending, progress.t, progress.row
+    pending = progress.pending
+    t = progress.t
+    row = progress.row
     return tables._replace(
         buffer=_write_segment(tables.buffer, pending),
         log=log.append(setup, tables.log, pending.breakpoint, t, row, pending.arrived & active),
@@ -155,7 +159,8 @@ def _consult(
     sources: Sequence[Source], states: list, attempt: Attempt, verdict: Verdict
 ) -> tuple[list, Verdict]:
     """Let the sources review the attempt, and then tell them the final verdict."""
-    findings, updated = [], []
+    findings = []
+    updated = []
     for source, state in zip(sources, states, strict=True):
         finding, verdict = source.review(state, attempt, verdict)
         findings.append(finding)
@@ -167,8 +172,11 @@ def _consult(
 
 
 def _advance(setup: Setup, progress: Progress, attempt: Attempt, verdict: Verdict) -> Progress:
-    stop, accept, row = attempt.stop, verdict.accept, progress.row
-    arrived, done = accept & stop.arrives, accept & is_last(setup, stop)
+    stop = attempt.stop
+    accept = verdict.accept
+    row = progress.row
+    arrived = accept & stop.arrives
+    done = accept & is_last(setup, stop)
     full = accept & ~done & (row >= setup.scheme.capacity)
     code = jnp.where(full, int(Code.MAX_STEPS), verdict.code)
     origin, channel = stop.breakpoint.ref
@@ -192,7 +200,8 @@ def _attempt(
     setup: Setup, primaries: Array, tables: Tables, progress: Progress, active: Array
 ) -> tuple[Tables, Progress]:
     """Try one step."""
-    tables, sources = _write_pending(setup, tables, progress, active), sources_of(setup)
+    tables = _write_pending(setup, tables, progress, active)
+    sources = sources_of(setup)
     at = Position(progress.t, progress.row, progress.length, tables.buffer, tables.log, primaries)
     states, stop = _choose_stop(sources, progress.sources, at)
     attempt, verdict = _try_step(setup, progress._replace(sources=states), at, stop)

@@ -65,7 +65,8 @@ def _pace(setup: Setup, buffer: Buffer, steps: Array) -> _Pace:
 
 def _has_two_values(values: Array, share: float) -> Array:
     """Whether along the first axis all are the least or the greatest, to a share of the range."""
-    low, high = values.min(axis=0, keepdims=True), values.max(axis=0, keepdims=True)
+    low = values.min(axis=0, keepdims=True)
+    high = values.max(axis=0, keepdims=True)
     return jnp.all(jnp.minimum(values - low, high - values) <= share * (high - low), axis=0)
 
 
@@ -106,7 +107,8 @@ def explain_lack_of_steps(setup: Setup, buffer: Buffer, outcome: Outcome) -> Out
     """The outcome with a `Hint` if the steps ran out, and as `STALLED` if more are of no use."""
     # A solve with little room can't be said to stall, and is spared compiling the tests for it.
     pace = _pace(setup, buffer, outcome.steps) if setup.scheme.capacity >= _PATIENCE else None
-    hint, ran_out = _cause(setup, buffer, outcome, pace), outcome.code == Code.MAX_STEPS
+    hint = _cause(setup, buffer, outcome, pace)
+    ran_out = outcome.code == Code.MAX_STEPS
     outcome = outcome._replace(entry=jnp.where(ran_out, hint, outcome.entry))
     if pace is None:
         return outcome

@@ -69,7 +69,8 @@ def _equations(
     setup: Setup, step: Step, inputs: StepInputs, t1: Array
 ) -> tuple[StageEquations, Places]:
     """The step as an ordinary differential equation, and where its entry read the past."""
-    system, t0 = setup.system, inputs.previous.t1
+    system = setup.system
+    t0 = inputs.previous.t1
     times = stage_times(setup, t0, t1)
     entry, stages = prepare_stages(setup, step, inputs, times)
     x0, entry_places = _enter(setup, step, inputs.previous, entry)

@@ -40,7 +40,8 @@ class Candidate(NamedTuple):
 
     @property
     def row(self) -> Row:
-        best, structure = self.minima[0], self.problem.structure
+        best = self.minima[0]
+        structure = self.problem.structure
         linear = (own.size for key, own in best.coefficients.items() if key != "offset")
         count = best.theta.size + sum(linear) + 2  # with the offset and the noise level
         # A dead time can pick the luckiest of many samples, so the usual penalty is too low.
@@ -48,10 +49,8 @@ class Candidate(NamedTuple):
         score += _TIE_BREAK.get(structure.shape.model, 0)
         if structure.shape == NO_RESPONSE:
             return Row(structure, count, float(score), 0.0, np.nan, ())
-        (dead_time, *numbers), gain = (
-            self.problem.paths(best.theta)[0],
-            best.coefficients["paths"][0],
-        )
+        dead_time, *numbers = self.problem.paths(best.theta)[0]
+        gain = best.coefficients["paths"][0]
         lags = abs(structure.shape.time_constants(np.array(numbers))).tolist()
         return Row(structure, count, float(score), float(gain), float(dead_time), tuple(lags))
 

@@ -37,7 +37,8 @@ def _compare(
 
 def _unsettled_samples(choice: Choice) -> int:
     """How many at the start may answer to moves before the record; 0 if they can't be spared."""
-    log, (shape, *_, start) = choice.contests[0].log, choice.structure
+    log = choice.contests[0].log
+    shape, *_, start = choice.structure
     if start == "rest" or shape.model in ("integrating", "none"):
         return 0
     until = 1.5 * max(row.dead_time for row in choice.rows) + 3 * log.dt
@@ -46,7 +47,8 @@ def _unsettled_samples(choice: Choice) -> int:
 
 
 def _agree(one: Choice, other: Choice) -> bool:
-    dt, pairs = one.contests[0].log.dt, zip(one.rows, other.rows, strict=True)
+    dt = one.contests[0].log.dt
+    pairs = zip(one.rows, other.rows, strict=True)
     close = (abs(a.dead_time - b.dead_time) < max(dt / 2, 0.03 * b.dead_time) for a, b in pairs)
     return one.structure.shape == other.structure.shape and all(close)
 

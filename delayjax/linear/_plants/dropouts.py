@@ -12,7 +12,8 @@ import numpy as np
 from .._record import Record
 
 _SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535)
-_LONGEST_SPIKE, _SHORTEST_FREEZE = 5, 10
+_LONGEST_SPIKE = 5
+_SHORTEST_FREEZE = 10
 _JUMP = 8
 """A jump is this many times an ordinary change from one sample to the next."""
 
@@ -34,7 +35,8 @@ def _runs(marked: np.ndarray) -> np.ndarray:
 
 def _least_jump(y: np.ndarray) -> float:
     """Far above the noise and the sensor's resolution, and a fair share of the whole swing."""
-    changes, swing = abs(np.diff(y)), np.ptp(np.quantile(y, [0.05, 0.95]))
+    changes = abs(np.diff(y))
+    swing = np.ptp(np.quantile(y, [0.05, 0.95]))
     resolution = changes[changes > 0].min() if np.count_nonzero(changes) > 20 else 0
     ordinary = max(1.5 * np.median(changes), np.quantile(changes, 0.9) / 2, resolution / 2)
     return float(max(_JUMP * ordinary, 0.05 * swing))
@@ -51,7 +53,8 @@ def _sentinels(y: np.ndarray) -> np.ndarray:
 
 def _zeros(y: np.ndarray) -> np.ndarray:
     """Short runs of exactly zero that the output jumps into and out of."""
-    found, zero = np.zeros(y.size, bool), y == 0
+    found = np.zeros(y.size, bool)
+    zero = y == 0
     if not 0 < zero.mean() < 0.3:
         return found
     jump = _least_jump(y[~zero])
@@ -66,7 +69,8 @@ def _zeros(y: np.ndarray) -> np.ndarray:
 
 def _spikes(y: np.ndarray, pulses: set[int]) -> np.ndarray:
     """A few samples that jump away from their neighbours and back, unless an input does so too."""
-    found, jump = np.zeros(y.size, bool), _least_jump(y)
+    found = np.zeros(y.size, bool)
+    jump = _least_jump(y)
     for first in np.flatnonzero(abs(np.diff(y)) > jump) + 1:
         for stop in range(first + 1, min(first + _LONGEST_SPIKE, y.size - 1) + 1):
             sides = y[first:stop, None] - y[[first - 1, stop]]
@@ -88,8 +92,10 @@ def _spikes(y: np.ndarray, pulses: set[int]) -> np.ndarray:
 def _held(y: np.ndarray) -> np.ndarray:
     """Repeats that no working sensor would give: it froze, hit its limit, or has a deadband."""
     changes = np.diff(y)
-    repeats, moves = np.append(False, changes == 0), changes[changes != 0]
-    runs, nothing = _runs(repeats), np.zeros(y.size, bool)
+    repeats = np.append(False, changes == 0)
+    moves = changes[changes != 0]
+    runs = _runs(repeats)
+    nothing = np.zeros(y.size, bool)
     if moves.size < 15 or not runs.size:
         return nothing
     # A coarse sensor repeats too, but all of its moves are multiples of one step.
@@ -118,7 +124,8 @@ def _pulse_lengths(u: np.ndarray) -> set[int]:
 
 def find_dropouts(u: np.ndarray, y: np.ndarray) -> tuple[Dropout, ...]:
     """In order of time. `y` may hold NaN."""
-    found, pulses = [], _pulse_lengths(u)
+    found = []
+    pulses = _pulse_lengths(u)
     for output, column in enumerate(y.T):
         kept = np.flatnonzero(~np.isnan(column))
         for test in (_sentinels, _zeros, lambda values: _spikes(values, pulses), _held):

@@ -30,8 +30,10 @@ def _loop_of(u: np.ndarray, y: np.ndarray, number: int) -> Loop:
     from scipy.special import fdtrc
 
     moves = np.diff(u[:, number])[_LAGS:]
-    past, outputs = _lagged(u, range(1, _LAGS + 2)), _lagged(y, range(_LAGS + 1))
-    both, kept = np.hstack([past, outputs]), np.ones(moves.size, bool)
+    past = _lagged(u, range(1, _LAGS + 2))
+    outputs = _lagged(y, range(_LAGS + 1))
+    both = np.hstack([past, outputs])
+    kept = np.ones(moves.size, bool)
     if np.unique(u[:, number]).size <= 5 or moves.size < 3 * both.shape[1]:
         return "open"
     # A step of the set point is a move that nothing explains, so the largest are set aside.
@@ -40,7 +42,8 @@ def _loop_of(u: np.ndarray, y: np.ndarray, number: int) -> Loop:
         kept = abs(rest) <= 4 * np.quantile(abs(rest), 0.8)
         rest = _residuals(both, moves, kept)
     alone, left = (np.sum(r[kept] ** 2) for r in (_residuals(past, moves, kept), rest))
-    freedom, count = kept.sum() - both.shape[1] - 1, outputs.shape[1]
+    freedom = kept.sum() - both.shape[1] - 1
+    count = outputs.shape[1]
     if np.count_nonzero(moves[kept]) < 0.1 * kept.sum() or alone < 1e-12 * (moves @ moves):
         return "open"
     explained = 1 - left / freedom / (alone / (freedom + count))

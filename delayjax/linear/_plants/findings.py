@@ -22,7 +22,10 @@ _DECISIVE = 10
 """By this much a candidate's score must be lower, to speak against the fitted one."""
 _MATERIAL = 0.1
 """A gain that moves by less than this share is the same answer. A dead time gets twice that."""
-_GOOD_FIT, _FAIR_FIT, _POOR_FIT, _WORSE_ELSEWHERE = 97, 80, 50, 15
+_GOOD_FIT = 97
+_FAIR_FIT = 80
+_POOR_FIT = 50
+_WORSE_ELSEWHERE = 15
 """In percent of fit."""
 _UPSET = 12
 """In median departures of a moving mean of the residuals, or about 8 standard deviations."""
@@ -38,7 +41,8 @@ class Finding(NamedTuple):
 
 def _second_opinion(fit: "Fit", found: Identification, output: int) -> tuple[Row, ...]:
     """All the candidates for one output, if there is any cause to look beyond the fitted one."""
-    setting, ranking = fit._data.setting, found.rankings[output]
+    setting = fit._data.setting
+    ranking = found.rankings[output]
     suspect = checks.is_coloured(setting.record, fit._validation())[output]
     if found.compared or not (suspect or found.structure.start == "state"):
         return ranking
@@ -105,7 +109,8 @@ class _Output(NamedTuple):
         return [Finding(text, "the output shows no response to the input")]
 
     def better_model(self) -> list[Finding]:
-        record, best = self.fit._data.setting.record, self.ranking[0]
+        record = self.fit._data.setting.record
+        best = self.ranking[0]
         own = next((row for row in self.ranking if row.structure == self.found.structure), best)
         sizes = float(record.dt), float(np.ptp(record.ts))
         if best.score > own.score - _DECISIVE or not _changes_answer(
@@ -134,7 +139,8 @@ class _Output(NamedTuple):
 
     def upset(self) -> list[Finding]:
         """A burst in the residuals, with which the output leaves its simulation for good."""
-        checked, ts = self.fit._validation(), self.fit._data.setting.record.ts
+        checked = self.fit._validation()
+        ts = self.fit._data.setting.record.ts
         known = ~np.isnan(checked.residuals[:, self.number])
         residuals, errors, simulated = (
             a[known, self.number]
@@ -159,7 +165,8 @@ class _Output(NamedTuple):
     def poor_validation(self) -> list[Finding]:
         if not self.found.validated:
             return []
-        own, other = self.fit_percent, self.found.validated[self.number]
+        own = self.fit_percent
+        other = self.found.validated[self.number]
         if not other < min(own - _WORSE_ELSEWHERE, _FAIR_FIT):
             return []
         text = (
@@ -186,12 +193,14 @@ def _alternative(best: Structure, own: Structure) -> str:
 
 
 def _dropouts(fit: "Fit", found: Identification) -> list[Finding]:
-    ts, several = fit._data.setting.record.ts, len(found.rankings) > 1
+    ts = fit._data.setting.record.ts
+    several = len(found.rankings) > 1
     places = found.naming.places or [
         f"sample {d.sample} (time {ts[d.sample]:.10g})" + f" of output {d.output}" * several
         for d in found.dropouts
     ]
-    pairs, lines = list(zip(places, found.dropouts, strict=True)), []
+    pairs = list(zip(places, found.dropouts, strict=True))
+    lines = []
     if sudden := [f"{at} reads {d.value:g}" for at, d in pairs if not d.held]:
         listed = name_list(sudden, 40)
         lines.append(
@@ -210,7 +219,8 @@ def _dropouts(fit: "Fit", found: Identification) -> list[Finding]:
 
 def _patterns(fit: "Fit", found: Identification, outputs: list[_Output]) -> list[Finding]:
     """What is left in residuals whose pattern no other model turns into another answer."""
-    record, checked = fit._data.setting.record, fit._validation()
+    record = fit._data.setting.record
+    checked = fit._validation()
     coloured = checks.is_coloured(record, checked)
     if not coloured.any():
         return []
@@ -244,8 +254,10 @@ _HIDDEN = Finding(
 
 def findings(fit: "Fit", found: Identification) -> list[Finding]:
     """The most serious first. One that voids the estimates silences those that only refine them."""
-    record, elements = fit._data.setting.record, [element for *_, element in fit._paths()]
-    general, dropouts = [*map(Finding, fit._general_warnings())], _dropouts(fit, found)
+    record = fit._data.setting.record
+    elements = [element for *_, element in fit._paths()]
+    general = [*map(Finding, fit._general_warnings())]
+    dropouts = _dropouts(fit, found)
     if not fit.converged:
         general[0] = general[0]._replace(distrust="the fit did not converge")
     if lines := checks.constant_inputs(record):

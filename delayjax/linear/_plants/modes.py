@@ -32,9 +32,12 @@ def recurrence(decays: np.ndarray, pushes: np.ndarray) -> np.ndarray:
 def responses(shape: Shape, numbers: np.ndarray, steps: Steps, ts: np.ndarray) -> list[np.ndarray]:
     """The response at unit gain; and for a shape with a zero, its slope too."""
     latest = np.maximum(np.searchsorted(steps.times, ts, "right") - 1, 0)
-    since, level = np.maximum(ts - steps.times[latest], 0), steps.levels[latest]
-    gaps, lags = np.diff(steps.times), shape.time_constants(numbers)
-    total, slope = np.zeros(ts.size), np.zeros(ts.size)
+    since = np.maximum(ts - steps.times[latest], 0)
+    level = steps.levels[latest]
+    gaps = np.diff(steps.times)
+    lags = shape.time_constants(numbers)
+    total = np.zeros(ts.size)
+    slope = np.zeros(ts.size)
     if shape.model == "integrating":
         total += np.append(0, np.cumsum(gaps * steps.levels[:-1]))[latest] + level * since
     is_pair = shape.model == "underdamped"  # the second mode is then the first one's conjugate

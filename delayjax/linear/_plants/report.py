@@ -20,7 +20,11 @@ _SHOWN = 3
 
 def formula(element: Element) -> str:
     """The transfer function, in the factors that an engineer expects."""
-    fields, short = vars(element), lambda value: number(value, 4)
+    fields = vars(element)
+
+    def short(value: float) -> str:
+        return number(value, 4)
+
     top = short(fields["gain"])
     if "zero_time" in fields:
         top += f" (1 {'-' if fields['zero_time'] < 0 else '+'} {short(abs(fields['zero_time']))} s)"
@@ -35,7 +39,9 @@ def formula(element: Element) -> str:
 
 def formulas(fit: "Fit", found: Identification) -> list[str]:
     """A line for each path, with its names and the unit of time."""
-    (outputs, inputs), naming, lines = fit.model.shape, found.naming, []
+    outputs, inputs = fit.model.shape
+    naming = found.naming
+    lines = []
     ys = naming.outputs or [f"y{i}" if outputs > 1 else "y" for i in range(outputs)]
     us = naming.inputs or [f"u{j}" if inputs > 1 else "u" for j in range(inputs)]
     unit = f", with time in {naming.time_unit}" * bool(naming.time_unit)
@@ -47,7 +53,8 @@ def formulas(fit: "Fit", found: Identification) -> list[str]:
 
 def notes(fit: "Fit", found: Identification) -> list[str]:
     """What was found or assumed, and needs no action."""
-    model, lines = fit.model, []
+    model = fit.model
+    lines = []
     if found.loop == "excited":
         lines.append(
             "The loop was closed, but its set point or a test signal moved, so the log does "

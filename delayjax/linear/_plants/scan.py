@@ -79,7 +79,8 @@ class Scan:
         """For each of `moving` and each shift, the squares that it explains besides `fixed`."""
         size = 1 << int(self.ts.size + self.shifts[-1]).bit_length()
         basis, values, _ = np.linalg.svd((self.used * fixed).T, full_matrices=False)
-        basis, y = basis[:, values > 1e-9 * values[0]].T, self.used * y
+        basis = basis[:, values > 1e-9 * values[0]].T
+        y = self.used * y
         still = np.fft.rfft([y - (basis @ y) @ basis, self.used, *basis], size)
 
         def score(response: np.ndarray) -> np.ndarray:
@@ -99,7 +100,8 @@ class Scan:
         self, shape: Shape, options: list[_Path], others: list[np.ndarray], memory: float | None
     ) -> list[_Path]:
         """The local maxima of the score in one input's dead time, best first."""
-        ts, log = self.ts, self.log
+        ts = self.ts
+        log = self.log
         decays = [np.exp(-ts / (share * log.span)) for share in (0.02, 0.06, 0.2)]
         # A ramp serves the filters as their constant, and an integrator as its imbalance.
         ramps = [ts / log.span] * (memory is not None or shape.model == "integrating")
@@ -112,14 +114,16 @@ class Scan:
         peaks = np.flatnonzero((best[1:-1] > best[:-2]) & (best[1:-1] >= best[2:]))
         found = []
         for peak in peaks[np.argsort(-best[peaks + 1])][:3]:
-            (theta, column), shift = options[scores[:, peak].argmax()], int(self.shifts[peak])
+            theta, column = options[scores[:, peak].argmax()]
+            shift = int(self.shifts[peak])
             found.append(
                 _Path(np.append(self.step * shift, theta), np.pad(column, (shift, 0))[: ts.size])
             )
         return found
 
     def _options(self, shape: Shape, number: int) -> list[_Path]:
-        options, steps = [], self.log.inputs[number]
+        options = []
+        steps = self.log.inputs[number]
         for numbers, zero_time in _ladder(shape, self.step, self.log.span):
             response, *slope = responses(shape, numbers, steps, self.ts)
             options.append(_Path(numbers, response + zero_time * sum(slope)))
@@ -127,7 +131,8 @@ class Scan:
 
     def starts(self, shape: Shape) -> list[np.ndarray]:
         """The paths' part of `theta`, for several local minima."""
-        inputs, found = len(self.log.inputs), []
+        inputs = len(self.log.inputs)
+        found = []
         options = [self._options(shape, number) for number in range(inputs)]
         for memory, count in _FILTERS:
             chosen: dict[int, _Path] = {}

@@ -104,7 +104,8 @@ class Separable:
 
     @cached_property
     def bounds(self) -> np.ndarray:
-        log, (shape, noise, *_) = self.log, self.structure
+        log = self.log
+        shape, noise, *_ = self.structure
         path = [log.dead_times, *shape.bounds(log.dt, log.span)][: self.path_size]
         pairs = [*path * len(log.inputs), *noise_bounds(noise, log.dt, log.span)]
         return np.array(pairs).reshape(-1, 2).T
@@ -119,13 +120,16 @@ class Separable:
     def _response(self, number: int, path: np.ndarray) -> list[np.ndarray]:
         """To the input of that number; or for -1, to a unit step at the first sample."""
         steps = self.log.inputs[number] if number >= 0 else Steps(np.zeros(1), np.ones(1))
-        shape, ts = self.structure.shape, self.log.ts
+        shape = self.structure.shape
+        ts = self.log.ts
         return self._remembered(
             (number, *path), lambda: responses(shape, path[1:], steps, ts - path[0])
         )
 
     def _columns(self, theta: np.ndarray) -> dict[str, list[np.ndarray]]:
-        (shape, noise, drift, start), ts, paths = self.structure, self.log.ts, self.paths(theta)
+        shape, noise, drift, start = self.structure
+        ts = self.log.ts
+        paths = self.paths(theta)
         columns = {"paths": [c for j, path in enumerate(paths) for c in self._response(j, path)]}
         if self.log.offset is None and noise != "integrator":
             columns["offset"] = [np.ones(ts.size)]
@@ -140,29 +144,32 @@ class Separable:
     def _within_gains(self, gram: np.ndarray, target: np.ndarray, paths: int) -> np.ndarray:
         """Least squares, with each gain that would leave its bounds held at them."""
         scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-        gram, target = gram / scale / scale[:, None] + 1e-12 * np.eye(scale.size), target / scale
+        gram = gram / scale / scale[:, None] + 1e-12 * np.eye(scale.size)
+        target = target / scale
         found = np.linalg.solve(gram, target) / scale
         gains = np.arange(paths)[:: 1 + (self.structure.shape.model == "inverse")]
         held = gains[found[gains] != np.clip(found[gains], *self.log.gains)]
         if held.size:
-            gram[held], target[held] = (
-                np.eye(scale.size)[held],
-                scale[held] * np.clip(found[held], *self.log.gains),
-            )
+            gram[held] = np.eye(scale.size)[held]
+            target[held] = scale[held] * np.clip(found[held], *self.log.gains)
             found = np.linalg.solve(gram, target) / scale
         return found
 
     def solve(self, theta: np.ndarray) -> Solution:
-        log, numbers, columns = self.log, theta[self.noise_start :], self._columns(theta)
+        log = self.log
+        numbers = theta[self.noise_start :]
+        columns = self._columns(theta)
         whiten = self._remembered(
             ("noise", *numbers),
             lambda: Whitener.of(self.structure.noise, numbers, np.diff(log.ts), log.dt),
         )
         level = log.y[0] if log.offset is None else log.offset
         both = whiten(np.array([log.y - level, *(c for own in columns.values() for c in own)]).T)
-        y, regressors = both[:, 0], both[:, 1:]
+        y = both[:, 0]
+        regressors = both[:, 1:]
         found = self._within_gains(regressors.T @ regressors, y @ regressors, len(columns["paths"]))
-        errors, stops = y - regressors @ found, np.cumsum([len(own) for own in columns.values()])
+        errors = y - regressors @ found
+        stops = np.cumsum([len(own) for own in columns.values()])
         named = {
             key: found[stop - len(own) : stop]
             for (key, own), stop in zip(columns.items(), stops, strict=True)
@@ -179,14 +186,19 @@ class Separable:
 
     def descend(self, theta: np.ndarray) -> Solution:
         """The nearest minimum, to about a hundredth in the log-likelihood."""
-        (lower, upper), damping = self.bounds, 1e-3
+        lower, upper = self.bounds
+        damping = 1e-3
         here = self.solve(np.clip(theta, lower, upper))
         for _ in range(_MOST_ITERATIONS if theta.size else 0):
-            slopes, theta = self._jacobian(here), here.theta
-            gradient, gram = slopes @ here.residuals, slopes @ slopes.T
+            slopes = self._jacobian(here)
+            theta = here.theta
+            gradient = slopes @ here.residuals
+            gram = slopes @ slopes.T
             blocked = np.where(gradient > 0, theta <= lower, theta >= upper)
             free = ~blocked & (np.diag(gram) > 0)
-            gram, step, trial = gram[free][:, free], np.zeros(theta.size), here
+            gram = gram[free][:, free]
+            step = np.zeros(theta.size)
+            trial = here
             while damping < 1e4 and free.any():
                 step[free] = -np.linalg.solve(
                     gram + damping * np.diag(np.diag(gram)), gradient[free]
@@ -196,7 +208,8 @@ class Separable:
                 damping *= 8
             if not trial.misfit < here.misfit - 0.01:
                 return min(here, trial, key=lambda solution: solution.misfit)
-            here, damping = trial, max(damping / 6, 1e-9)
+            here = trial
+            damping = max(damping / 6, 1e-9)
         return here
 
     def over_kinks(self, best: Solution) -> Solution:

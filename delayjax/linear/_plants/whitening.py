@@ -37,13 +37,18 @@ class Whitener(NamedTuple):
 
         if noise == "none":
             return Whitener(None, None)
-        white, carried, gained, first = white_variance(numbers[0]), 1 + 0 * gaps, gaps / dt, 1e12
+        white = white_variance(numbers[0])
+        carried = 1 + 0 * gaps
+        gained = gaps / dt
+        first = 1e12
         if noise == "first-order":
             lag = np.exp(numbers[1])
-            carried, first = np.exp(-gaps / lag), -1 / np.expm1(-2 * dt / lag)
+            carried = np.exp(-gaps / lag)
+            first = -1 / np.expm1(-2 * dt / lag)
             gained = -first * np.expm1(-2 * gaps / lag)
         band = np.zeros((2, gaps.size + 1), order="F")
-        band[0, 0], band[0, 1:] = first + white, gained + white * (1 + carried**2)
+        band[0, 0] = first + white
+        band[0, 1:] = gained + white * (1 + carried**2)
         band[1, :-1] = -white * carried
         return Whitener(carried, lapack.dpbtrf(band, lower=1)[0])  # pyright: ignore[reportAttributeAccessIssue]
 

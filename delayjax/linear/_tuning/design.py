@@ -49,7 +49,8 @@ def design(
     plant: Factors, rule: str, controller: str, closed_loop_time: float | None, sample_time: float
 ) -> tuple[Design, list[str]]:
     """A design that is stable on `plant`, and notes on where it departs from what was asked."""
-    notes, assumed = [], plant._replace(dead_time=max(plant.dead_time, sample_time))
+    notes = []
+    assumed = plant._replace(dead_time=max(plant.dead_time, sample_time))
     if plant.dead_time < sample_time:
         notes.append(
             f"The dead time, {plant.dead_time:.3g}, is under one sample, so the rule takes it as "

@@ -67,7 +67,8 @@ def time_constants(polynomial: npt.ArrayLike) -> np.ndarray:
 def factorise(element: Element) -> Factors:
     """The factors of any element. The gain is 0 if a step has no lasting effect."""
     numerator, denominator = (np.asarray(part, float) for part in element.coefficients())
-    top, bottom = np.trim_zeros(numerator, "b"), np.trim_zeros(denominator, "b")
+    top = np.trim_zeros(numerator, "b")
+    bottom = np.trim_zeros(denominator, "b")
     integrators = (denominator.size - bottom.size) - (numerator.size - top.size)
     gain = float(top[-1] / bottom[-1]) if top.size and integrators >= 0 else 0.0
     # The interval of a dead time that was fitted without bounds can reach below zero.

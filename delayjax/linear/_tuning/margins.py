@@ -67,7 +67,8 @@ def _frequencies(loop: Factors) -> np.ndarray:
     if loop.dead_time:
         corners.append(1 / loop.dead_time)
         parts.append(np.linspace(0, _RESOLVED_PHASE, 1001) / loop.dead_time)
-    low, high = np.log10(min(corners)) - 3, np.log10(max(corners)) + 4
+    low = np.log10(min(corners)) - 3
+    high = np.log10(max(corners)) + 4
     parts.append(np.logspace(low, high, int(60 * (high - low))))
     for root in -1 / factors[np.imag(factors) > 0]:
         parts.append(abs(root.imag) + abs(root.real) * np.linspace(-8, 8, 81))
@@ -114,7 +115,8 @@ def _is_stable(loop: Factors, crossovers: np.ndarray) -> bool:
 
 def _critical_gain(loop: Factors, grid: np.ndarray) -> float:
     """The loop's largest gain below 1 on the negative real axis, or 0 if it never gets there."""
-    turns, size = _turns(loop.phase(grid)), abs(loop.rational(1j * grid))
+    turns = _turns(loop.phase(grid))
+    size = abs(loop.rational(1j * grid))
     brackets = np.flatnonzero((np.diff(turns) != 0) & (np.minimum(size[:-1], size[1:]) < 1))
 
     def gain_at_crossing(k: int) -> float:
@@ -142,5 +144,6 @@ def _peak_sensitivity(loop: Factors, grid: np.ndarray) -> float:
             fine = np.linspace(near[0], near[-1], 65)
             values = abs(1 + loop.response(fine))
             best = int(values.argmin())
-            least, near = min(least, values[best]), fine[max(best - 1, 0) : best + 2]
+            least = min(least, values[best])
+            near = fine[max(best - 1, 0) : best + 2]
     return float(1 / least)

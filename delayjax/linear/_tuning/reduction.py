@@ -46,9 +46,11 @@ def _reduce_at(plant: Factors, order: int, time_scale: float) -> Reduced:
     """The reduction for a loop that responds in about `time_scale`."""
     keeps_pair = order == 2 and _oscillates(plant)
     # Real parts keep the sum of the time constants, and so the phase at low frequencies.
-    lags, leads = np.real(plant.lags)[2 * keeps_pair :].tolist(), np.real(plant.leads)
+    lags = np.real(plant.lags)[2 * keeps_pair :].tolist()
+    leads = np.real(plant.leads)
     # An inverse response costs phase as a dead time does.
-    gain, dead_time = plant.gain, plant.dead_time - float(leads[leads < 0].sum())
+    gain = plant.gain
+    dead_time = plant.dead_time - float(leads[leads < 0].sum())
     for lead in leads[leads > 0].tolist():
         factor, lags = _cancel(lead, lags, time_scale)
         gain *= factor
@@ -67,7 +69,8 @@ def _oscillates(plant: Factors) -> bool:
 
 def _half_rule(gain: float, lags: list[float], dead_time: float, order: int) -> Reduced:
     """Share the largest dropped lag between the last one kept and the dead time."""
-    kept, (shared, *rest) = [*lags, 0.0, 0.0][:order], lags[order:] or [0.0]
+    kept = [*lags, 0.0, 0.0][:order]
+    shared, *rest = lags[order:] or [0.0]
     kept[-1] += shared / 2
     return Reduced(gain, kept[0], sum(kept[1:], 0.0), dead_time + shared / 2 + sum(rest))
 
@@ -76,7 +79,8 @@ def _cancel(lead: float, lags: list[float], time_scale: float) -> tuple[float, l
     """Cancel a lead against a neighbouring lag: a factor for the gain, and the lags that remain."""
     if not lags:
         return 1.0, lags
-    lag, others = _neighbour(lead, lags), list(lags)
+    lag = _neighbour(lead, lags)
+    others = list(lags)
     others.remove(lag)
     if lead >= lag:
         # The pair's gain at the bandwidth, from the asymptotes of its Bode plot.

@@ -32,7 +32,9 @@ class Settings(NamedTuple):
 
 def simc(model: Reduced, c: float) -> Settings:
     """Skogestad's rule. It has derivative action only for a model of second order."""
-    K, T, L = model.gain, model.lag, model.dead_time
+    K = model.gain
+    T = model.lag
+    L = model.dead_time
     if model.damping < 1:
         return _cancel_pair(model, c)
     slope = K if model.integrating else K / T
@@ -41,12 +43,15 @@ def simc(model: Reduced, c: float) -> Settings:
 
 def lambda_rule(model: Reduced, c: float, derivative: bool) -> Settings:
     """Lambda tuning. The derivative cancels a second lag, or else offsets half the dead time."""
-    K, T, L = model.gain, model.lag, model.dead_time
+    K = model.gain
+    T = model.lag
+    L = model.dead_time
     if model.damping < 1:
         return _cancel_pair(model, c)
     # Padé's (1 - L s / 2) / (1 + L s / 2) is a lag of L / 2 and about as much dead time.
     half = L / 2 if derivative and not model.second_lag else 0.0
-    L, second_lag = L - half, model.second_lag + half
+    L = L - half
+    second_lag = model.second_lag + half
     if model.integrating:
         return _from_series((2 * c + L) / (K * (c + L) ** 2), 2 * c + L, second_lag)
     return _from_series(T / (K * (c + L)), T, second_lag)
@@ -54,7 +59,9 @@ def lambda_rule(model: Reduced, c: float, derivative: bool) -> Settings:
 
 def amigo(model: Reduced, derivative: bool) -> Settings:
     """Åström and Hägglund's rule, for a model of first order."""
-    K, T, L = model.gain, model.lag, model.dead_time
+    K = model.gain
+    T = model.lag
+    L = model.dead_time
     if model.integrating and derivative:
         return Settings(0.45 / (K * L), 8 * L, 0.5 * L)
     if model.integrating:

@@ -45,7 +45,8 @@ def tune(
     plant = _checked_plant(_only_path(element if fit is None else _trusted_model(fit)))
     sample_time = 0.0 if fit is None else float(fit._data.setting.record.dt)
     chosen, notes = design(plant, rule, controller, closed_loop_time, sample_time)
-    settings, found = chosen.settings(), chosen.margins(plant)
+    settings = chosen.settings()
+    found = chosen.margins(plant)
     worst, warnings = (None, []) if fit is None else worst_case(fit, settings, found)
     if found.peak_sensitivity > POOR_PEAK:
         warnings.append(

@@ -22,7 +22,8 @@ _WORSE = np.array([1, -1, -1, -1])
 
 def worst_case(fit: Fit, settings: Settings, nominal: Margins) -> tuple[Margins, list[str]]:
     """The worst of each margin, and a warning if they are poor."""
-    (estimate,), ends = _flat(fit.params, 1), _flat(fit.interval(), 2)
+    (estimate,) = _flat(fit.params, 1)
+    ends = _flat(fit.interval(), 2)
     of_plant = np.array([name.startswith("plant") for name in fit.names])
     varied = np.flatnonzero(of_plant & ~np.isnan(_flat(fit.stderr, 1)[0]))
     if unbounded := [fit.names[k] for k in varied if not np.isfinite(ends[:, k]).all()]:
@@ -34,7 +35,8 @@ def worst_case(fit: Fit, settings: Settings, nominal: Margins) -> tuple[Margins,
     axes = _correlation_root(np.asarray(fit.covariance, float)[np.ix_(varied, varied)])
 
     def margins_towards(direction: np.ndarray) -> Margins:
-        reach, x = axes @ direction / np.linalg.norm(direction), estimate.copy()
+        reach = axes @ direction / np.linalg.norm(direction)
+        x = estimate.copy()
         x[varied] += reach * np.where(reach > 0, above, below)
         model = fit._free.model(fit._data.arrays, x)  # pyright: ignore[reportArgumentType]
         return margins(settings.loop(factorise(model._plant()[0][0])))
@@ -69,7 +71,8 @@ def _correlation_root(covariance: np.ndarray) -> np.ndarray:
 def _search(evaluate: Callable[[np.ndarray], Margins], axes: np.ndarray) -> Iterator[Margins]:
     """The margins in fixed directions, and then in the one in which each falls fastest."""
     unit = np.eye(len(axes))
-    ahead, behind = [evaluate(d) for d in unit], [evaluate(-d) for d in unit]
+    ahead = [evaluate(d) for d in unit]
+    behind = [evaluate(-d) for d in unit]
     yield from (*ahead, *behind)
     # In the direction of its own row, a parameter is at the end of its interval.
     for direction in (*axes, *(a + s * b for a, b in combinations(unit, 2) for s in (1, -1))):

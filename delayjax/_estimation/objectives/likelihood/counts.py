@@ -28,7 +28,8 @@ _LEAST_DISPERSION = 1e-9
 def _log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, with accurate derivatives near 0."""
     small = abs(x) < 0.03
-    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    near = jnp.where(small, x, 0)
+    far = jnp.where(small, 1, x)
     series = jnp.polyval(np.array([(-1) ** k / (k + 1) for k in range(10, -1, -1)], x.dtype), near)
     return jnp.where(small, series, jnp.log1p(far) / far)
 
@@ -36,7 +37,8 @@ def _log1p_ratio(x: Array) -> Array:
 def _stirling_error(reciprocal: Array) -> Array:
     """log Gamma(x) less Stirling's approximation, as a function of 1/x."""
     small = reciprocal < 0.08
-    u, x = jnp.where(small, reciprocal, 0), 1 / jnp.where(small, 1, reciprocal)
+    u = jnp.where(small, reciprocal, 0)
+    x = 1 / jnp.where(small, 1, reciprocal)
     terms = np.array([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], u.dtype)
     exact = gammaln(x) - (x - 0.5) * jnp.log(x) + x - math.log(2 * math.pi) / 2
     return jnp.where(small, u * jnp.polyval(terms, u * u), exact)
@@ -72,7 +74,8 @@ class Poisson(Family):
         if censoring is None or counts is None:
             return exact
         # The chance of a count under the limit, or for an upper limit, of one up to it.
-        counts, first_out = counts[:, None, None], jnp.maximum(ys + (censoring > 0), 1)
+        counts = counts[:, None, None]
+        first_out = jnp.maximum(ys + (censoring > 0), 1)
         each = -self._count_costs(counts, location[None], spread[None])
         inside = logsumexp(each, axis=0, where=counts < first_out[None])
         # Far in the upper tail 1 - chance is lost in round-off, and the next count stands for it.
@@ -104,7 +107,8 @@ class Poisson(Family):
         from scipy import stats
 
         low, high = positive_band(prediction)
-        mean, tail = np.maximum(prediction.ys, 1e-12), stats.norm.sf(prediction.quantile)
+        mean = np.maximum(prediction.ys, 1e-12)
+        tail = stats.norm.sf(prediction.quantile)
         # An uncertain mean, taken as gamma-distributed, adds to the dispersion.
         dispersion = (1 + spread) * (1 + np.minimum(prediction.stderr / mean, 1) ** 2) - 1
         size = 1 / np.maximum(dispersion, _LEAST_DISPERSION, dtype=float)
@@ -113,7 +117,8 @@ class Poisson(Family):
         return BandEdges(low, high, np.minimum(counts.ppf(tail), np.ceil(low)), most)
 
     def draw(self, key: Array, predicted: Matrix, spread: Array) -> Matrix:
-        mean, (first, second) = jnp.maximum(predicted, 0), jax.random.split(key)
+        mean = jnp.maximum(predicted, 0)
+        first, second = jax.random.split(key)
         # JAX's sampler works in float32, and is too wide for large means, which are all but normal.
         large = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(first, mean.shape))
         small = jax.random.poisson(second, jnp.minimum(mean, 1e4)).astype(mean.dtype)
@@ -132,8 +137,10 @@ class NegativeBinomial(Poisson):
         return NoiseParameter(0.1, lower=0.0, upper=1000.0)
 
     def _count_costs(self, ys: Array, location: Array, spread: Array) -> Array:
-        some, mean = jnp.maximum(ys, 1), jnp.exp(location)
-        excess, widening = mean - some, 1 + spread * some
+        some = jnp.maximum(ys, 1)
+        mean = jnp.exp(location)
+        excess = mean - some
+        widening = 1 + spread * some
         deviance = excess * _log1p_ratio(spread * excess / widening)
         deviance -= some * (location - jnp.log(some))
         at_best = jnp.log(2 * np.pi * some * widening) / 2 + _stirling_error(1 / some)
@@ -141,5 +148,6 @@ class NegativeBinomial(Poisson):
         return jnp.where(ys > 0, deviance + at_best, mean * _log1p_ratio(spread * mean))
 
     def draw(self, key: Array, predicted: Matrix, spread: Array) -> Matrix:
-        (first, second), size = jax.random.split(key), 1 / jnp.maximum(spread, 1e-7)
+        first, second = jax.random.split(key)
+        size = 1 / jnp.maximum(spread, 1e-7)
         return super().draw(second, predicted * jax.random.gamma(first, size) / size, spread)

@@ -111,7 +111,8 @@ class Custom(Family):
         from scipy.special import ndtr
 
         centre, stderr, quantile = prediction
-        edges, table = BandEdges.symmetric(prediction, np.nan), self._table(ys, centre)
+        edges = BandEdges.symmetric(prediction, np.nan)
+        table = self._table(ys, centre)
         if table is None:
             return edges
         ends = table.quantiles(ndtr(np.array([-quantile, quantile])))

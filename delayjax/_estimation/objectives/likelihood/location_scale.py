@@ -45,7 +45,8 @@ class LocationScale(Family):
 
     def spread_parameter(self, ys: Array | np.ndarray) -> NoiseParameter:
         """It starts as wide as the data's bulk, so that outliers don't set it."""
-        xp, ys = array_module(ys), self.transformed(ys)
+        xp = array_module(ys)
+        ys = self.transformed(ys)
         ys = xp.where(xp.isnan(ys).all(), 1, ys)
         low, high = xp.nanquantile(ys, xp.asarray([0.1, 0.9], ys.dtype))
         start = xp.ones((), ys.dtype)
@@ -177,7 +178,8 @@ class Student(LocationScale):
         return stdtr(self.freedom, z)
 
     def expected(self, values: Values, location: Matrix, spread: Matrix) -> Information:
-        normal, nu = super().expected(values, location, spread), self.freedom
+        normal = super().expected(values, location, spread)
+        nu = self.freedom
         return normal._replace(
             location=normal.location * (nu + 1) / (nu + 3), spread=normal.spread * nu / (nu + 3)
         )

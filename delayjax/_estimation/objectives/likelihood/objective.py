@@ -112,7 +112,8 @@ class Likelihood(Objective):
                 "A Likelihood needs the same outputs in every experiment. Fill those that an "
                 "experiment didn't measure with NaN."
             )
-        families, sigma = parts.family_of_each_column(self._families(), datas[0]), datas[0].sigma
+        families = parts.family_of_each_column(self._families(), datas[0])
+        sigma = datas[0].sigma
         if sigma is not None and not any(family.spread_name == "sd" for family in families):
             raise ValueError(f"The data has a sigma, which {families[0].name} can't use. Drop it.")
         own, slots = parts.lay_out(families, sigma is not None, self.correlated)
@@ -129,7 +130,8 @@ class Likelihood(Objective):
     # The noise parameters
 
     def _noise_parameters(self, datas: Sequence[Data]) -> dict[str, NoiseParameter]:
-        everyone, names = [data._samples() for data in datas], output_names(datas[0].ys)
+        everyone = [data._samples() for data in datas]
+        names = output_names(datas[0].ys)
         everyone = on_host(everyone) or jax.lax.stop_gradient(everyone)
         ys = array_module(everyone).concatenate([samples.measured for samples in everyone])
         return {
@@ -153,8 +155,10 @@ class Likelihood(Objective):
         return self._noise
 
     def _noise_by_name(self, optimum: Optimum) -> dict[str, PyTree]:
-        noise, layout = self._fitted_noise, optimum.measured
-        found, families = {}, self._families()
+        noise = self._fitted_noise
+        layout = optimum.measured
+        found = {}
+        families = self._families()
         for name in dict.fromkeys(slot.name for slot in self._slots):
             places = {slot.column: k for k, slot in enumerate(self._slots) if slot.name == name}
             shaped = layout.unflatten(noise[..., [places.get(k, 0) for k in range(layout.size)]])
@@ -181,7 +185,9 @@ class Likelihood(Objective):
         return self._value_costs(ys, samples).sum()[None]
 
     def _quadratic_model(self, outputs: Linearisation, samples: Samples, rtol: ArrayLike) -> Point:
-        ys, noise, by_model = columns(outputs.ys), self._fitted_noise, outputs.tangents
+        ys = columns(outputs.ys)
+        noise = self._fitted_noise
+        by_model = outputs.tangents
         by_model = jnp.where(jnp.isnan(samples.measured)[None], 0, jax.vmap(columns)(by_model))
         # A last direction carries the solver's own error, to see how much of the cost that is.
         of_ys = jnp.concatenate([by_model, jnp.zeros((noise.size, *ys.shape), ys.dtype)])
@@ -194,10 +200,12 @@ class Likelihood(Objective):
             derivatives = terms.derivatives(given, jnp.asarray(self._observed))
             own = gradient_and_curvature(*derivatives, jax.vmap(push)(of_ys, of_noise))
             cost += terms.costs(given).sum()
-            gradient, curvature = own[0] + gradient, own[1] + curvature
+            gradient = own[0] + gradient
+            curvature = own[1] + curvature
         # This cost may be near 0 by chance, so its tolerance can't be relative alone.
         floor = abs(curvature[-1, -1]) + ys.size * jnp.minimum(1e3 * rtol**2, 1e-9)
-        gradient, curvature = gradient[None, :-1], curvature[None, :-1, :-1]
+        gradient = gradient[None, :-1]
+        curvature = curvature[None, :-1, :-1]
         return Point(cost[None], gradient, curvature, floor[None], aux=jnp.zeros(0))
 
     def _working_values(self, ys: Matrix, samples: Samples) -> tuple[Matrix, Matrix]:
@@ -230,7 +238,8 @@ class Likelihood(Objective):
         if not any(part.spreads for part in self._parts):
             return scale
         # As in a regression, the fitted spread is too small for what the other parameters absorb.
-        xp, spreads = array_module(optimum.point), np.zeros(optimum.at_bound.shape[-1], bool)
+        xp = array_module(optimum.point)
+        spreads = np.zeros(optimum.at_bound.shape[-1], bool)
         spreads[[k - len(self._slots) for part in self._parts for k in part.spreads]] = True
         count = optimum.aux.measurements
         freedom = count - (~optimum.at_bound & ~spreads).sum(axis=-1, dtype=count.dtype)
@@ -245,9 +254,11 @@ class Likelihood(Objective):
         return float(0.01 / max(levels)) if levels and max(levels) < 1e-4 else 1.0
 
     def _band(self, optimum: Optimum, samples: Samples, prediction: Prediction) -> BandEdges:
-        edges, noise = [], np.asarray(self._fitted_noise)
+        edges = []
+        noise = np.asarray(self._fitted_noise)
         for part in self._parts:
-            ys, spread = np.asarray(part.own(samples.measured)), part.spread(noise, samples)
+            ys = np.asarray(part.own(samples.measured))
+            spread = part.spread(noise, samples)
             # A new time has no sigma of its own, so it gets its output's root mean square.
             weights = ~np.isnan(ys) | np.isnan(ys).all(axis=0)
             spread = np.sqrt(np.average(np.asarray(spread) ** 2, axis=0, weights=weights))

@@ -48,7 +48,8 @@ class Part:
 
     def spread(self, noise: Float[Array | np.ndarray, " noise"], samples: Samples) -> Array:
         """The spread of each value; zero for a family that has none."""
-        xp, ys = array_module((noise, samples)), self.own(samples.measured)
+        xp = array_module((noise, samples))
+        ys = self.own(samples.measured)
         if self.spreads:
             return xp.broadcast_to(noise[np.array(self.spreads)], ys.shape)
         if self.family.spread_name == "sd" and samples.sigma is not None:
@@ -111,7 +112,9 @@ def lay_out(
 
 def correlation_time_parameter(all_samples: Sequence[Samples], column: int) -> NoiseParameter:
     """From where neighbours are all but independent to where the whole record is one error."""
-    xp, gaps, spans = array_module(all_samples), [], []
+    xp = array_module(all_samples)
+    gaps = []
+    spans = []
     for samples in all_samples:
         ts = xp.sort(xp.where(xp.isnan(samples.measured[:, column]), np.nan, samples.ts))
         gaps.append(xp.diff(ts, append=ts[-1:] * np.nan))
@@ -126,8 +129,10 @@ def check_values(part: Part, data: Data) -> None:
     """Raise for known measurements that the part's family can't produce or can't weigh."""
     if (samples := on_host(data._samples())) is None:
         return
-    family, names = part.family, np.array(output_names(data.ys))[list(part.columns)]
-    ys, ts = np.asarray(part.own(samples.measured)), np.asarray(samples.ts)
+    family = part.family
+    names = np.array(output_names(data.ys))[list(part.columns)]
+    ys = np.asarray(part.own(samples.measured))
+    ts = np.asarray(samples.ts)
     sides = np.zeros(ys.shape) if samples.censoring is None else part.own(samples.censoring)
 
     def refuse(wrong: Array | np.ndarray, reason: str) -> None:

@@ -14,7 +14,8 @@ def scores(part: Part, noise: np.ndarray, samples: Samples, fitted: np.ndarray) 
     """For the part's columns; NaN for a missing value."""
     from scipy.special import ndtri
 
-    ys, spread = np.asarray(part.own(samples.measured)), np.asarray(part.spread(noise, samples))
+    ys = np.asarray(part.own(samples.measured))
+    spread = np.asarray(part.spread(noise, samples))
     predicted = np.where(np.isnan(ys), 1, part.own(fitted))
     low, high = part.family.probabilities(ys, predicted, spread)
     if samples.censoring is not None:
@@ -29,7 +30,8 @@ def scores(part: Part, noise: np.ndarray, samples: Samples, fitted: np.ndarray) 
     found = np.where(np.isnan(ys), np.nan, found)
     if not part.correlation_times:
         return found
-    previous, ts = np.asarray(part.own(previous_rows(samples))), np.asarray(samples.ts)
+    previous = np.asarray(part.own(previous_rows(samples)))
+    ts = np.asarray(samples.ts)
     gaps = np.where(previous >= 0, ts[:, None] - ts[previous], np.inf)
     correlation = np.exp(-gaps / noise[list(part.correlation_times)])
     carried = correlation * np.nan_to_num(np.take_along_axis(found, previous, axis=0))

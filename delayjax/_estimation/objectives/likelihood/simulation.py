@@ -26,7 +26,8 @@ class _PartSampler(eqx.Module):
 
     def draw(self, key: Array) -> Matrix:
         family = self.part.family
-        predicted, spread = jnp.asarray(self.predicted), jnp.asarray(self.spread)
+        predicted = jnp.asarray(self.predicted)
+        spread = jnp.asarray(self.spread)
         if self.correlations is None:
             return family.draw(key, predicted, spread)
         assert isinstance(family, Normal)
@@ -59,7 +60,8 @@ def _part_sampler(
         np.asarray, (part.own(samples.measured), part.own(fitted), part.spread(noise, samples))
     )
     predicted = np.where(np.isnan(ys), 1, predicted)
-    order, correlations = np.argsort(samples.ts, kind="stable"), None
+    order = np.argsort(samples.ts, kind="stable")
+    correlations = None
     if part.correlation_times:
         gaps = np.diff(np.asarray(samples.ts)[order], prepend=-np.inf).astype(noise.dtype)
         correlations = np.exp(-gaps[:, None] / noise[list(part.correlation_times)])

@@ -53,7 +53,8 @@ class Terms(NamedTuple):
 
     def conditional(self, outputs: Matrix, noise: Float[Array, " noise"]) -> Conditional:
         part, samples = self
-        family, values = part.family, self.values
+        family = part.family
+        values = self.values
         location = family.location(jnp.where(self.present, part.own(outputs), 1), values)
         spread = jnp.asarray(part.spread(noise, samples))
         if not part.correlation_times:
@@ -77,9 +78,12 @@ class Terms(NamedTuple):
         self, given: Conditional, observed: ArrayLike
     ) -> tuple[Conditional, Information]:
         """Each cost's slopes, and its information: the `observed` one, or else the expected."""
-        family, one, zero = self.part.family, jnp.ones_like(given[0]), jnp.zeros_like(given[0])
+        family = self.part.family
+        one = jnp.ones_like(given[0])
+        zero = jnp.zeros_like(given[0])
         slopes, push = jax.linearize(jax.grad(lambda given: self.costs(given).sum()), given)
-        by_location, by_spread = push(Conditional(one, zero)), push(Conditional(zero, one))
+        by_location = push(Conditional(one, zero))
+        by_spread = push(Conditional(zero, one))
         exact = Information(by_location.location, by_location.spread, by_spread.spread)
         expected = family.expected(self.values, *given)
         pairs = zip(family.observed(exact, expected), expected, strict=True)
