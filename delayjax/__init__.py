@@ -21,11 +21,11 @@ from ._estimation.uncertainty.refits import Refits
 from ._inference.derived import Derived
 from ._jax.devices import use_cores, use_devices
 from ._jax.programs import clear_caches
-from ._loading import load
 from ._model.edges import Edges
 from ._model.event import Event
 from ._model.model import Context, Model
 from ._model.signal import Signal
+from ._saving import load
 from ._sensitivity.check import GradientCheck, check_gradients
 from ._sensitivity.routes import adjoint_gradient, costate, forward_sensitivity
 from ._solver import Solution, SolveError, Status, solve

@@ -7,7 +7,7 @@ problem to `uncertainty/` and `robust/`, and asks its objective whatever depends
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import equinox as eqx
 import jax
@@ -16,7 +16,6 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _plots as plots
-from .._inference.archive import Contents
 from .._inference.covariance import Uncertainty, uncertainty
 from .._inference.derived import Derived
 from .._inference.estimate import Estimate, Search
@@ -55,6 +54,8 @@ _RIVAL_REACH = 25
 
 class Fit(Estimate):
     """The result of `fit`. Print it for a report."""
+
+    _KIND: ClassVar[str] = "delay"
 
     _problem: FitProblem
     _objective: Objective
@@ -323,11 +324,6 @@ class Fit(Estimate):
         box = self._search.box
         implied = self._objective._implied_parameters(self._optimum())
         return (box.lower < box.upper).sum(axis=-1, dtype=self.cost.dtype) + implied
-
-    def _contents(self) -> Contents:
-        from .saving import write_fit  # here, as that module imports this one
-
-        return write_fit(self)
 
     def _single_x(self) -> Array:
         """The estimates, for work that needs one fit with known numbers."""

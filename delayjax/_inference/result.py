@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._jax.transforms import is_traced, is_untransformed
-from .archive import Contents, Path, write_archive
+from .archive import Path
 from .display import Alert, Block, Printed
 from .report import plain
 
@@ -38,6 +38,9 @@ class FitResult(Printed, eqx.Module):
 
     A subclass implements the abstract members, and lists what `to_dict` exports in `_EXPORTED`.
     """
+
+    _KIND: ClassVar[str]
+    """What a saved file calls this kind of fit."""
 
     _EXPORTED: ClassVar[tuple[str, ...]]
     """The attributes that `to_dict` returns, in order."""
@@ -79,10 +82,6 @@ class FitResult(Printed, eqx.Module):
     def _short_repr(self) -> str:
         """What a traced or batched fit prints, as it can't have a report."""
 
-    @abc.abstractmethod
-    def _contents(self) -> Contents:
-        """What `save` writes."""
-
     def _effort(self) -> str:
         """The work done, as the end of the report's headline."""
         return f"{int(self.iterations)} iterations"
@@ -110,7 +109,9 @@ class FitResult(Printed, eqx.Module):
                 "Can't save under jit, vmap or grad. Return the fit, and then save it."
             )
         self._require_single()
-        write_archive(path, self._contents())
+        from .._saving import save  # late, since saving sits above every kind of result
+
+        save(self, path)
 
     def _report(self) -> list[Block]:
         if self._batch_shape() or self._is_traced():

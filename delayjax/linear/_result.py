@@ -6,14 +6,13 @@ model, its validation and figure, and the covariance that suits each criterion.
 
 import re
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .. import _plots as plots
-from .._inference.archive import Contents
 from .._inference.covariance import Uncertainty, uncertainty
 from .._inference.derived import Derived
 from .._inference.display import Block, Grid
@@ -52,6 +51,8 @@ def _step_response(element: Element, span: float) -> tuple[np.ndarray, np.ndarra
 
 class Fit(Estimate):
     """The result of `linear.fit` and `linear.identify`. Print it for a report."""
+
+    _KIND: ClassVar[str] = "linear"
 
     _free: Free = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
     _data: FitData
@@ -288,11 +289,6 @@ class Fit(Estimate):
         return title, [
             with_intervals(cast(Grid, b)) if t else b for b, t in zip(blocks, is_table, strict=True)
         ]
-
-    def _contents(self) -> Contents:
-        from ._saving import write_fit  # here, as that module imports this one
-
-        return write_fit(self)
 
     def _paths(self) -> list[tuple[int, int, Element]]:
         return list(paths(model._plant())) if isinstance(model := self.model, Model) else []

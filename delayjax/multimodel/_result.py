@@ -15,7 +15,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import _plots as plots
-from .._inference.archive import Contents
 from .._inference.display import Block, Grid
 from .._inference.report import name_list, number
 from .._inference.result import FitResult
@@ -71,6 +70,8 @@ def _run_freely(orders: Orders, blend: Array, u: Array, delay: Array, start: Arr
 
 class Fit(FitResult):
     """The local models at the most probable delay. Print it for a report."""
+
+    _KIND: ClassVar[str] = "multimodel"
 
     _candidates: Candidate
     _problem: Problem
@@ -245,11 +246,6 @@ class Fit(FitResult):
         if u.shape[1] != (inputs := self._problem.u.shape[-1]):
             raise ValueError(f"u has {u.shape[1]} columns, but the models have {inputs} inputs.")
         return jnp.asarray(u), jnp.asarray(y), self.weights(smoothed) @ self.coefficients
-
-    def _contents(self) -> Contents:
-        from ._saving import write_fit  # here, as that module imports this one
-
-        return write_fit(self)
 
     def _batch_shape(self) -> tuple[int, ...]:
         return self._candidates.history.shape[:-2]

@@ -1,6 +1,6 @@
-"""`load`: from a saved file to the kind of fit that it holds.
+"""`save` and `load`: between a file and the kind of fit that it holds.
 
-It sits above all three kinds, and imports a reader only once a file calls for it.
+This sits above all three kinds of result, and imports the code for a kind only when it is needed.
 """
 
 from collections.abc import Sequence
@@ -9,8 +9,19 @@ from typing import Any
 import equinox as eqx
 
 from ._estimation.objectives.interface import Objective
-from ._inference.archive import Path, read_archive, refuse_arguments
+from ._inference.archive import Path, read_archive, refuse_arguments, write_archive
 from ._jax.transforms import is_untransformed
+
+
+def save(fit: Any, path: Path) -> None:
+    """Write a single fit of any kind. Users call `fit.save`, which checks the fit first."""
+    if fit._KIND == "delay":
+        from ._estimation.saving import write_fit
+    elif fit._KIND == "linear":
+        from .linear._saving import write_fit
+    else:
+        from .multimodel._saving import write_fit
+    write_archive(path, write_fit(fit))
 
 
 def load(
