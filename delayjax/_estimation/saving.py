@@ -108,7 +108,7 @@ def _write_solver(problem: FitProblem, model: Model) -> dict[str, Any]:
         "steps": options.steps,
         "max_steps": options.max_steps,
         "max_events": options.max_events,
-        "capacity_growths": options.growths,
+        "capacity_growths": options.capacity_retries,
         "gradient": problem.cost_function.gradient,
     }
 
@@ -230,7 +230,7 @@ def _read_problem(archive: Section, models: Sequence[Model], objective: Objectiv
         problem = read_problem(request, _read_keywords(solver, models[0]))
     check_free_order(archive, problem.parameters.frees[0])
     growths = solver.count("capacity_growths", _MOST_GROWTHS)
-    options = problem.cost_function.options._replace(growths=growths)
+    options = problem.cost_function.options._replace(capacity_retries=growths)
     return replace(problem, cost_function=replace(problem.cost_function, options=options))
 
 

@@ -35,15 +35,15 @@ class Answer(NamedTuple):
 
     results: PyTree[Array]
     outcome: Array
-    growths: int
+    capacity_retries: int
 
 
 def _compute(
-    request: Request, awaited: bool, arrays: Sequence[Array], *args: Array
+    request: Request, is_eager: bool, arrays: Sequence[Array], *args: Array
 ) -> tuple[PyTree[Array], Array]:
-    options = request.options._replace(awaited=awaited)
+    options = request.options._replace(is_eager=is_eager)
     results, outcome = request.computation(request.skeleton.fill(arrays), options, *args)
-    return results, on_calling_thread(outcome) if awaited else outcome
+    return results, on_calling_thread(outcome) if is_eager else outcome
 
 
 def can_grow(options: Options, outcome: np.ndarray | None, exhausted: list[float]) -> bool:
@@ -61,19 +61,21 @@ def _remedy(options: Options, outcome: np.ndarray | None, exhausted: list[float]
     """The options with which to try again, if any."""
     if outcome is not None and lacks_a_longer_ring(outcome):
         return (
-            None if options.max_delay_steps else options._replace(widenings=options.widenings + 1)
+            None
+            if options.max_delay_steps
+            else options._replace(ring_retries=options.ring_retries + 1)
         )
     return options.grown() if can_grow(options, outcome, exhausted) else None
 
 
 def run(request: Request, arrays: Sequence[ArrayLike], *args: PyTree, throw: bool) -> Answer:
     """Run the computation, with a larger capacity for as long as that is known to help."""
-    awaited = is_untransformed()
+    is_eager = is_untransformed()
     exhausted = []
     while True:
-        results, outcome = compiled(_compute, request, awaited)(arrays, *args)
-        worst = outcome if awaited else worst_outcome(outcome)
-        known = np.asarray(worst) if awaited else known_value(worst)
+        results, outcome = compiled(_compute, request, is_eager)(arrays, *args)
+        worst = outcome if is_eager else worst_outcome(outcome)
+        known = np.asarray(worst) if is_eager else known_value(worst)
         failed = known is not None and known.item(0) != 0
         if not failed or (options := _remedy(request.options, known, exhausted)) is None:
             break
@@ -82,4 +84,4 @@ def run(request: Request, arrays: Sequence[ArrayLike], *args: PyTree, throw: boo
         results = raise_when_run(worst, results)
     elif throw and failed:
         raise error_for(np.asarray(known))
-    return Answer(results, outcome, request.options.growths)
+    return Answer(results, outcome, request.options.capacity_retries)

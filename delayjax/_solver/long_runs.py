@@ -29,16 +29,16 @@ _MOST_STEPS = 2**28
 def _ring_rows(options: Options, scheme: Scheme, width: int) -> int | None:
     if options.max_delay_steps:  # at least as many rows again are left for a leg
         return 1 << (2 * options.max_delay_steps + 8).bit_length()
-    is_first_try = not (options.growths or options.steps or options.max_steps)
+    is_first_try = not (options.capacity_retries or options.steps or options.max_steps)
     numbers = scheme.capacity * width
-    is_long = options.awaited and scheme.capacity > _MANY_STEPS and numbers > _SMALL_TAPE
+    is_long = options.is_eager and scheme.capacity > _MANY_STEPS and numbers > _SMALL_TAPE
     if is_first_try or not (is_long or numbers > _LARGE_TAPE):
         return None
     rows = max(
-        (_SMALL_RING if options.awaited else _LARGE_RING) // width,
-        _FEWEST_ROWS * (4 if options.growths else 1),
+        (_SMALL_RING if options.is_eager else _LARGE_RING) // width,
+        _FEWEST_ROWS * (4 if options.capacity_retries else 1),
     )
-    return (1 << rows.bit_length() - 1) * GROWTH**options.widenings
+    return (1 << rows.bit_length() - 1) * GROWTH**options.ring_retries
 
 
 def _with_ring(options: Options, system: System, problem: Problem) -> Scheme:
@@ -62,7 +62,7 @@ def integrate_in_bounded_memory(
     """`integrate`, as a long run if need be."""
     scheme = replace(_with_ring(options, system, problem), allow_history=allow_history)
     if scheme.ring is None:
-        if options.awaited and not allow_history:
+        if options.is_eager and not allow_history:
             scheme = replace(
                 scheme, kept=rows_to_keep(buffer_shape(Setup(system, scheme, problem)))
             )

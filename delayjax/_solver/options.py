@@ -47,12 +47,12 @@ class Options(NamedTuple):
     steps: int | None
     max_steps: int | None
     max_events: int = MOST_EVENTS
-    growths: int = 0
+    capacity_retries: int = 0
     """How often the default capacity has been multiplied by `GROWTH`."""
     max_delay_steps: int | None = None
-    widenings: int = 0
+    ring_retries: int = 0
     """The same for the default length of a long run's ring."""
-    awaited: bool = False
+    is_eager: bool = False
     """Whether the solve runs outside all transformations."""
 
     def with_max_events(self, count: int | None) -> "Options":
@@ -69,7 +69,7 @@ class Options(NamedTuple):
 
     def grown(self) -> "Options":
         """The options with the next larger capacity."""
-        return self._replace(growths=self.growths + 1)
+        return self._replace(capacity_retries=self.capacity_retries + 1)
 
 
 def read_options(
@@ -163,7 +163,7 @@ def choose_scheme(options: Options, system: System, problem: Problem, rougher: i
     fixed = options.steps + 8 if options.steps else 0
     smooth = fixed or _SMOOTH_STEPS + _STEPS_PER_STAGE * problem.switch_times.size
     landings = _count_landings(system, problem, generations, rougher)
-    capacity = max(min((smooth + landings) * GROWTH**options.growths, limit), fixed)
+    capacity = max(min((smooth + landings) * GROWTH**options.capacity_retries, limit), fixed)
     return Scheme(
         method,
         options.max_steps or capacity,

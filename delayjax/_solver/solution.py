@@ -27,7 +27,7 @@ class Recipe:
     skeleton: Skeleton
     options: Options
     throw: bool
-    growths: int = dataclasses.field(compare=False)
+    capacity_retries: int = dataclasses.field(compare=False)
     """How far the capacity had to grow. Solutions that differ in this can still be stacked."""
     kept: Kept | None = dataclasses.field(compare=False)
     """Stacked solutions have that of the first, which is why it names its own outcome."""
@@ -118,7 +118,7 @@ class Solution:
         # Padding lets calls with different numbers of times share a compilation.
         size = padded_size(times.size, 64)
         padded = jnp.concatenate([times.ravel(), jnp.full(size - times.size, self.ts[0])])
-        options = recipe.options._replace(growths=recipe.growths)
+        options = recipe.options._replace(capacity_retries=recipe.capacity_retries)
         request = Request(_states_at, recipe.skeleton, options)
         args = self.ts, self._tolerances, self._key
         xs = run(request, self._arrays, padded, *args, throw=recipe.throw).results

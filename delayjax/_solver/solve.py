@@ -133,9 +133,9 @@ def solve(
     skeleton, arrays = split_arrays(model)
     tolerances = _tolerances(*limits)
     request = Request(_solve, skeleton, options)
-    results, outcome, growths = run(request, arrays, ts, tolerances, seed, throw=throw)
+    results, outcome, capacity_retries = run(request, arrays, ts, tolerances, seed, throw=throw)
     xs, ys, times, indices, rows = results
     recipe = Recipe(
-        skeleton, options, throw, growths, None if rows is None else Kept(rows, outcome)
+        skeleton, options, throw, capacity_retries, None if rows is None else Kept(rows, outcome)
     )
     return Solution(ts, xs, ys, times, indices, outcome, arrays, tolerances, seed, recipe)

@@ -234,7 +234,7 @@ class _Exponents:
             )
         scheme = replace(
             choose_scheme(options, system, problem),
-            ring=_RING * GROWTH**options.widenings,
+            ring=_RING * GROWTH**options.ring_retries,
             capacity=2**28,
             max_events=2**30,
             open_ended=True,
