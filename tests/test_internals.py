@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import delayjax as dj
-from delayjax._jax import kernels, tracing, transforms
+from delayjax._jax import kernels, transforms
+from delayjax._solver.analysis import tracing
 from delayjax.examples import Reactor, reactor
 
 

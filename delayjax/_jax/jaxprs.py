@@ -1,10 +1,15 @@
-"""Reading and rebuilding jaxprs, JAX's traced programs."""
+"""Reading and rebuilding jaxprs, JAX's traced programs.
+
+The layers above import JAX's own names for jaxprs from here too, since those are experimental.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
+from jax.core import eval_jaxpr as eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr as dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from .trees import Structure

@@ -17,10 +17,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax.arrays import array_module, as_floats
 from .._jax.rows import count_in, take
-from .._jax.thresholds.unfold import SKIPPED_SCOPE
 from .._jax.transforms import known_value
 
 Hold = Literal["previous", "linear", "cubic"]
+
+SKIPPED_SCOPE = "delayjax_declared"
+"""A `jax.named_scope` that the search for thresholds skips, as its jumps are declared otherwise."""
 
 _DISCONTINUITY_ORDER = {"previous": 0, "linear": 1, "cubic": 3}
 """For each hold, the lowest derivative that jumps at an inner sample."""

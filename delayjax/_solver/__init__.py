@@ -1,5 +1,6 @@
 """The delay solver. The layers above it use the names exported here."""
 
+from .._model.signal import SKIPPED_SCOPE
 from .dispatch import can_grow
 from .options import Options, read_options
 from .problem.checks import check_model, output_times
@@ -15,6 +16,7 @@ from .solve import solve, solve_flat
 from .status import Code, SolveError, Status, describe_outcome, error_for
 
 __all__ = [
+    "SKIPPED_SCOPE",
     "Code",
     "FlatModel",
     "Layout",

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._jax.thresholds import LIVE
-from .._jax.tracing import TracedFunction
 from .._model.model import Model
 from .._solver import FlatModel, flatten_model
+from .._solver.analysis.thresholds import LIVE
+from .._solver.analysis.tracing import TracedFunction
 from .._solver.problem.flat import FlatContext
 from .._solver.problem.settings import read_start_time
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import delayjax as dj
-from delayjax._jax.entries import entries_at
+from delayjax._solver.analysis.entries import entries_at
 from tests.networks.models import Kuramoto, by_heun, kuramoto
 
 slow = pytest.mark.slow

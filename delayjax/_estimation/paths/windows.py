@@ -17,10 +17,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._jax.arrays import columns, float_dtype
 from ..._jax.members import map_members
-from ..._jax.thresholds.unfold import SKIPPED_SCOPE
 from ..._model.model import Context, Model, history_at, setting
 from ..._model.signal import Signal
-from ..._solver import Code, Layout, Options, flatten_model, read_inputs, read_times, solve_flat
+from ..._solver import (
+    SKIPPED_SCOPE,
+    Code,
+    Layout,
+    Options,
+    flatten_model,
+    read_inputs,
+    read_times,
+    solve_flat,
+)
 from .mesh import DEGREE, NODES, Mesh, Path, basis, rounded_up
 from .normal import Linear, Rows
 from .record import Equation, Record

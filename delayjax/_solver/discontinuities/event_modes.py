@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.thresholds import LIVE, mode_at
+from ..analysis.thresholds import LIVE, mode_at
 from ..problem.flat import EventSystem
 from .event_survey import Bounds, Reading
 

@@ -1,6 +1,6 @@
 """Following the levels of events and thresholds along a step's dense output.
 
-Each level must stay between two bounds, which its mode sets; see `_jax/thresholds/hold.py`. Its
+Each level must stay between two bounds, which its mode sets; see `analysis/thresholds/hold.py`. Its
 *excess* is how far it lies beyond the nearer one. The survey samples levels with their slopes, so
 that it also notices one that leaves and returns between two samples.
 """

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._jax.arrays import select, with_value
 from ..._jax.rows import take
-from ..._jax.thresholds import LIVE
+from ..analysis.thresholds import LIVE
 from ..history.context import context_in_rollout, context_near_start
 from ..history.gather import StepInputs
 from ..history.lookup import Step

@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import with_value
-from ..._jax.entries import entries_at
 from ..._jax.loops import any_member
 from ..._jax.rows import slot, take
+from ..analysis.entries import entries_at
 from ..problem.flat import round_off
 from ..scheme import Setup
 from .buffer import END, START, Buffer

@@ -17,7 +17,7 @@ from ..._jax.arrays import with_value
 from ..._jax.jaxprs import variables
 from ..._jax.kernels import fused
 from ..._jax.rows import take
-from ..._jax.thresholds import LIVE, Thresholds, evaluate_held, mode_at
+from ..analysis.thresholds import LIVE, Thresholds, evaluate_held, mode_at
 from ..discontinuities.roots import bisect, moving_root
 from .flat import round_off
 from .tracer import Traced

@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..._jax.overruns import Overrun, find_overruns
 from ..._jax.watch import is_library
 from ..._model.model import Model, overrides
 from ..._model.signal import Signal
+from ..analysis.overruns import Overrun, find_overruns
 
 _OPTIONAL = (
     "delays switch_times inputs history_breakpoints start_time initial_state jump output".split()  # noqa: SIM905

@@ -12,14 +12,13 @@ from itertools import compress
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
-from ..._jax.jaxprs import all_equations, types_of
-from ..._jax.thresholds import LIVE, Thresholds, evaluate_held, find_thresholds
-from ..._jax.thresholds.unfold import name_of
-from ..._jax.tracing import TracedFunction
+from ..._jax.jaxprs import JaxprEqn, all_equations, types_of
 from ..._jax.transforms import untransformed
+from ..analysis.thresholds import LIVE, Thresholds, evaluate_held, find_thresholds
+from ..analysis.thresholds.unfold import name_of
+from ..analysis.tracing import TracedFunction
 from .flat import Blindspot, FlatContext, StateFunction, System
 from .tracer import FlatMethod, Traced, method_arguments
 

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..._jax.arrays import as_floats, float_dtype
-from ..._jax.tracing import TracedFunction
 from ..._jax.transforms import is_traced
 from ..._model.model import Context
 from ..._model.signal import Signal
+from ..analysis.tracing import TracedFunction
 from .edges import Network
 from .flat import FlatContext, Present
 from .layout import Layout

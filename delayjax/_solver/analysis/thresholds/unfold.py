@@ -6,18 +6,27 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import Array
 
-from ..jaxprs import Atom, rebuild, type_of, types_of, variables
+from ...._jax.jaxprs import (
+    Atom,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    eval_jaxpr,
+    jaxprs_in_params,
+    rebuild,
+    type_of,
+    types_of,
+    variables,
+)
+from ...._model.signal import SKIPPED_SCOPE
 
 COMPARISONS = {"lt": lax.lt, "le": lax.le, "gt": lax.gt, "ge": lax.ge}
 ROUNDINGS = {"floor", "ceil", "round", "convert_element_type"}
 UNREACHABLE = {"argmax", "argmin", "argsort", "copysign", "digitize", "searchsorted", "signbit"}
 """Operations and functions of JAX that jump, but have no level that could be followed."""
-SKIPPED_SCOPE = "delayjax_declared"
-"""A `jax.named_scope` for code whose jumps are dealt with in another way."""
 
 _OPENED = set("_where _piecewise ceil fix floor heaviside rint round select sign trunc".split())  # noqa: SIM905
 """JAX's own compiled functions that jump. Its others, `interp` say, count as continuous."""

@@ -5,10 +5,9 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jaxtyping import Array
 
-from ..jaxprs import type_of, variables
+from ...._jax.jaxprs import Jaxpr, JaxprEqn, Var, jaxprs_in_params, type_of, variables
 from .terms import Algebra
 from .unfold import (
     ROUNDINGS,

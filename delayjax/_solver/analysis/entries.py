@@ -11,12 +11,20 @@ from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, Float, Int
 
-from .jaxprs import Atom, rebuild, type_of, variables
-from .rows import take
+from ..._jax.jaxprs import (
+    Atom,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    eval_jaxpr,
+    rebuild,
+    type_of,
+    variables,
+)
+from ..._jax.rows import take
 from .thresholds.unfold import interpret
 
 _ON_ENTRIES = frozenset(

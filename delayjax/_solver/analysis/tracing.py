@@ -5,12 +5,18 @@ from itertools import compress
 from typing import NamedTuple
 
 import jax
-from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr, JaxprEqn, Var
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
-from .jaxprs import all_equations, rebuild, variables
+from ..._jax.jaxprs import (
+    Jaxpr,
+    JaxprEqn,
+    Var,
+    all_equations,
+    dce_jaxpr,
+    eval_jaxpr,
+    rebuild,
+    variables,
+)
 from .overruns import find_overruns
 
 

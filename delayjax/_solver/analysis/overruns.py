@@ -5,11 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jax.lax import GatherScatterMode
 
-from .jaxprs import Atom
-from .transforms import is_traced
+from ..._jax.jaxprs import Atom, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from ..._jax.transforms import is_traced
 
 Known = np.ndarray | None
 """The value of a variable, if it is made of constant integers alone."""

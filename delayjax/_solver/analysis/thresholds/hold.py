@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ...._jax.jaxprs import JaxprEqn
 from .find import Thresholds
 from .unfold import COMPARISONS, interpret
 

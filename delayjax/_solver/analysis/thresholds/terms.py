@@ -10,9 +10,8 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from ..jaxprs import Atom, type_of
+from ...._jax.jaxprs import Atom, Jaxpr, JaxprEqn, Literal, Var, type_of
 from .unfold import COMPARISONS, is_float, is_threshold
 
 
