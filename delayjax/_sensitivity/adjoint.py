@@ -25,7 +25,7 @@ from .._solver.scheme import Setup
 from .._solver.status import Code
 from . import costate_events
 from .costate import CostateEquations, CostateJumps, costate_problem, list_jumps, through_jump
-from .family import Family, require_coverage
+from .parametric import ParametricProblem, require_coverage
 from .trajectory import Gradient, Partials, Trajectory
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
@@ -182,28 +182,28 @@ def _run(
 
 
 def adjoint(
-    family: Family,
+    parametric: ParametricProblem,
     options: Options,
     weigh: Callable[[Array, PyTree], Array],
     given: PyTree,
     watched: Array | None = None,
 ) -> Adjoint:
-    """The gradient of a loss by the family's parameters, and the costate at the `watched` times.
+    """The gradient of a loss by the problem's parameters, and the costate at the `watched` times.
 
     `weigh(ys, given)` is the loss's gradient by the flat outputs.
     """
-    require_coverage(family.system, "adjoint system")
-    problem = family.problem
+    require_coverage(parametric.system, "adjoint system")
+    problem = parametric.problem
 
     def run(*args: PyTree) -> Adjoint:
-        return _run(family.system, options, family.moving.params, weigh, *args)
+        return _run(parametric.system, options, parametric.moving.params, weigh, *args)
 
     found = sequential_vmap(run)(problem, given, problem.ts[:0] if watched is None else watched)
     total: Gradient = found.gradient
     cotangent = problem._replace(
         params=total.params, initial=total.initial, delays=total.delays, input_pieces=total.pieces
     )
-    gradient = family.gradient(cotangent.with_primaries(total.primaries))
+    gradient = parametric.gradient(cotangent.with_primaries(total.primaries))
     failed = found.outcome[0] != Code.OK
     return found._replace(
         gradient=jnp.where(failed, jnp.nan, gradient),

@@ -22,7 +22,7 @@ from .._solver.solution import Solution
 from .._solver.solve import solve
 from .._solver.status import SolveError
 from .differences import Differences, finite_differences, sizes_of
-from .family import NotCovered
+from .parametric import NotCovered
 from .routes import Loss, Route, loss_weights, run_route, weighted_outputs
 
 _ROUTES = {

@@ -23,8 +23,8 @@ from .._solver.problem.flat import Arrival, FlatContext, Problem, System
 from .._solver.raising import most_urgent
 from .._solver.scheme import Setup
 from .crossing import Reset
-from .family import Family, NotCovered, require_coverage
 from .forward_events import with_event_rates
+from .parametric import NotCovered, ParametricProblem, require_coverage
 
 _DIRECTIONS_AT_ONCE = 32
 
@@ -174,13 +174,15 @@ def _stacked(value: Array, changes: Array) -> Array:
     return jnp.concatenate([value, changes.ravel()])
 
 
-def _integrate_directions(family: Family, options: Options, directions: Array) -> list[Array]:
-    system = family.system
-    problem = family.problem
-    tangents = jax.vmap(family.tangent)(directions)
+def _integrate_directions(
+    parametric: ParametricProblem, options: Options, directions: Array
+) -> list[Array]:
+    system = parametric.system
+    problem = parametric.problem
+    tangents = jax.vmap(parametric.tangent)(directions)
     primaries = jax.vmap(lambda tangent: tangent.primaries)(tangents)
     motions = _Motion(tangents.params, tangents.delays, primaries, tangents.input_pieces)
-    equations = _Equations(system, family.moving.params, problem.initial.size)
+    equations = _Equations(system, parametric.moving.params, problem.initial.size)
     augmented = dataclasses.replace(
         system,
         dynamics=equations.dynamics,
@@ -203,19 +205,19 @@ def _integrate_directions(family: Family, options: Options, directions: Array) -
 
 
 def forward_jacobian(
-    family: Family, options: Options
+    parametric: ParametricProblem, options: Options
 ) -> tuple[Float[Array, "times outputs"], Float[Array, "times outputs p"], Array]:
-    """The flat outputs, their derivatives by the family's parameters, and the packed outcome."""
-    require_coverage(family.system, "forward system")
-    if family.system.reverse_only:
+    """The flat outputs, their derivatives by the problem's parameters, and the packed outcome."""
+    require_coverage(parametric.system, "forward system")
+    if parametric.system.reverse_only:
         raise NotCovered("The forward system can't pass through a model's jax.custom_vjp.")
-    count = family.x.size
+    count = parametric.x.size
     chunks = -(-count // _DIRECTIONS_AT_ONCE)
     columns = jnp.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
 
     def chunk(columns: Array) -> list[Array]:
-        directions = jax.nn.one_hot(columns, count, dtype=family.x.dtype)
-        return _integrate_directions(family, options, directions)
+        directions = jax.nn.one_hot(columns, count, dtype=parametric.x.dtype)
+        return _integrate_directions(parametric, options, directions)
 
     ys, outcomes = lax.map(chunk, columns)
     jacobian = jnp.transpose(ys[:, :, 1:], (1, 3, 0, 2)).reshape(ys.shape[1], ys.shape[3], -1)

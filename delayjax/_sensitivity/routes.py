@@ -19,8 +19,8 @@ from .._solver.problem.flatten import FlatModel, flatten_model
 from .._solver.problem.tolerances import Tolerance
 from .._solver.solve import solve, solve_flat
 from .adjoint import adjoint
-from .family import Family
 from .forward import forward_jacobian
+from .parametric import ParametricProblem
 
 Loss = Callable[[PyTree], ArrayLike]
 """Makes one number of `Solution.ys`."""
@@ -57,13 +57,13 @@ class Route:
 
         x = self.free.extract(arrays)
         if self.name == "forward":
-            family = Family(build, x)
-            _, jacobian, outcome = forward_jacobian(family, options)
-            return family.outputs.unflatten(jnp.moveaxis(jacobian, 2, 0)), outcome
+            parametric = ParametricProblem(build, x)
+            _, jacobian, outcome = forward_jacobian(parametric, options)
+            return parametric.outputs.unflatten(jnp.moveaxis(jacobian, 2, 0)), outcome
         if self.name == "adjoint":
-            family = Family(build, x)
-            found = adjoint(family, options, lambda _, weights: weights, *extra)
-            costates = _conjugate(family.states.unflatten(found.costates))
+            parametric = ParametricProblem(build, x)
+            found = adjoint(parametric, options, lambda _, weights: weights, *extra)
+            costates = _conjugate(parametric.states.unflatten(found.costates))
             return (found.gradient, costates), found.outcome
 
         def weighted(x: Array) -> tuple[Array, Array]:

@@ -19,8 +19,8 @@ from ..._jax.kernels import fused
 from ..._optimize.arrow import Arrow, Blocks
 from ..._optimize.descent import Point
 from ..._sensitivity.adjoint import adjoint
-from ..._sensitivity.family import Family
 from ..._sensitivity.forward import forward_jacobian
+from ..._sensitivity.parametric import ParametricProblem
 from ..._solver import (
     Code,
     FlatModel,
@@ -110,7 +110,7 @@ class ExperimentCost:
 
     def _linearise(self, x: Array, method: GradientMethod) -> Linearisation:
         if method == "forward":
-            family = Family(self._flat_model, x)
+            family = ParametricProblem(self._flat_model, x)
             ys, jacobian, outcome = forward_jacobian(family, self.options)
             unflatten = family.outputs.unflatten
             return Linearisation(unflatten(ys), unflatten(jnp.moveaxis(jacobian, 2, 0)), outcome)
@@ -132,7 +132,7 @@ class ExperimentCost:
         return Inspection(ys, self._objective._value_costs(ys, samples), slopes)
 
     def _adjoint_gradients(self, x: Array) -> _Gradients:
-        family = Family(self._flat_model, x)
+        family = ParametricProblem(self._flat_model, x)
         objective = self._objective
         samples = self.experiment.samples
         unflatten = family.outputs.unflatten

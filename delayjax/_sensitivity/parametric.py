@@ -32,7 +32,7 @@ def _refuse(*_: object) -> NoReturn:
     )
 
 
-class Family:
+class ParametricProblem:
     """The problem at `x`, and the partial derivatives of its numbers by `x`."""
 
     def __init__(self, build: Callable[[Array], FlatModel], x: Float[Array, " p"]) -> None:
