@@ -38,7 +38,7 @@ LAYERS = [
     "_inference",
     "_optimize _tables _plots",
     "_model",
-    "_jax",
+    "_jax _keywords",
 ]
 INTRODUCTION = """# API reference
 

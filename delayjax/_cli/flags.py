@@ -9,10 +9,6 @@ _PATTERNS = {
     r"\(skip\)": "(--skip N)",
     r"\binput_before\b": "--input-before",
     r"\bmax_dead_time\b": "--max-dead-time",
-    r"\bclosed_loop_time\b": "--closed-loop-time",
-    r"Give decimal\b": "Give --decimal",
-    r"Give day_first\b": "Give --dates",
-    r"give encoding\b": "give --encoding",
     r", which is a linear\.Oscillator": "",
     r"A key of bounds": "The name in --fix or --bound",
 }

@@ -13,6 +13,7 @@ import numpy as np
 from .. import linear
 from .._inference.report import name_list, plain
 from .._jax.traces import keeping_traces
+from .._keywords import worded_for_command
 from .._plots.figures import added_row, check_figure_path, saved
 from ..linear._plants.dropouts import find_dropouts, without
 from ..linear._plants.identification import Identification, Naming
@@ -205,6 +206,7 @@ def _plot(result: _Result, path: Path) -> None:
 
 
 @keeping_traces()
+@worded_for_command()
 def run(arguments: argparse.Namespace) -> int:
     """Identify the model and print it. Errors speak of flags, and not of keywords."""
     try:

@@ -17,6 +17,7 @@ import numpy as np
 
 from .. import linear
 from .._tables.cells import DAY, split_stamp
+from .._tables.notes import MissingColumnNote
 from .._tables.sources import sheet_names
 from .._tables.table import Table, read_table
 from . import log_times
@@ -78,7 +79,7 @@ def _day_first(arguments: argparse.Namespace) -> bool | None:
 
 def _explained(error: Exception, table: Table) -> str:
     """An error's message, with the notes that may say why a column is absent or empty."""
-    causes = [n for n in table.notes if any(w in n for w in ("formula", "more names", "Variables"))]
+    causes = [note for note in table.notes if isinstance(note, MissingColumnNote)]
     return " ".join([str(error.args[0]), *causes])
 
 

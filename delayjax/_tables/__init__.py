@@ -8,5 +8,6 @@
 - `words`: cells such as `Bad`, `ON` or `40%`.
 - `moments`: where a typed date or clock time falls in a column.
 - `column`: one column, shared by a table and its groups.
+- `notes`: the mark of a note that may explain a missing column.
 - `table`: `read_table`, which joins these steps.
 """

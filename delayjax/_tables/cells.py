@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._keywords import Keyword, keyword
+
 _GAPS = frozenset("nan -nan na n/a null none #n/a #nv - -- ---".split()) | {""}  # noqa: SIM905
 _NUMBER = re.compile(
     r"[+-]?((\d+([.,]\d+)*|\d{1,3}([ '\u2019]\d{3})+([.,]\d+)?|\d+\.|[.,]\d+)"
@@ -102,7 +104,8 @@ def choose_mark(cells: Sequence[str], elsewhere: set[str]) -> str:
         return other
     if elsewhere == {mark} or (mark == "." and not elsewhere and not whole):
         return mark
-    raise BadCell(marked, f'is ambiguous: "{mark}" may mark decimals or thousands. Give decimal')
+    option = keyword("decimal")
+    raise BadCell(marked, f'is ambiguous: "{mark}" may mark decimals or thousands. Give {option}')
 
 
 def _number(cell: str, decimal: str) -> float:
@@ -181,7 +184,8 @@ def _days(cells: Sequence[str], day_first: bool | None) -> np.ndarray:
     """The dates as counts of days, if all formats that suit the column agree on their spacing."""
     readings = [days - np.nanmin(days) for days in date_readings(cells, day_first)]
     for at in np.flatnonzero(np.ptp(np.nan_to_num(readings), axis=0))[:1]:
-        raise BadCell(at, "is ambiguous: the day may or may not come first. Give day_first")
+        option = Keyword(python="day_first", command="--dates")
+        raise BadCell(at, f"is ambiguous: the day may or may not come first. Give {option}")
     return readings[0]
 
 

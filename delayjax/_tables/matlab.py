@@ -7,6 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .notes import MissingColumnNote
+
 _MOST_VALUES = 10_000_000
 
 
@@ -59,7 +61,8 @@ def matlab_columns(data: bytes, notes: list[str]) -> dict[str, np.ndarray]:
     length = sizes.most_common(1)[0][0]
     kept = {name: array for name, array in arrays.items() if len(array) == length}
     if others := [name for name in variables if name not in kept]:
-        notes.append(f"Variables that are not {length} real numbers long were left out: {others}.")
+        note = f"Variables that are not {length} real numbers long were left out: {others}."
+        notes.append(MissingColumnNote(note))
     return {
         name if array.ndim == 1 else f"{name}_{k + 1}": column
         for name, array in kept.items()

@@ -17,9 +17,11 @@ from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from .._keywords import keyword
 from .cells import CLOCK, DATE, is_value, tidy
 from .limits import LIMIT_NAME, SIGN, is_limit
 from .matlab import is_matlab, matlab_columns
+from .notes import MissingColumnNote
 from .words import is_worded
 
 if TYPE_CHECKING:
@@ -71,7 +73,8 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         if encoding is not None:
             raise ValueError(f"The file can't be read as {encoding}: {error}.") from error
     # Digits are the same in all code pages, so a wrong guess can only garble a name.
-    notes.append("The file is not UTF-8, and was read as cp1252. If a name is off, give encoding.")
+    option = keyword("encoding")
+    notes.append(f"The file is not UTF-8, and was read as cp1252. If a name is off, give {option}.")
     return data.decode("cp1252", errors="replace")
 
 
@@ -190,10 +193,11 @@ def _sheet_rows(data: bytes, book: "Workbook", sheet: str, notes: list[str]) -> 
             elif not percent and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
                 percent.append(cell.coordinate)
     if blank and (unsaved := _unsaved_formulas(data, sheet, blank)):
-        notes.append(
+        note = MissingColumnNote(
             f"{len(unsaved)} formulas have no saved value, the first in {unsaved[0]}, and were "
             "read as empty. Open the workbook in a spreadsheet and save it."
         )
+        notes.append(note)
     notes += [f"Cells shown as percentages, such as {at}, hold 40% as 0.4." for at in percent]
     return rows
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from .cells import SUMMARY, is_gap, is_value, stamp_parts
 from .limits import is_limit
+from .notes import MissingColumnNote
 from .sources import Row
 from .words import is_worded
 
@@ -127,10 +128,11 @@ def _without_surplus(above: list[Row], first: Row, width: int, notes: list[str])
         return above
     surplus = [row for row in above[-2:] if _has_surplus_names(row, first, width)]
     for row in surplus[:1]:
-        notes.append(
+        note = MissingColumnNote(
             f"Line {row.line} has more names than the rows have cells. The last were taken to have "
             f"no column: {row.cells[width : _extent(row)]}."
         )
+        notes.append(note)
     return [row._replace(cells=row.cells[:width]) if row in surplus else row for row in above]
 
 

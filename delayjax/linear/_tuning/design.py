@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ..._keywords import keyword
 from . import rules
 from .factors import Factors
 from .margins import Margins, margins
@@ -79,7 +80,8 @@ def _by_the_rule(
     if not model.dead_time and closed_loop_time is None:
         raise ValueError(
             f"The dead time is 0, so nothing limits the speed that {rules.NAMES[rule]} asks of "
-            "the loop. Give closed_loop_time, the time constant that you want of the loop"
+            f"the loop. Give {keyword('closed_loop_time')}, the time constant that you want of "
+            "the loop"
             + (', with the rule "simc" or "lambda".' if rule == "amigo" else ".")
         )
     if rule != "amigo" and closed_loop_time is None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._keywords import keyword
 from .._elements import Element
 from .._models import Model
 from .._result import Fit
@@ -82,7 +83,8 @@ def check_choices(rule: str, controller: str, closed_loop_time: float | None) ->
         )
     time = np.asarray(closed_loop_time)
     if time.ndim or time.dtype.kind not in "iuf" or not 0 < time < np.inf:
-        raise ValueError(f"closed_loop_time must be a positive number, got {closed_loop_time!r}.")
+        option = keyword("closed_loop_time")
+        raise ValueError(f"{option} must be a positive number, got {closed_loop_time!r}.")
     return float(time)
 
 
