@@ -72,6 +72,10 @@ class Estimate(FitResult):
         """The experiments and their own parameters, if the report should list them one by one."""
         return None
 
+    def _reported_intervals(self) -> Float[np.ndarray, "2 p"] | None:
+        """The ends of the 95% intervals, if the report's table should have a column of them."""
+        return None
+
     def _own_warnings(self) -> list[str]:
         """Warnings to follow those on convergence, bounds and identifiability."""
         return []
@@ -281,6 +285,7 @@ class Estimate(FitResult):
             lower=np.asarray(search.box.lower),
             upper=np.asarray(search.box.upper),
             poorly_determined=self._is_poorly_determined(),
+            intervals=self._reported_intervals(),
         )
         return str(title), [
             *summary,

@@ -53,6 +53,8 @@ class ParameterTable(NamedTuple):
     lower: Float[np.ndarray, " p"]
     upper: Float[np.ndarray, " p"]
     poorly_determined: Bool[np.ndarray, " p"]
+    intervals: Float[np.ndarray, "2 p"] | None = None
+    """The ends of the 95% intervals, if they are to have a column."""
 
     def _remark(self, index: int) -> str:
         if self.values[index] <= self.lower[index]:
@@ -66,11 +68,22 @@ class ParameterTable(NamedTuple):
     def _bounds(self, index: int) -> str:
         return f"[{self.lower[index]:g}, {self.upper[index]:g}]"
 
+    def _interval_column(self, cell: str) -> list[str]:
+        """A row's cell in the column of intervals; none if there is no such column."""
+        return [] if self.intervals is None else [cell]
+
+    def _interval(self, index: int) -> str:
+        if self.intervals is None or np.isnan(self.intervals[:, index]).any():
+            return "-"
+        low, high = self.intervals[:, index]
+        return f"[{number(low, 5)}, {number(high, 5)}]"
+
     def _row(self, index: int) -> list[str]:
         return [
             self.names[index],
             number(self.values[index], 7),
             number(self.stderr[index], 3),
+            *self._interval_column(self._interval(index)),
             number(self.starts[index]),
             self._bounds(index),
             self._remark(index),
@@ -86,7 +99,8 @@ class ParameterTable(NamedTuple):
         for name, indices in elements.items():
             # If the table would be cut short, a large array gets one row so that scalars show.
             if len(shown) > MAX_ROWS and len(indices) > _MAX_LISTED_ELEMENTS:
-                rows.append([name, f"{len(indices)} numbers", "", "", "", ""])
+                count = f"{len(indices)} numbers"
+                rows.append([name, count, "", *self._interval_column("-"), "", "", ""])
             else:
                 rows.extend(map(self._row, indices))
         return rows
@@ -126,7 +140,8 @@ class ParameterTable(NamedTuple):
         """The table of parameters. Those of single `experiments` get tables of their own."""
         own = [] if experiments is None else experiments.positions
         shared = np.setdiff1d(np.arange(len(self.names)), own).tolist()
-        header = ["parameter", "value", "std. error", "start", "bounds", ""]
+        interval = self._interval_column("95% interval")
+        header = ["parameter", "value", "std. error", *interval, "start", "bounds", ""]
         main: list[Block] = [Grid(header, self._rows(shared))] if shared else []
         if experiments is None:
             return main

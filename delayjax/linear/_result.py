@@ -6,7 +6,7 @@ model, its validation and figure, and the covariance that suits each criterion.
 
 import re
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from .. import _plots as plots
 from .._inference.covariance import Uncertainty, uncertainty
 from .._inference.derived import Derived
-from .._inference.display import Block, Grid
+from .._inference.display import Block
 from .._inference.estimate import Estimate
 from .._inference.report import number, plain
 from .._inference.sections import Rival
@@ -269,26 +269,8 @@ class Fit(Estimate):
                 high = np.maximum(high, most)
         return np.stack([low, high]).astype(x.dtype)
 
-    def _report_parts(self) -> tuple[str, list[Block]]:
-        title, blocks = super()._report_parts()
-        if self._criterion.horizon > 1:
-            return title, blocks
-        # The table of parameters gains a column, unless it has been shortened.
-        ends = dict(zip(self.names, self._ends(0.95).T, strict=True))
-
-        def with_intervals(grid: Grid) -> Grid:
-            cells = (ends.get(row[0], [np.nan]) for row in grid.rows)
-            texts = [
-                "-" if np.isnan(c).any() else f"[{number(c[0], 5)}, {number(c[1], 5)}]"
-                for c in cells
-            ]
-            rows = [[*row[:3], text, *row[3:]] for row, text in zip(grid.rows, texts, strict=True)]
-            return Grid([*grid.header[:3], "95% interval", *grid.header[3:]], rows)
-
-        is_table = [isinstance(block, Grid) and block.header[0] == "parameter" for block in blocks]
-        return title, [
-            with_intervals(cast(Grid, b)) if t else b for b, t in zip(blocks, is_table, strict=True)
-        ]
+    def _reported_intervals(self) -> Float[np.ndarray, "2 p"] | None:
+        return self._ends(0.95) if self._criterion.horizon == 1 else None
 
     def _paths(self) -> list[tuple[int, int, Element]]:
         return list(paths(model._plant())) if isinstance(model := self.model, Model) else []
