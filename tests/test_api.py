@@ -30,7 +30,7 @@ LAYERS = [
     "__main__",
     "_cli",
     "examples",
-    "__init__ _loading multimodel",
+    "__init__ _saving multimodel",
     "linear noise stability",
     "_estimation",
     "_sensitivity",

@@ -81,8 +81,7 @@ def _by_the_rule(
         raise ValueError(
             f"The dead time is 0, so nothing limits the speed that {rules.NAMES[rule]} asks of "
             f"the loop. Give {keyword('closed_loop_time')}, the time constant that you want of "
-            "the loop"
-            + (', with the rule "simc" or "lambda".' if rule == "amigo" else ".")
+            "the loop" + (', with the rule "simc" or "lambda".' if rule == "amigo" else ".")
         )
     if rule != "amigo" and closed_loop_time is None:
         closed_loop_time = model.dead_time * (3 if rule == "lambda" and model.integrating else 1)
