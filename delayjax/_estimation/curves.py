@@ -42,10 +42,10 @@ class Curve(NamedTuple):
 
 
 def plot_curves(
-    problem: FitProblem, curves: Sequence[Curve], title: str, options: plots.Options
+    problem: FitProblem, curves: Sequence[Curve], title: str, options: plots.PlotOptions
 ) -> "Figure":
     """Draw the curves over their experiments' measurements, with panels for each output."""
-    panels: dict[str, list[plots.Trace]] = {}
+    panels: dict[str, list[plots.FittedOutput]] = {}
     for curve in curves:
         for name, trace in _traces(problem, curve).items():
             panels.setdefault(name, []).append(trace)
@@ -58,7 +58,7 @@ def plot_experiments(
     curve: Curve,
     selection: subjects.Selection | None,
     title: str,
-    options: plots.Options,
+    options: plots.PlotOptions,
 ) -> "Figure":
     """Draw `curve` for each chosen experiment: in panels of its own, or all in the same ones."""
     parameters = problem.parameters
@@ -87,7 +87,7 @@ def _count_outputs(problem: FitProblem, curve: Curve) -> int:
     return len(_traces(problem, curve)) if values is None else values.shape[1]
 
 
-def _traces(problem: FitProblem, curve: Curve) -> dict[str, plots.Trace]:
+def _traces(problem: FitProblem, curve: Curve) -> dict[str, plots.FittedOutput]:
     """For each output, its measurements and the model's values: at their times, and densely."""
     model = problem.model(curve.x, curve.experiment)
     samples = problem.datas[curve.experiment]._samples()
@@ -103,9 +103,9 @@ def _traces(problem: FitProblem, curve: Curve) -> dict[str, plots.Trace]:
     fitted, dense = np.split(np.asarray(columns(course.ys)), [ts.size])
     edges = [np.asarray(columns(edge))[ts.size :] for edge in course.band or ()]
 
-    def trace(k: int) -> plots.Trace:
+    def trace(k: int) -> plots.FittedOutput:
         band = (edges[0][:, k], edges[1][:, k]) if edges else None
         own = measured(samples, k)
-        return plots.Trace(curve.label, own, fitted[:, k], dense_ts, dense[:, k], band)
+        return plots.FittedOutput(curve.label, own, fitted[:, k], dense_ts, dense[:, k], band)
 
     return {name: trace(k) for k, name in enumerate(panel_names(course.ys))}

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._plots import Measured
+from .._plots import MeasuredOutput
 from .data.samples import Outputs, Samples
 
 
@@ -24,7 +24,7 @@ def panel_names(ys: Outputs) -> list[str]:
     ]
 
 
-def measured(samples: Samples, column: int) -> Measured:
+def measured(samples: Samples, column: int) -> MeasuredOutput:
     """The samples of one output. All are missing if the data has only times."""
     ts = np.asarray(samples.ts)
     values, sigma, censoring = (
@@ -32,4 +32,4 @@ def measured(samples: Samples, column: int) -> Measured:
         for matrix in (samples.ys, samples.sigma, samples.censoring)
     )
     values = np.full(ts.shape, np.nan) if values is None else values
-    return Measured(ts, values, sigma, np.zeros(ts.shape) if censoring is None else censoring)
+    return MeasuredOutput(ts, values, sigma, np.zeros(ts.shape) if censoring is None else censoring)

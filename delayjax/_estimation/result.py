@@ -257,7 +257,7 @@ class Fit(Estimate):
                 share, or one for each output of each experiment.
             band: Whether to shade the 95% confidence band of `predict`, if the fit has one.
         """
-        options = plots.Options(path, xlabel, ylabel, log, ax)
+        options = plots.PlotOptions(path, xlabel, ylabel, log, ax)
         curve = Curve(
             self._single_x(), 0, "fitted", partial(self._course, band=band), self._first_time
         )

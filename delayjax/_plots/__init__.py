@@ -6,29 +6,29 @@ hold a `$`. Only the labels given to a plot may be mathematics.
 """
 
 from .figures import MAX_PANELS, Path, check_figure_path, curves_figure
-from .fits import Trace, fit_figure, subjects_figure
+from .fits import FittedOutput, fit_figure, subjects_figure
 from .fronts import front_figure
 from .linear import Delay, Identified, identification_figure
-from .measurements import Measured
-from .multimodel import Blended, multimodel_figure
-from .options import Labels, Log, Options, Panels
+from .measurements import MeasuredOutput
+from .multimodel import BlendedRecord, multimodel_figure
+from .options import Labels, Log, Panels, PlotOptions
 from .stability import chart_figure, roots_figure
 from .tuning import LoopResponse, tuning_figure
 from .uncertainty import band_figure, profile_figure
 
 __all__ = [
     "MAX_PANELS",
-    "Blended",
+    "BlendedRecord",
     "Delay",
+    "FittedOutput",
     "Identified",
     "Labels",
     "Log",
     "LoopResponse",
-    "Measured",
-    "Options",
+    "MeasuredOutput",
     "Panels",
     "Path",
-    "Trace",
+    "PlotOptions",
     "band_figure",
     "chart_figure",
     "check_figure_path",

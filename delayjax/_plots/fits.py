@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .figures import MAX_PANELS, panel_grid
-from .measurements import Measured, draw_dots, draw_measured, legend_entries, suit_log_axis
-from .options import Options, plain_text, set_label
+from .measurements import MeasuredOutput, draw_dots, draw_measured, legend_entries, suit_log_axis
+from .options import PlotOptions, plain_text, set_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,11 +18,11 @@ _SMALL_PANEL = 2.9, 2.2
 """The width and height, in inches, of one subject's panel."""
 
 
-class Trace(NamedTuple):
+class FittedOutput(NamedTuple):
     """One output of one experiment: `fitted` at the sample times, and a finer `curve`."""
 
     label: str
-    measured: Measured
+    measured: MeasuredOutput
     fitted: np.ndarray
     curve_ts: np.ndarray
     curve: np.ndarray
@@ -30,7 +30,7 @@ class Trace(NamedTuple):
     """The lower and the upper edge of the curve's 95% confidence band."""
 
 
-def _draw_band(panel: "Axes", trace: Trace, colour: str, label: str | None) -> None:
+def _draw_band(panel: "Axes", trace: FittedOutput, colour: str, label: str | None) -> None:
     """The band, which must not set the view: that of a poor fit would dwarf the data."""
     if trace.band is not None and np.isfinite(trace.band).all(axis=0).any():
         view = panel.dataLim.frozen()
@@ -38,7 +38,7 @@ def _draw_band(panel: "Axes", trace: Trace, colour: str, label: str | None) -> N
         panel.dataLim = view
 
 
-def _draw_traces(panel: "Axes", traces: Sequence[Trace], same_data: bool) -> list[str]:
+def _draw_traces(panel: "Axes", traces: Sequence[FittedOutput], same_data: bool) -> list[str]:
     """Draw the traces and return their colours. Measurements that all share are drawn once."""
     from matplotlib.colors import to_hex
 
@@ -56,7 +56,7 @@ def _draw_traces(panel: "Axes", traces: Sequence[Trace], same_data: bool) -> lis
     return colours
 
 
-def _draw_residuals(panel: "Axes", trace: Trace, colour: str, log: bool) -> None:
+def _draw_residuals(panel: "Axes", trace: FittedOutput, colour: str, log: bool) -> None:
     """Differences; or, below a log axis, logs of ratios. A limit of detection has no residual."""
     values = trace.measured.exact
     sigma = trace.measured.sigma
@@ -82,7 +82,7 @@ def _residual_grid(count: int, title: str) -> tuple[Sequence["Axes"], Sequence["
 
 
 def fit_figure(
-    outputs: dict[str, list[Trace]], title: str, options: Options, same_data: bool = True
+    outputs: dict[str, list[FittedOutput]], title: str, options: PlotOptions, same_data: bool = True
 ) -> "Figure":
     """A panel for each output with all its traces. In a new figure, the residuals are below."""
     names = list(outputs)
@@ -121,7 +121,7 @@ def _subject_grid(subjects: int, outputs: int, title: str) -> tuple[list["Axes"]
 
 
 def subjects_figure(
-    subjects: dict[str, dict[str, Trace]], title: str, options: Options
+    subjects: dict[str, dict[str, FittedOutput]], title: str, options: PlotOptions
 ) -> "Figure":
     """A panel for each output of each subject."""
     names = list(dict.fromkeys(name for traces in subjects.values() for name in traces))

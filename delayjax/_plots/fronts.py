@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .figures import MAX_PANELS, panel_grid
-from .options import Options, set_label
+from .options import PlotOptions, set_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ def front_figure(
     variance: np.ndarray,
     converged: np.ndarray,
     params: dict[str, np.ndarray],
-    options: Options,
+    options: PlotOptions,
 ) -> "Figure":
     """Variance against mean; in a new figure also the first parameters against the `values`."""
     ylabel = options.ylabels(["variance"]).get("variance")

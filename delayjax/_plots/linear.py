@@ -6,7 +6,7 @@ import numpy as np
 
 from .figures import MAX_PANELS, marker_size, panel_grid
 from .measurements import suit_log_axis
-from .options import Options, set_label
+from .options import PlotOptions, set_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,7 +64,9 @@ def _plain_legend(panel: "Axes", lines: list["Line2D"], labels: list[str]) -> No
         text.set(text=label, parse_math=False)
 
 
-def _draw_simulation(panel: "Axes", ts: np.ndarray, output: Identified, options: Options) -> None:
+def _draw_simulation(
+    panel: "Axes", ts: np.ndarray, output: Identified, options: PlotOptions
+) -> None:
     options.set_scales(panel)
     panel.plot(
         ts, output.measured, "o", color="0.25", markersize=marker_size(ts.size), label="measured"
@@ -96,7 +98,7 @@ def _diagnostic_grid(
     ts: np.ndarray,
     inputs: list[tuple[str, np.ndarray]],
     outputs: list[Identified],
-    options: Options,
+    options: PlotOptions,
     delay: Delay | None,
 ) -> list["Axes"]:
     """A new figure with everything but the simulations, and the empty panels for those."""
@@ -128,7 +130,7 @@ def identification_figure(
     ts: np.ndarray,
     inputs: list[tuple[str, np.ndarray]],
     outputs: list[Identified],
-    options: Options,
+    options: PlotOptions,
     caption: str = "",
     delay: Delay | None = None,
 ) -> "Figure":

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _LIMIT_MARKERS = {-1: ("v", "below the limit"), 1: ("^", "above the limit")}
 
 
-class Measured(NamedTuple):
+class MeasuredOutput(NamedTuple):
     """The samples of one output."""
 
     ts: np.ndarray
@@ -37,7 +37,7 @@ def draw_dots(
         panel.errorbar(ts, values, sigma, **look)
 
 
-def draw_measured(panel: "Axes", measured: Measured, colour: str, label: str | None) -> None:
+def draw_measured(panel: "Axes", measured: MeasuredOutput, colour: str, label: str | None) -> None:
     """Dots for measurements, and open triangles that point from each limit towards the truth."""
     draw_dots(panel, measured.ts, measured.exact, measured.sigma, color=colour, label=label)
     for side, (marker, meaning) in _LIMIT_MARKERS.items():

@@ -7,14 +7,14 @@ from jaxtyping import Array
 
 from .figures import panel_grid
 from .measurements import suit_log_axis
-from .options import Options, set_label
+from .options import PlotOptions, set_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Blended(NamedTuple):
+class BlendedRecord(NamedTuple):
     """A blend of local models on one record."""
 
     measured: Array
@@ -25,7 +25,7 @@ class Blended(NamedTuple):
     delay_posterior: Array
 
 
-def _blend_grid(blended: Blended, options: Options) -> "Axes":
+def _blend_grid(blended: BlendedRecord, options: PlotOptions) -> "Axes":
     """A new figure with the weights and the posterior, and its empty panel for the simulation."""
     (fit, posterior), (blend, unused) = panel_grid(2, 2, 6.0, width_ratios=[3, 1])[1]
     lines = [
@@ -41,7 +41,7 @@ def _blend_grid(blended: Blended, options: Options) -> "Axes":
     return fit
 
 
-def multimodel_figure(blended: Blended, options: Options) -> "Figure":
+def multimodel_figure(blended: BlendedRecord, options: PlotOptions) -> "Figure":
     """A free simulation; in a new figure also the models' weights and the delay's posterior."""
     label = options.ylabels(["output"]).get("output")
     given = options.axes_for(1, "the simulation")

@@ -23,7 +23,7 @@ Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
 
 @dataclass(frozen=True)
-class Options:
+class PlotOptions:
     """The arguments that all `plot` methods share."""
 
     path: Path = None

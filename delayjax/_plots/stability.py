@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .figures import panel_grid
-from .options import Options, set_label
+from .options import PlotOptions, set_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def _one_panel(options: Options) -> "Axes":
+def _one_panel(options: PlotOptions) -> "Axes":
     return (options.given_axes() or panel_grid(1, 1)[1][0])[0]
 
 
-def roots_figure(roots: np.ndarray, options: Options) -> "Figure":
+def roots_figure(roots: np.ndarray, options: PlotOptions) -> "Figure":
     """The complex plane, with the unstable half shaded."""
     panel = _one_panel(options)
     roots = roots[np.isfinite(roots)]
@@ -32,7 +32,9 @@ def roots_figure(roots: np.ndarray, options: Options) -> "Figure":
     return options.finish(panel)
 
 
-def chart_figure(grid: dict[str, np.ndarray], abscissa: np.ndarray, options: Options) -> "Figure":
+def chart_figure(
+    grid: dict[str, np.ndarray], abscissa: np.ndarray, options: PlotOptions
+) -> "Figure":
     """Blue where stable and red where not, with the boundary as a line."""
     from matplotlib.colors import TwoSlopeNorm
 

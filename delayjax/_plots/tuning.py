@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .figures import panel_grid
-from .options import Options, set_label
+from .options import PlotOptions, set_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ class LoopResponse(NamedTuple):
     """Of the controller's output."""
 
 
-def _draw(panel: "Axes", ts: np.ndarray, values: np.ndarray, options: Options) -> None:
+def _draw(panel: "Axes", ts: np.ndarray, values: np.ndarray, options: PlotOptions) -> None:
     """A response, from rest a little before the step, so that a jump at the step shows."""
     options.set_scales(panel)
     if not options.log_x:
@@ -34,7 +34,7 @@ def _draw(panel: "Axes", ts: np.ndarray, values: np.ndarray, options: Options) -
 
 
 def tuning_figure(
-    setpoint: LoopResponse, load: LoopResponse, title: str, options: Options
+    setpoint: LoopResponse, load: LoopResponse, title: str, options: PlotOptions
 ) -> "Figure":
     """A column for each step, with the output above the controller's move."""
     labels = options.ylabels(["output", "controller"])

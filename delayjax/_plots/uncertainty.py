@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .figures import MAX_PANELS, panel_grid
-from .measurements import Measured, draw_measured, legend_entries, suit_log_axis
-from .options import Options, set_label
+from .measurements import MeasuredOutput, draw_measured, legend_entries, suit_log_axis
+from .options import PlotOptions, set_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +19,7 @@ def profile_figure(
     threshold: float,
     interval: tuple[float, float],
     title: str,
-    options: Options,
+    options: PlotOptions,
 ) -> "Figure":
     """The least cost against one parameter, with the range in which it is below the threshold."""
     label = options.ylabels(["cost"]).get("cost")
@@ -38,7 +38,7 @@ def profile_figure(
 
 
 def band_figure(
-    ts: np.ndarray, outputs: dict[str, tuple[np.ndarray, Measured]], options: Options
+    ts: np.ndarray, outputs: dict[str, tuple[np.ndarray, MeasuredOutput]], options: PlotOptions
 ) -> "Figure":
     """A panel for each output, with its confidence band and its prediction band.
 

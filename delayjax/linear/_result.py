@@ -155,7 +155,7 @@ class Fit(Estimate):
         `inputs` and `outputs` are names for the axes. The other arguments are those of
         `delayjax.Fit.plot`; `ax` has axes for each output, which get only its fit.
         """
-        options = plots.Options(path, xlabel, ylabel, log, ax)
+        options = plots.PlotOptions(path, xlabel, ylabel, log, ax)
         record = self._data.setting.record
         checked = self._validation()
         model = self.model

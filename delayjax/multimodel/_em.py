@@ -34,7 +34,7 @@ class Widths(NamedTuple):
     upper: Float[np.ndarray, " models"]
 
 
-class Problem(NamedTuple):
+class BlendProblem(NamedTuple):
     """The numbers of a fit."""
 
     u: Float[Array, "samples inputs"]
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
     tolerance: Float[np.ndarray, ""]
 
 
-class Candidate(NamedTuple):
+class DelayFit(NamedTuple):
     """The fit for one delay."""
 
     coefficients: Float[Array, "models regressors"]
@@ -64,7 +64,7 @@ class Candidate(NamedTuple):
     collinear: Array
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
     """The state of EM for one delay."""
 
     theta: Float[Array, "models regressors"]
@@ -98,7 +98,7 @@ def _by_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
 class _Regression:
     """One delay's samples, in an orthonormal basis and about their common least-squares fit."""
 
-    def __init__(self, problem: Problem, regressors: Array, first: int) -> None:
+    def __init__(self, problem: BlendProblem, regressors: Array, first: int) -> None:
         regressors = regressors[first:]
         y = problem.y[first:]
         self.problem = problem
@@ -145,7 +145,7 @@ class _Regression:
         joint = (prior := shares(squares)) * ratios[:, None]
         return jnp.mean((joint - prior * joint.sum(axis=0)) * squares, axis=1)
 
-    def better_widths(self, state: _State, densities: Array) -> tuple[Array, Array]:
+    def better_widths(self, state: _Iterate, densities: Array) -> tuple[Array, Array]:
         """A scoring step on the likelihood itself, halved until it gains; and the new weights."""
         mixed = jnp.sum(state.weights * densities, axis=0)
         scores = _by_blocks(
@@ -176,15 +176,15 @@ class _Regression:
         found = lax.while_loop(lambda search: search.halvings < _MAX_HALVINGS, attempt, start)
         return found.log_widths, found.weights
 
-    def responsibilities(self, state: _State) -> Array:
+    def responsibilities(self, state: _Iterate) -> Array:
         joint = state.weights * self.densities(state.theta, state.variance)[0]
         return joint / joint.sum(axis=0)
 
-    def log_likelihood(self, state: _State) -> Array:
+    def log_likelihood(self, state: _Iterate) -> Array:
         densities, offset = self.densities(state.theta, state.variance)
         return offset + jnp.sum(jnp.log(jnp.sum(state.weights * densities, axis=0)))
 
-    def iterate(self, state: _State) -> _State:
+    def iterate(self, state: _Iterate) -> _Iterate:
         theta, variance = self.refit(state.theta, self.responsibilities(state))
         log_widths, weights = self.better_widths(state, self.densities(theta, variance)[0])
         state = state._replace(
@@ -197,8 +197,8 @@ class _Regression:
 
 
 def _fit_delay(
-    orders: Orders, first: int, iterations: int, problem: Problem, delay: Array
-) -> Candidate:
+    orders: Orders, first: int, iterations: int, problem: BlendProblem, delay: Array
+) -> DelayFit:
     regression = _Regression(problem, orders.regressors(problem.u, problem.y, delay), first)
     log_widths = jnp.log(problem.widths.start)
     weights = regression.weights(log_widths)
@@ -206,12 +206,12 @@ def _fit_delay(
     nothing = jnp.zeros((log_widths.size, regression.common.size), weights.dtype)
     theta, variance = regression.refit(nothing, weights)
     endless = jnp.array(jnp.inf, weights.dtype)
-    state = _State(theta, variance, log_widths, weights, nothing, jnp.int32(0), gain=endless)
+    state = _Iterate(theta, variance, log_widths, weights, nothing, jnp.int32(0), gain=endless)
     state = state._replace(history=jnp.full(iterations + 1, regression.log_likelihood(state)))
     state = lax.while_loop(
         lambda s: (s.iteration < iterations) & (s.gain > least_gain), regression.iterate, state
     )
-    return Candidate(
+    return DelayFit(
         coefficients=(regression.common + state.theta) @ regression.to_coefficients,
         widths=jnp.clip(jnp.exp(state.log_widths), problem.widths.lower, problem.widths.upper),
         noise_sd=jnp.sqrt(state.variance),
@@ -224,6 +224,6 @@ def _fit_delay(
 
 
 @jit_with_static(3)
-def fit_candidates(orders: Orders, first: int, iterations: int, problem: Problem) -> Candidate:
+def fit_candidates(orders: Orders, first: int, iterations: int, problem: BlendProblem) -> DelayFit:
     """The fit for each delay, all scored on the samples from `first` on."""
     return lax.map(partial(_fit_delay, orders, first, iterations, problem), problem.delays)

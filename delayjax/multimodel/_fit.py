@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._jax.arrays import float_dtype, on_host, whole_number
 from ._arx import Orders
-from ._em import Problem, Widths, fit_candidates
+from ._em import BlendProblem, Widths, fit_candidates
 from ._result import Fit, read_signals
 from ._schedules import Schedule
 
@@ -121,7 +121,7 @@ def fit(
     least = np.asarray(max(tolerance, 4 * np.finfo(float_dtype()).eps), float_dtype())
     widths = _widths(centres, width_bounds)
     prior = _log_prior(delay_prior, delays)
-    problem = Problem(
+    problem = BlendProblem(
         u=u,
         y=y,
         points=smoothed.points,

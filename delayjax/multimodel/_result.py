@@ -22,7 +22,7 @@ from .._jax.arrays import as_floats, on_host
 from .._jax.programs import jit_with_static
 from ..linear._record import as_columns
 from ._arx import Orders, distances, shares
-from ._em import Candidate, Problem
+from ._em import BlendProblem, DelayFit
 from ._schedules import COLLAPSE, FEWEST_PARTICLES, Schedule, Smoothed, smooth
 
 if TYPE_CHECKING:
@@ -73,8 +73,8 @@ class Fit(FitResult):
 
     _KIND: ClassVar[str] = "multimodel"
 
-    _candidates: Candidate
-    _problem: Problem
+    _candidates: DelayFit
+    _problem: BlendProblem
     _fewest_particles: Array | float
     _orders: Orders = eqx.field(static=True)
 
@@ -185,13 +185,13 @@ class Fit(FitResult):
 
         The arguments after `schedule` are those of `delayjax.Fit.plot`. `ax` gets only the fit.
         """
-        options = plots.Options(path, xlabel, ylabel, log, ax)
+        options = plots.PlotOptions(path, xlabel, ylabel, log, ax)
         own = self._problem.u, self._problem.y, Smoothed(self._problem.points)
         # `read_signals` refuses a schedule of None.
         u, y, smoothed = own if u is None else read_signals(u, y, cast(Schedule, schedule))
         simulated = self.simulate(u, smoothed, y[: self._orders.history(self.delay)])
         weights = dict(zip(self.operating_points.tolist(), self.weights(smoothed).T, strict=True))
-        blended = plots.Blended(y, simulated, weights, self.delays, self.delay_posterior)
+        blended = plots.BlendedRecord(y, simulated, weights, self.delays, self.delay_posterior)
         return plots.multimodel_figure(blended, options)
 
     @property

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._inference.archive import Contents, Section
 from ._arx import Orders
-from ._em import Candidate, Problem, Widths
+from ._em import BlendProblem, DelayFit, Widths
 from ._result import Fit
 
 
@@ -48,14 +48,14 @@ def write_fit(fit: Fit) -> Contents:
     return Contents("multimodel", found.coefficients.dtype, sections)
 
 
-def _read_problem(record: Section, settings: Section) -> Problem:
+def _read_problem(record: Section, settings: Section) -> BlendProblem:
     u = record.array("u", None, None)
     centres = settings.array("operating_points", None)
     delays = settings.array("delays", None, kinds="i")
     if not (u.size and centres.size and delays.size):
         raise settings.damaged("delays", "or the operating points or the inputs are empty")
     sides = (settings.array(f"width_{side}", centres.size) for side in ("lower", "start", "upper"))
-    return Problem(
+    return BlendProblem(
         u=jnp.asarray(u),
         y=jnp.asarray(record.array("y", len(u))),
         points=jnp.asarray(record.array("schedule", len(u), None)),
@@ -67,14 +67,14 @@ def _read_problem(record: Section, settings: Section) -> Problem:
     )
 
 
-def _read_candidates(section: Section, problem: Problem, orders: Orders) -> Candidate:
+def _read_candidates(section: Section, problem: BlendProblem, orders: Orders) -> DelayFit:
     models = problem.centres.size
     regressors = orders.outputs + orders.inputs * problem.u.shape[1] + orders.intercept
 
     def for_each_delay(key: str, *shape: int | None, kinds: str = "f") -> jnp.ndarray:
         return jnp.asarray(section.array(key, problem.delays.size, *shape, kinds=kinds))
 
-    return Candidate(
+    return DelayFit(
         coefficients=for_each_delay("coefficients", models, regressors),
         widths=for_each_delay("widths", models),
         noise_sd=for_each_delay("noise_sd"),

@@ -14,7 +14,7 @@ from .._inference.display import Block, Printed
 from .._jax.arrays import as_floats, on_host
 from .._model.model import Model
 from ._equilibrium import NO_EQUILIBRIUM, announce
-from ._family import Family, deciding_roots, warn_of_zero_root
+from ._varied import VariedModel, deciding_roots, warn_of_zero_root
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,7 +48,7 @@ class Chart(Printed):
 
         The arguments are those of `delayjax.Fit.plot`.
         """
-        options = plots.Options(path, xlabel, ylabel, log, ax)
+        options = plots.PlotOptions(path, xlabel, ylabel, log, ax)
         return plots.chart_figure(self.grid, self.abscissa, options)
 
     def _report(self) -> list[Block]:
@@ -79,7 +79,7 @@ def chart(model: Model, grid: Mapping[str, ArrayLike], at: PyTree | None = None)
         UserWarning: If some points have no equilibrium near the guess.
     """
     axes = _read_grid(grid)
-    family = Family.of(model, list(axes))
+    family = VariedModel.of(model, list(axes))
     if on_host(family.arrays) is None:
         raise TypeError("chart can't run under jit or vmap. Use jax.vmap of stability.abscissa.")
     xs = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1)

@@ -23,16 +23,18 @@ def reach_of(polynomials: int) -> float:
     return (polynomials / 2 - 3) / 0.3
 
 
-class Equations(NamedTuple):
-    """As `Linear`, for a batch whose members read the same columns."""
+class EquationBatch(NamedTuple):
+    """As `LinearEquation`, for a batch whose members read the same columns."""
 
     present: Float[np.ndarray, "batch n n"]
     past: Float[np.ndarray, "batch n reads"]
     delays: Float[np.ndarray, "batch reads"]
     columns: Int[np.ndarray, " reads"]
 
-    def members(self, index: np.ndarray | list[int] | range) -> "Equations":
-        return Equations(self.present[index], self.past[index], self.delays[index], self.columns)
+    def members(self, index: np.ndarray | list[int] | range) -> "EquationBatch":
+        return EquationBatch(
+            self.present[index], self.past[index], self.delays[index], self.columns
+        )
 
     @property
     def size(self) -> int:
@@ -52,7 +54,7 @@ class Equations(NamedTuple):
             total[..., column] = factors[..., own] @ past[..., own].swapaxes(1, 2)
         return total
 
-    def simplified(self) -> "Equations":
+    def simplified(self) -> "EquationBatch":
         """With the same roots: balanced, and without couplings that are part of no loop."""
         from scipy.linalg import matrix_balance
         from scipy.sparse.csgraph import connected_components
@@ -67,11 +69,11 @@ class Equations(NamedTuple):
         factors = kept * scale / scale[:, None]
         past = past * factors[:, self.columns]
         used = past.any(axis=(0, 1))
-        return Equations(
+        return EquationBatch(
             present * factors, past[..., used], self.delays[:, used], self.columns[used]
         )
 
-    def shifted(self, shift: complex) -> "Equations":
+    def shifted(self, shift: complex) -> "EquationBatch":
         """The equations whose roots are these less `shift`."""
         past = self.past * np.exp(-shift * self.delays)[:, None]
         return self._replace(present=self.present - shift * np.eye(self.size), past=past)
@@ -121,21 +123,21 @@ class Equations(NamedTuple):
         return np.where(known, best, roots)
 
 
-class Bounds(NamedTuple):
+class RootBounds(NamedTuple):
     """Roots lie as near the numerical range of `present` as the delayed terms are large."""
 
-    equations: Equations
+    equations: EquationBatch
     growth: Float[np.ndarray, " batch"]
     """The largest real part in that range."""
     turning: Float[np.ndarray, " batch"]
     """The largest imaginary part."""
 
     @staticmethod
-    def of(equations: Equations) -> "Bounds":
+    def of(equations: EquationBatch) -> "RootBounds":
         present = equations.present
         transposed = equations.present.swapaxes(1, 2)
         growth = np.linalg.eigvalsh(present + transposed)[:, -1] / 2
-        return Bounds(equations, growth, np.linalg.norm(present - transposed, 2, (1, 2)) / 2)
+        return RootBounds(equations, growth, np.linalg.norm(present - transposed, 2, (1, 2)) / 2)
 
     def _sizes(self, left: np.ndarray) -> Float[np.ndarray, "batch n n"]:
         """Of the delayed terms, anywhere to the right of `left`."""

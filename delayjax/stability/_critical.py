@@ -24,10 +24,10 @@ from .._jax.programs import compiled
 from .._jax.transforms import is_traced, known_value, untransformed
 from .._model.free import Free
 from .._model.model import Model
-from ._equilibrium import Rest, announce, find_rest
-from ._family import Family, deciding_roots, warn_of_zero_root
+from ._equilibrium import Equilibrium, announce, find_equilibrium
 from ._roots import root_tangents, roots_at
-from ._steady import Linear
+from ._steady import LinearEquation
+from ._varied import VariedModel, deciding_roots, warn_of_zero_root
 
 _GRID = 33
 _MOST_POINTS = 5000
@@ -60,11 +60,11 @@ class Critical(Printed):
         return [title, Grid([self.name, "frequency"], rows)] if rows else [title]
 
 
-class _Point(NamedTuple):
+class _BranchPoint(NamedTuple):
     """The model at one value of the parameter."""
 
     value: float
-    rest: Rest
+    rest: Equilibrium
     roots: np.ndarray
     rates: np.ndarray
     """The roots' derivatives by the parameter."""
@@ -86,9 +86,9 @@ class _Point(NamedTuple):
 
 def _with_slope(
     free: Free, arrays: Sequence[ArrayLike], value: Array, guess: PyTree | None
-) -> tuple[Rest, Linear]:
-    def at(value: Array) -> tuple[Linear, Rest]:
-        rest = find_rest(free.model(arrays, value[None]), guess)
+) -> tuple[Equilibrium, LinearEquation]:
+    def at(value: Array) -> tuple[LinearEquation, Equilibrium]:
+        rest = find_equilibrium(free.model(arrays, value[None]), guess)
         return rest.linear, rest
 
     _, slope, rest = jax.jvp(at, (value,), (jnp.ones_like(value),), has_aux=True)
@@ -96,15 +96,15 @@ def _with_slope(
 
 
 @dataclass
-class _Search:
+class _Continuation:
     """Along one parameter of a model whose numbers are known."""
 
-    family: Family
+    family: VariedModel
     name: str
     span: float
     conserved: bool = False
 
-    def rest(self, value: float, guess: PyTree | None) -> tuple[Rest, Linear]:
+    def rest(self, value: float, guess: PyTree | None) -> tuple[Equilibrium, LinearEquation]:
         free, arrays = self.family
         found = compiled(_with_slope, free)(arrays, np.asarray(value, float_dtype()), guess)
         if not found[0].found:
@@ -114,16 +114,18 @@ class _Search:
             )
         return found
 
-    def point(self, value: float, rest: Rest, slope: Linear) -> _Point:
+    def point(self, value: float, rest: Equilibrium, slope: LinearEquation) -> _BranchPoint:
         roots = deciding_roots(rest.linear, _WATCHED, self.conserved)
         if np.isnan(roots).any() or not rest.smooth:
             roots_at(rest, 1)  # which names the fault
-        return _Point(value, rest, roots, np.asarray(root_tangents(rest.linear, slope, roots)))
+        return _BranchPoint(
+            value, rest, roots, np.asarray(root_tangents(rest.linear, slope, roots))
+        )
 
-    def after(self, known: _Point, value: float) -> _Point:
+    def after(self, known: _BranchPoint, value: float) -> _BranchPoint:
         return self.point(value, *self.rest(value, known.rest.state))
 
-    def follow(self, grid: np.ndarray, guess: PyTree | None) -> list[_Point]:
+    def follow(self, grid: np.ndarray, guess: PyTree | None) -> list[_BranchPoint]:
         """The guess holds for the model as it is, so the grid is followed outwards from there."""
         own = float(np.clip(self.family.free.extract(self.family.arrays)[0], grid[0], grid[-1]))
         rests = {own: self.rest(own, guess)}
@@ -133,7 +135,7 @@ class _Search:
         self.conserved = not any(rest.isolated for rest, _ in rests.values())
         return [self.point(value, *rests[value]) for value in grid]
 
-    def refined(self, points: list[_Point]) -> list[_Point]:
+    def refined(self, points: list[_BranchPoint]) -> list[_BranchPoint]:
         finest = self.span * np.finfo(float_dtype()).eps ** 0.45
         done = points[:1]
         ahead = points[:0:-1]
@@ -154,7 +156,7 @@ class _Search:
             )
         return done + ahead[::-1]
 
-    def crossing(self, left: _Point, right: _Point) -> _Point:
+    def crossing(self, left: _BranchPoint, right: _BranchPoint) -> _BranchPoint:
         """By Newton's method from the unstable side, where the root that crosses is rightmost."""
         point = right if left.is_stable else left
         for _ in range(2):
@@ -163,7 +165,7 @@ class _Search:
         return point
 
 
-def _warn_of_jumps(points: list[_Point], name: str) -> None:
+def _warn_of_jumps(points: list[_BranchPoint], name: str) -> None:
     states = np.array([np.hstack([*map(np.ravel, jax.tree.leaves(p.rest.state))]) for p in points])
     moves = abs(np.diff(states, axis=0))
     widths = np.diff([point.value for point in points])
@@ -184,12 +186,12 @@ def _moving_crossing(
     """The value and the frequency, with first derivatives by the model's other numbers."""
     still = lax.stop_gradient(list(arrays))
 
-    def linear(arrays: Sequence[ArrayLike]) -> Linear:
-        return find_rest(free.model(arrays, value[None]), state).linear
+    def linear(arrays: Sequence[ArrayLike]) -> LinearEquation:
+        return find_equilibrium(free.model(arrays, value[None]), state).linear
 
-    def moved(linear: Linear) -> Linear:
+    def moved(linear: LinearEquation) -> LinearEquation:
         change = (part - lax.stop_gradient(part) for part in linear[:3])
-        return Linear(*change, np.zeros(linear.columns.shape, jax.dtypes.float0))  # pyright: ignore[reportCallIssue]
+        return LinearEquation(*change, np.zeros(linear.columns.shape, jax.dtypes.float0))  # pyright: ignore[reportCallIssue]
 
     shift = root_tangents(linear(still), moved(linear(arrays)), root[None])[0]
     step = -shift.real / rate.real
@@ -223,7 +225,7 @@ def critical(
     Raises:
         ValueError: If the equilibrium is lost within the range.
     """
-    family = Family.of(model, [name])
+    family = VariedModel.of(model, [name])
     low, high = _read_range(limits)
     if (known := on_host((family.arrays, at))) is None:
         raise TypeError(
@@ -232,7 +234,7 @@ def critical(
             "stability.abscissa or stability.chart."
         )
     with untransformed():
-        search = _Search(Family(family.free, known[0]), name, high - low)
+        search = _Continuation(VariedModel(family.free, known[0]), name, high - low)
         points = search.refined(search.follow(np.linspace(low, high, _GRID), known[1]))
         changes = [search.crossing(a, b) for a, b in pairwise(points) if a.is_stable != b.is_stable]
     announce(points[0].rest)
@@ -243,9 +245,9 @@ def critical(
 
 
 def _result(
-    family: Family,
+    family: VariedModel,
     name: str,
-    changes: list[_Point],
+    changes: list[_BranchPoint],
     limits: tuple[float, float],
     begins_stable: bool,
 ) -> Critical:

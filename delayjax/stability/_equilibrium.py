@@ -16,7 +16,7 @@ from .._model.model import Model
 from .._solver import check_model
 from .._solver.precision import warn_of_default_float32
 from ._alerts import raise_if, warn_if
-from ._steady import Assumptions, Linear, Steady
+from ._steady import Assumptions, LinearEquation, SteadyModel
 
 _MOST_ITERATIONS = 200
 _MOST_HALVINGS = 30
@@ -27,11 +27,11 @@ NO_EQUILIBRIUM = (
 )
 
 
-class Rest(NamedTuple):
+class Equilibrium(NamedTuple):
     """What was found from one guess."""
 
     state: PyTree[Array]
-    linear: Linear
+    linear: LinearEquation
     found: Bool[Array, ""]
     isolated: Bool[Array, ""]
     """Whether the Jacobian is regular. If not, there is a characteristic root at zero."""
@@ -86,33 +86,33 @@ def _newton(slope: Callable[[Array], Array], guess: Array) -> tuple[Array, Array
     return x, (step < eps**0.4) & jnp.all(small)
 
 
-def find_rest(model: Model, guess: PyTree | None) -> Rest:
+def find_equilibrium(model: Model, guess: PyTree | None) -> Equilibrium:
     """The equilibrium and the linearisation there. Both move with the model's parameters."""
-    steady = Steady.of(model)
+    steady = SteadyModel.of(model)
     problem = lax.stop_gradient(steady.flat.problem)
-    frozen = Steady(steady.flat._replace(problem=problem))
+    frozen = SteadyModel(steady.flat._replace(problem=problem))
     x, found = _newton(frozen.slope, lax.stop_gradient(steady.start(guess)))
     inverse, isolated = _inverse(jax.jacrev(frozen.slope)(x))
     for _ in range(3):  # each step with the frozen Jacobian makes one more derivative right
         x = with_value(x, x - inverse @ steady.slope(x))
     smooth = ~frozen.is_on_a_threshold(x)
     state = steady.flat.states.unflatten(x)
-    return Rest(state, steady.linearise(x), found, isolated, smooth, frozen.assumptions())
+    return Equilibrium(state, steady.linearise(x), found, isolated, smooth, frozen.assumptions())
 
 
-def _rest_of(skeleton: Skeleton, arrays: Sequence[ArrayLike], guess: PyTree | None) -> Rest:
-    return find_rest(skeleton.fill(arrays), guess)
+def _rest_of(skeleton: Skeleton, arrays: Sequence[ArrayLike], guess: PyTree | None) -> Equilibrium:
+    return find_equilibrium(skeleton.fill(arrays), guess)
 
 
-def announce(rest: Rest) -> None:
+def announce(rest: Equilibrium) -> None:
     """Warn of what was assumed."""
     warn_of_default_float32()
     for message in rest.assumptions.messages:
         warnings.warn(message, stacklevel=4)
 
 
-def checked_rest(model: Model, guess: PyTree | None) -> Rest:
-    """`find_rest`, compiled. It raises if there is no equilibrium."""
+def checked_equilibrium(model: Model, guess: PyTree | None) -> Equilibrium:
+    """`find_equilibrium`, compiled. It raises if there is no equilibrium."""
     check_model(model)
     skeleton, arrays = split_arrays(model)
     rest = compiled(_rest_of, skeleton)(arrays, guess)
@@ -136,7 +136,7 @@ def equilibrium(model: Model, guess: PyTree[Float[ArrayLike, "..."]] | None = No
     Warns:
         UserWarning: If the model depends on time, or the equilibrium is one of a continuum.
     """
-    rest = checked_rest(model, guess)
+    rest = checked_equilibrium(model, guess)
     warn_if(
         ~rest.isolated,
         "The equilibrium may be one of a continuum, as when a quantity is conserved: its Jacobian "

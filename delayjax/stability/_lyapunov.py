@@ -76,7 +76,7 @@ class Lyapunov(Printed):
         return [Grid(["Lyapunov exponent", "std. error"], rows)]
 
 
-class _Carry(NamedTuple):
+class _ExponentRun(NamedTuple):
     run: Run
     tangents: Float[Array, "count rows width"]
     seeded: Array
@@ -167,7 +167,7 @@ def _steered_by(rolled: Setup, run: Run, tangent: Array) -> Run:
     return run._replace(state=state)
 
 
-def _leg(setup: Setup, rolled: Setup, before: _Carry) -> _Carry:
+def _leg(setup: Setup, rolled: Setup, before: _ExponentRun) -> _ExponentRun:
     problem = setup.problem
     began = before.run.state.progress.t
     batch = (problem.end - problem.start) / _BATCHES
@@ -190,7 +190,7 @@ def _leg(setup: Setup, rolled: Setup, before: _Carry) -> _Carry:
 
     number = jnp.minimum((began - problem.start) // batch, _BATCHES - 1)
     counts = before.seeded & (jnp.arange(_BATCHES, dtype=now.dtype) == number)
-    return _Carry(
+    return _ExponentRun(
         run=select(smoothed, _steered_by(rolled, run, tangents.sum(axis=0)), run),
         tangents=tangents,
         seeded=ready,
@@ -200,7 +200,7 @@ def _leg(setup: Setup, rolled: Setup, before: _Carry) -> _Carry:
     )
 
 
-def _estimate(end: _Carry, setup: Setup) -> Lyapunov:
+def _estimate(end: _ExponentRun, setup: Setup) -> Lyapunov:
     growths = end.growths[_TRANSIENT:]
     durations = end.durations[_TRANSIENT:, None]
     total = durations.sum()
@@ -245,13 +245,13 @@ class _Exponents:
             setup, jax.tree.map(lambda _: False, problem)._replace(initial=True)
         )
 
-        def whole_run() -> tuple[_Carry, Array]:
+        def whole_run() -> tuple[_ExponentRun, Array]:
             rows, width = buffer_shape(setup)
             zeros = [
                 jnp.zeros(s, horizon.dtype)
                 for s in ((self.count, rows, width), (_BATCHES, self.count), _BATCHES)
             ]
-            start = _Carry(
+            start = _ExponentRun(
                 begin_run(rolled, taped=True), zeros[0], jnp.array(False), jnp.int32(16), *zeros[1:]
             )
             end = lax.while_loop(lambda c: c.run.running, lambda c: _leg(setup, rolled, c), start)

@@ -19,10 +19,10 @@ from .._jax.devices import chosen_cores
 from .._jax.threads import share_out
 from .._model.model import Model
 from ._alerts import raise_if, warn_if
-from ._collocation import Equations
-from ._equilibrium import Rest, checked_rest
+from ._collocation import EquationBatch
+from ._equilibrium import Equilibrium, checked_equilibrium
 from ._spectrum import Spectrum, spectrum
-from ._steady import Linear
+from ._steady import LinearEquation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,8 +38,8 @@ INCOMPLETE = (
 )
 
 
-def spectrum_on_host(count: int, linear: Linear) -> Spectrum:
-    """For a `Linear` with any batch axes, which are shared among the cores."""
+def spectrum_on_host(count: int, linear: LinearEquation) -> Spectrum:
+    """For a `LinearEquation` with any batch axes, which are shared among the cores."""
     batch = linear.present.shape[:-2]
     n, reads = linear.past.shape[-2:]
     total = int(np.prod(batch))
@@ -55,7 +55,7 @@ def spectrum_on_host(count: int, linear: Linear) -> Spectrum:
     def run(parts: range) -> Spectrum:
         members = slice(parts.start * size, parts.stop * size)
         present, past, delays = (part[members] for part in flat)
-        return spectrum(Equations(present, past, delays, columns[members][0]), count)
+        return spectrum(EquationBatch(present, past, delays, columns[members][0]), count)
 
     results = share_out(run, -(-total // size), 1, chosen_cores(), lambda _: None)
     roots, *flags = (np.concatenate(parts) for parts in zip(*results, strict=True))
@@ -63,7 +63,7 @@ def spectrum_on_host(count: int, linear: Linear) -> Spectrum:
     return Spectrum(roots.reshape(*batch, count), *(flag.reshape(batch) for flag in flags))
 
 
-def _characteristic(linear: Linear, root: Array) -> Complex[Array, "n n"]:
+def _characteristic(linear: LinearEquation, root: Array) -> Complex[Array, "n n"]:
     present = linear.present.astype(root.dtype)
     past = linear.past.astype(root.dtype)
     delayed = past * jnp.exp(-root * linear.delays.astype(root.dtype))[None]
@@ -71,7 +71,7 @@ def _characteristic(linear: Linear, root: Array) -> Complex[Array, "n n"]:
     return matrix.at[:, linear.columns].add(-delayed)
 
 
-def _root_tangent(linear: Linear, tangent: Linear, root: Array) -> Array:
+def _root_tangent(linear: LinearEquation, tangent: LinearEquation, root: Array) -> Array:
     """-(u* dD v) / (u* dD/ds v), with null vectors that move too, for higher derivatives."""
     finite = jnp.isfinite(root)
     root = jnp.where(finite, root, 1)
@@ -95,7 +95,7 @@ root_tangents = jax.jit(jax.vmap(_root_tangent, (None, None, 0)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _spectrum(count: int, linear: Linear) -> Spectrum:
+def _spectrum(count: int, linear: LinearEquation) -> Spectrum:
     if (known := on_host(linear)) is not None:
         return jax.tree.map(jnp.asarray, spectrum_on_host(count, known))
     dtype = jnp.result_type(linear.present.dtype, 1j)
@@ -106,7 +106,9 @@ def _spectrum(count: int, linear: Linear) -> Spectrum:
 
 
 @_spectrum.defjvp
-def _spectrum_jvp(count: int, primals: tuple[Linear], tangents: tuple[Linear]) -> tuple:
+def _spectrum_jvp(
+    count: int, primals: tuple[LinearEquation], tangents: tuple[LinearEquation]
+) -> tuple:
     found = _spectrum(count, *primals)
     warn_if(
         found.multiple,
@@ -117,7 +119,7 @@ def _spectrum_jvp(count: int, primals: tuple[Linear], tangents: tuple[Linear]) -
     return found, Spectrum(root_tangents(*primals, *tangents, found.roots), still, still)  # pyright: ignore[reportArgumentType]
 
 
-def roots_at(rest: Rest, count: int) -> Complex[Array, " count"]:
+def roots_at(rest: Equilibrium, count: int) -> Complex[Array, " count"]:
     """The roots of a linearisation that may be invalid."""
     linear = rest.linear
     found = _spectrum(count if linear.delays.size else min(count, len(linear.present)), linear)
@@ -154,7 +156,7 @@ def roots(model: Model, at: PyTree | None = None, count: int = 6) -> Complex[Arr
         UserWarning: If the model depends on time, a root is zero, or a multiple root is
             differentiated.
     """
-    rest = checked_rest(model, at)
+    rest = checked_equilibrium(model, at)
     advice = " The other roots decide stability; or use the conservation law to drop one state."
     warn_if(~rest.isolated & rest.smooth, ZERO_ROOT + advice)
     return roots_at(rest, whole_number("count", count))
@@ -180,4 +182,4 @@ def plot_roots(
     """
     if isinstance(roots, Model):
         raise TypeError("plot_roots takes the roots: pass stability.roots(model).")
-    return plots.roots_figure(np.ravel(np.asarray(roots, complex)), plots.Options(path, ax=ax))
+    return plots.roots_figure(np.ravel(np.asarray(roots, complex)), plots.PlotOptions(path, ax=ax))

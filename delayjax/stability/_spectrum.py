@@ -1,6 +1,6 @@
 """The rightmost characteristic roots of a batch of linear delay equations, with none missed.
 
-The last root that is wanted gives a line, and `Bounds` say where roots to the right of it can lie.
+The last root that is wanted gives a line, and `RootBounds` say where roots to its right can lie.
 The polynomials are made enough to cover that region. If they would be too many, the region is
 covered by tiles, each of which is a small problem shifted to its centre.
 """
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex
 
-from ._collocation import Bounds, Equations, is_within, polynomials_for, reach_of
+from ._collocation import EquationBatch, RootBounds, is_within, polynomials_for, reach_of
 
 _MOST_POLYNOMIALS = 48
 _LARGEST_MATRIX = 6000
@@ -40,15 +40,15 @@ def _rightmost(roots: np.ndarray, count: int) -> np.ndarray:
     return np.take_along_axis(padded, order[:, :count], 1)
 
 
-def _by_one_matrix(own: Equations, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _by_one_matrix(own: EquationBatch, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Estimates of one root more than `count`, and whether the first `count` are certain."""
-    right = Bounds.of(own).right()
+    right = RootBounds.of(own).right()
     longest = own.longest
     found = np.full((longest.size, count + 1), -np.inf, complex)
     certain = np.zeros(longest.size, bool)
 
     def needed(index: np.ndarray, left: np.ndarray) -> np.ndarray:
-        height = Bounds.of(own.members(index)).height(left)
+        height = RootBounds.of(own.members(index)).height(left)
         reach = _MARGIN * (height + np.maximum(-left, right[index])) * longest[index]
         return polynomials_for(reach)
 
@@ -69,7 +69,7 @@ def _by_one_matrix(own: Equations, count: int) -> tuple[np.ndarray, np.ndarray]:
     return found, certain
 
 
-def _in_tile(own: Equations, left: float, level: int) -> np.ndarray:
+def _in_tile(own: EquationBatch, left: float, level: int) -> np.ndarray:
     """The roots in one tile and in its mirror image. Level 0 straddles the real axis."""
     width = _TILE_WIDTH / own.longest[0]
     height = _TILE_HEIGHT / own.longest[0]
@@ -80,9 +80,9 @@ def _in_tile(own: Equations, left: float, level: int) -> np.ndarray:
     return np.concatenate([roots, roots.conj()]) if level else roots
 
 
-def _by_tiles(own: Equations, count: int) -> tuple[np.ndarray, bool]:
+def _by_tiles(own: EquationBatch, count: int) -> tuple[np.ndarray, bool]:
     """For one equation: column by column from the right, each as high as roots can matter."""
-    bounds = Bounds.of(own)
+    bounds = RootBounds.of(own)
     longest = own.longest[0]
     tiles = 0
     found = np.full((1, count + 1), -np.inf, complex)
@@ -109,7 +109,7 @@ def _by_tiles(own: Equations, count: int) -> tuple[np.ndarray, bool]:
     return found[0], True
 
 
-def _estimates(own: Equations, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _estimates(own: EquationBatch, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Polished. Members whose delays have no effect are ordinary differential equations."""
     found = _rightmost(np.linalg.eigvals(own.present).astype(complex), count + 1)
     complete = np.ones(len(found), bool)
@@ -135,7 +135,7 @@ def _estimates(own: Equations, count: int) -> tuple[np.ndarray, np.ndarray]:
     return found, complete
 
 
-def spectrum(equations: Equations, count: int) -> Spectrum:
+def spectrum(equations: EquationBatch, count: int) -> Spectrum:
     """The `count` rightmost roots of each member."""
     parts = (
         equations.present,

@@ -17,7 +17,7 @@ from .._solver.problem.flat import FlatContext
 from .._solver.problem.settings import read_start_time
 
 
-class Linear(NamedTuple):
+class LinearEquation(NamedTuple):
     """x' = present x + the sum over the *reads* k of past[:, k] x[columns[k]](t - delays[k]).
 
     A plain delay makes a read for each number of the state, and an edge for each of one node.
@@ -37,20 +37,20 @@ class Assumptions:
     messages: tuple[str, ...] = field(metadata={"static": True})
 
 
-class Steady(NamedTuple):
+class SteadyModel(NamedTuple):
     """A model once all of its switches and inputs' samples have passed."""
 
     flat: FlatModel
 
     @staticmethod
-    def of(model: Model) -> "Steady":
+    def of(model: Model) -> "SteadyModel":
         flat = flatten_model(model, read_start_time(model)[None], 1.0, 1.0)
         if flat.system.neutral:
             raise NotImplementedError(
                 "dynamics reads ctx.lagged_slope, but stability analysis doesn't cover neutral "
                 "equations. stability.lyapunov gives the growth rate of their solutions."
             )
-        return Steady(flat)
+        return SteadyModel(flat)
 
     @property
     def time(self) -> Float[Array, ""]:
@@ -120,9 +120,9 @@ class Steady(NamedTuple):
         edges = jnp.where(exists, problem.edge_delays, jnp.nan)
         return jnp.append(delays, jnp.repeat(edges, system.edges.columns.shape[1]))
 
-    def linearise(self, x: Float[Array, " n"]) -> Linear:
+    def linearise(self, x: Float[Array, " n"]) -> LinearEquation:
         present, past = jax.jacrev(self._slope, (1, 2))(self.time, x, x[self.columns])
-        return Linear(present, past, self.delays(x), self.columns)
+        return LinearEquation(present, past, self.delays(x), self.columns)
 
     def is_on_a_threshold(self, x: Array) -> Bool[Array, ""]:
         """Whether the dynamics jump at `x`, where they then have no linearisation."""

@@ -106,7 +106,7 @@ class Sweep(Printed, eqx.Module):
 
         The arguments are those of `Fit.plot`, and apply to the front. `ax` gets only the front.
         """
-        options = plots.Options(path, xlabel, ylabel, log, ax)
+        options = plots.PlotOptions(path, xlabel, ylabel, log, ax)
         name, values = self._swept()
         labels = self._problem.parameters.labels
         mean, variance, converged = map(np.asarray, (self.mean, self.variance, self.converged))
@@ -127,7 +127,7 @@ class Sweep(Printed, eqx.Module):
 
         The keywords are those of `Fit.plot`.
         """
-        options = plots.Options(path, xlabel, ylabel, log, ax)
+        options = plots.PlotOptions(path, xlabel, ylabel, log, ax)
         name, values = self._swept()
         shown = _evenly(np.argsort(values)[np.asarray(self.converged)[np.argsort(values)]], 5)
         curves = [Curve(self._best.x[k], experiment, f"{name} = {values[k]:.3g}") for k in shown]

@@ -68,7 +68,7 @@ class Band:
             for k, name in enumerate(panel_names(self.ys))
         }
         return plots.band_figure(
-            self.ts[order], panels, plots.Options(path, xlabel, ylabel, log, ax)
+            self.ts[order], panels, plots.PlotOptions(path, xlabel, ylabel, log, ax)
         )
 
     def __repr__(self) -> str:

@@ -67,7 +67,7 @@ class Profile(Printed):
 
         The arguments are those of `Fit.plot`, but `log=True` applies to the parameter's axis.
         """
-        options = plots.Options(path, xlabel, ylabel, "x" if log is True else log, ax)
+        options = plots.PlotOptions(path, xlabel, ylabel, "x" if log is True else log, ax)
         title = str(self).splitlines()[0]
         return plots.profile_figure(
             self.name, self.values, self.costs, self.threshold, self.interval, title, options

@@ -77,7 +77,7 @@ class Tuning(Printed):
         The arguments are those of `delayjax.Fit.plot`. `ylabel` labels "output" and "controller",
         and `ax` has up to four axes: for the two outputs, and then the two moves.
         """
-        options = plots.Options(path, xlabel, ylabel, log, ax)
+        options = plots.PlotOptions(path, xlabel, ylabel, log, ax)
         settings = Settings(self.gain, self.integral_time, self.derivative_time)
         return plots.tuning_figure(*step_responses(self._plant, settings), self._caption(), options)
 

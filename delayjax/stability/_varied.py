@@ -12,25 +12,25 @@ from .._jax.programs import compiled
 from .._model.free import Free, read_free
 from .._model.model import Model
 from .._solver import check_model
-from ._equilibrium import Rest, find_rest
+from ._equilibrium import Equilibrium, find_equilibrium
 from ._roots import INCOMPLETE, ZERO_ROOT, spectrum_on_host
-from ._steady import Linear
+from ._steady import LinearEquation
 
 _MOST_ZEROS = 3
 
 
-def _rests(free: Free, arrays: Sequence[ArrayLike], xs: Array, guess: PyTree | None) -> Rest:
-    return jax.vmap(lambda x: find_rest(free.model(arrays, x), guess))(xs)
+def _rests(free: Free, arrays: Sequence[ArrayLike], xs: Array, guess: PyTree | None) -> Equilibrium:
+    return jax.vmap(lambda x: find_equilibrium(free.model(arrays, x), guess))(xs)
 
 
-class Family(NamedTuple):
+class VariedModel(NamedTuple):
     """The model, with the names resolved."""
 
     free: Free
     arrays: list[ArrayLike]
 
     @staticmethod
-    def of(model: Model, names: Sequence[str]) -> "Family":
+    def of(model: Model, names: Sequence[str]) -> "VariedModel":
         check_model(model)
         try:
             free, arrays, *_ = read_free(model, dict.fromkeys(names))
@@ -42,9 +42,9 @@ class Family(NamedTuple):
                     f'"{entry.name}" has {entry.size} numbers. Name one, as in "{entry.name}[0]", '
                     "or give the model a field that scales them all."
                 )
-        return Family(free, arrays)
+        return VariedModel(free, arrays)
 
-    def rests(self, xs: ArrayLike, guess: PyTree | None) -> Rest:
+    def rests(self, xs: ArrayLike, guess: PyTree | None) -> Equilibrium:
         """For each row of `xs`."""
         return compiled(_rests, self.free)(self.arrays, xs, guess)
 
@@ -54,7 +54,7 @@ def warn_of_zero_root() -> None:
     warnings.warn(ZERO_ROOT + " It is left out, and the other roots decide.", stacklevel=3)
 
 
-def deciding_roots(linear: Linear, count: int, conserved: bool) -> np.ndarray:
+def deciding_roots(linear: LinearEquation, count: int, conserved: bool) -> np.ndarray:
     """The rightmost roots of a batch; if `conserved`, without those at zero."""
     found = spectrum_on_host(count + _MOST_ZEROS * conserved, linear)
     if not found.complete.all():
