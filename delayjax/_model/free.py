@@ -47,6 +47,17 @@ SPLIT_COMPLEX = (
 )
 
 
+class ParameterNameError(ValueError):
+    """A key of `free` that can't be fitted. Its argument is the quoted name and its fault."""
+
+    def with_subject(self, subject: str) -> str:
+        """The message, for a caller that takes the name in an argument other than `free`."""
+        return f"{subject} {self.args[0]}"
+
+    def __str__(self) -> str:
+        return self.with_subject("free names")
+
+
 class Part(NamedTuple):
     """Fitted numbers that lie in one array of the model."""
 
@@ -226,7 +237,7 @@ def _subscripted_part(name: str, leaves: _Leaves) -> Part | None:
         subscript = tuple(map(int, re.findall(r"-?\d+", suffix)))
         in_range = all(-n <= i < n for i, n in zip(subscript, leaf.shape, strict=False))
         if len(subscript) > len(leaf.shape) or not in_range:
-            raise ValueError(f'free names "{name}", but {label} has the shape {leaf.shape}.')
+            raise ParameterNameError(f'"{name}", but {label} has the shape {leaf.shape}.')
         return Part(leaf.position, subscript, leaf.shape[len(subscript) :], name)
     return None
 
@@ -248,15 +259,15 @@ def _resolve_name(name: str, leaves: _Leaves, model: PyTree) -> tuple[Part, ...]
         return (part._replace(label=name),)
     # A static field is not a leaf, so it is looked for among the fields.
     if covered or key in (field.name for field in dataclasses.fields(model)):
-        raise ValueError(
-            f'free names "{name}", which holds no float. To fit it, annotate the field as float, '
+        raise ParameterNameError(
+            f'"{name}", which holds no float. To fit it, annotate the field as float, '
             "give it floats, and don't mark it static."
         )
     known = [label for label, leaf in leaves.items() if leaf]
     nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.4)
     hint = f'Did you mean "{nearest[0]}"? ' if nearest else ""
-    raise ValueError(
-        f'free names "{name}", but {type(model).__name__} has no such field. {hint}'
+    raise ParameterNameError(
+        f'"{name}", but {type(model).__name__} has no such field. {hint}'
         f"Its parameters are: {', '.join(known[:_MAX_LISTED])}."
     )
 
@@ -273,7 +284,7 @@ def _locate(skeleton: Skeleton, types: tuple[_ArrayType, ...], names: tuple[str,
     taken = {part.position: np.zeros(types[part.position].shape, bool) for part in free.parts}
     for part in free.parts:
         if taken[part.position][part.subscript].any():
-            raise ValueError(f'free names "{part.label}" twice, under two keys. Keep one.')
+            raise ParameterNameError(f'"{part.label}" twice, under two keys. Keep one.')
         taken[part.position][part.subscript] = True
     return free
 
@@ -306,7 +317,7 @@ def _refuse_complex(model: PyTree, names: Iterable[str]) -> None:
         for name in names:
             key = _STRING_KEY.sub(r".\1", name.replace(" ", ""))
             if key == label or key.startswith(label + "[") or label.startswith(key + "["):
-                raise ValueError(f'free names "{name}", which is complex. {SPLIT_COMPLEX}')
+                raise ParameterNameError(f'"{name}", which is complex. {SPLIT_COMPLEX}')
 
 
 def _read_bounds(entry: Entry, pair: Bounds) -> list[Vector]:

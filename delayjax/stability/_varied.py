@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._jax.programs import compiled
-from .._model.free import Free, read_free
+from .._model.free import Free, ParameterNameError, read_free
 from .._model.model import Model
 from .._solver import check_model
 from ._equilibrium import Equilibrium, find_equilibrium
@@ -34,8 +34,8 @@ class VariedModel(NamedTuple):
         check_model(model)
         try:
             free, arrays, *_ = read_free(model, dict.fromkeys(names))
-        except ValueError as error:
-            raise ValueError(str(error).replace("free names", "The parameter is")) from None
+        except ParameterNameError as error:
+            raise ValueError(error.with_subject("The parameter is")) from None
         for entry in free.entries:
             if entry.size != 1:
                 raise ValueError(
