@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+from ..._inference.findings import Finding, Severity
 from ..._keywords import keyword
 from . import rules
 from .factors import Factors
+from .findings import TuningKind
 from .margins import Margins, margins
 from .reduction import Reduced, reduce
 from .rules import Settings
@@ -48,15 +50,19 @@ class Design(NamedTuple):
 
 def design(
     plant: Factors, rule: str, controller: str, closed_loop_time: float | None, sample_time: float
-) -> tuple[Design, list[str]]:
+) -> tuple[Design, list[Finding]]:
     """A design that is stable on `plant`, and notes on where it departs from what was asked."""
     notes = []
     assumed = plant._replace(dead_time=max(plant.dead_time, sample_time))
     if plant.dead_time < sample_time:
-        notes.append(
-            f"The dead time, {plant.dead_time:.3g}, is under one sample, so the rule takes it as "
-            f"{sample_time:.3g}. The margins are those of the fitted dead time."
+        note = Finding(
+            TuningKind.DEAD_TIME_UNDER_A_SAMPLE,
+            "The dead time, {dead_time:.3g}, is under one sample, so the rule takes it as "
+            "{sample_time:.3g}. The margins are those of the fitted dead time.",
+            {"dead_time": plant.dead_time, "sample_time": sample_time},
+            severity=Severity.NOTE,
         )
+        notes.append(note)
     first = _by_the_rule(assumed, rule, controller, closed_loop_time, notes)
     found = first.margins(plant)
     if closed_loop_time is None and found.peak_sensitivity > _DETUNE_ABOVE:
@@ -72,7 +78,7 @@ def design(
 
 
 def _by_the_rule(
-    plant: Factors, rule: str, controller: str, closed_loop_time: float | None, notes: list[str]
+    plant: Factors, rule: str, controller: str, closed_loop_time: float | None, notes: list[Finding]
 ) -> Design:
     """The design before any check. What the user should know is added to `notes`."""
     derivative = controller == "pid" and plant.relative_degree > 0
@@ -87,13 +93,23 @@ def _by_the_rule(
         closed_loop_time = model.dead_time * (3 if rule == "lambda" and model.integrating else 1)
     if not model.lag and closed_loop_time is not None:
         model = model._replace(lag=(model.dead_time or closed_loop_time) / 3)
-        notes.append(
+        note = Finding(
+            TuningKind.NO_LAG,
             "The model leaves the rule no lag, and the ideal form can't express pure integral "
-            f"action. So the rule takes a lag of {model.lag:.3g}."
+            "action. So the rule takes a lag of {lag:.3g}.",
+            {"lag": model.lag},
+            severity=Severity.NOTE,
         )
+        notes.append(note)
     chosen = Design(rule, derivative, model, closed_loop_time)
     if controller == "pid" and not chosen.settings().derivative_time:
-        notes.append(f"The derivative time is 0, as {_why_no_derivative(chosen)}.")
+        note = Finding(
+            TuningKind.NO_DERIVATIVE,
+            "The derivative time is 0, as {reason}.",
+            {"reason": _why_no_derivative(chosen)},
+            severity=Severity.NOTE,
+        )
+        notes.append(note)
     return chosen
 
 
@@ -117,16 +133,23 @@ def _detune(start: Design, plant: Factors) -> Design:
     )
 
 
-def _detuning_note(first: Design, detuned: Design, found: Margins) -> str:
-    fault = f"a peak sensitivity of {found.peak_sensitivity:.3g}"
-    change = (
-        f"the gain is divided by {detuned.slowing:.3g}"
-        + ", and the integral time multiplied by it" * first.model.integrating
-        if detuned.closed_loop_time is None
-        else f"the closed-loop time is {detuned.closed_loop_time:.3g} in place of "
-        f"{first.closed_loop_time:.3g}"
-    )
-    return (
+def _detuning_note(first: Design, detuned: Design, found: Margins) -> Finding:
+    fault = "a peak sensitivity of {peak:.3g}" if found.stable else "an unstable loop"
+    if detuned.closed_loop_time is not None:
+        change = "the closed-loop time is {new_time:.3g} in place of {old_time:.3g}"
+    elif first.model.integrating:
+        change = "the gain is divided by {slowing:.3g}, and the integral time multiplied by it"
+    else:
+        change = "the gain is divided by {slowing:.3g}"
+    return Finding(
+        TuningKind.DETUNED,
         "The rule works from an approximation, and on the full model its settings give "
-        f"{fault if found.stable else 'an unstable loop'}. They are detuned: {change}."
+        f"{fault}. They are detuned: {change}.",
+        {
+            "peak": found.peak_sensitivity,
+            "slowing": detuned.slowing,
+            "old_time": first.closed_loop_time,
+            "new_time": detuned.closed_loop_time,
+        },
+        severity=Severity.NOTE,
     )

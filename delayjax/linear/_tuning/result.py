@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ... import _plots as plots
 from ..._inference.display import Alert, Block, Grid, Printed
+from ..._inference.findings import Finding, in_words
 from ..._inference.report import number, plain
 from .factors import Factors
 from .margins import Margins
@@ -46,9 +47,14 @@ class Tuning(Printed):
     phase_margin: float
     delay_margin: float
     worst: Margins | None
-    warnings: list[str]
+    _findings: list[Finding]
     _plant: Factors
     _reduced: Reduced
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a user of the settings should know."""
+        return in_words(self._findings)
 
     @property
     def form(self) -> str:

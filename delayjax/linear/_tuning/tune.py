@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from ..._inference.findings import Finding
 from ..._keywords import keyword
 from .._elements import Element
 from .._models import Model
 from .._result import Fit
 from .design import POOR_PEAK, design
 from .factors import Factors, factorise
+from .findings import TuningKind
 from .result import Tuning
 from .rules import NAMES
 from .worst_case import worst_case
@@ -50,11 +52,14 @@ def tune(
     found = chosen.margins(plant)
     worst, warnings = (None, []) if fit is None else worst_case(fit, settings, found)
     if found.peak_sensitivity > POOR_PEAK:
-        warnings.append(
-            f"The peak sensitivity is {found.peak_sensitivity:.3g}. Above {POOR_PEAK:g} a loop "
-            "rings, and tolerates little error in the model. Choose a longer closed-loop time "
-            "with SIMC or lambda."
+        warning = Finding(
+            TuningKind.HIGH_PEAK_SENSITIVITY,
+            "The peak sensitivity is {peak:.3g}. Above {limit:g} a loop rings, and tolerates "
+            "little error in the model.",
+            {"peak": found.peak_sensitivity, "limit": POOR_PEAK},
+            cure="Choose a longer closed-loop time with SIMC or lambda.",
         )
+        warnings.append(warning)
     return Tuning(
         rule=rule,
         controller=controller,
@@ -62,7 +67,7 @@ def tune(
         **settings._asdict(),
         **found._asdict(),
         worst=worst,
-        warnings=warnings + notes,
+        _findings=warnings + notes,
         _plant=plant,
         _reduced=chosen.model,
     )

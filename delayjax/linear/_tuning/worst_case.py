@@ -10,9 +10,11 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import PyTree
 
+from ..._inference.findings import Finding
 from .._result import Fit
 from .design import POOR_PEAK
 from .factors import factorise
+from .findings import TuningKind
 from .margins import UNSTABLE, Margins, margins
 from .rules import Settings
 
@@ -20,17 +22,20 @@ _WORSE = np.array([1, -1, -1, -1])
 """The direction in which each of `Margins` gets worse."""
 
 
-def worst_case(fit: Fit, settings: Settings, nominal: Margins) -> tuple[Margins, list[str]]:
+def worst_case(fit: Fit, settings: Settings, nominal: Margins) -> tuple[Margins, list[Finding]]:
     """The worst of each margin, and a warning if they are poor."""
     (estimate,) = _flat(fit.params, 1)
     ends = _flat(fit.interval(), 2)
     of_plant = np.array([name.startswith("plant") for name in fit.names])
     varied = np.flatnonzero(of_plant & ~np.isnan(_flat(fit.stderr, 1)[0]))
     if unbounded := [fit.names[k] for k in varied if not np.isfinite(ends[:, k]).all()]:
-        return UNSTABLE, [
-            f"The data puts no limit on {', '.join(unbounded)}, so the loop may be unstable. "
-            "Fix or bound that in the fit, or repeat the test with a larger move."
-        ]
+        warning = Finding(
+            TuningKind.UNBOUNDED_PARAMETER,
+            "The data puts no limit on {names}, so the loop may be unstable.",
+            {"names": ", ".join(unbounded)},
+            cure="Fix or bound that in the fit, or repeat the test with a larger move.",
+        )
+        return UNSTABLE, [warning]
     below, above = abs(ends - estimate)[:, varied]
     axes = _correlation_root(np.asarray(fit.covariance, float)[np.ix_(varied, varied)])
 
@@ -82,12 +87,18 @@ def _search(evaluate: Callable[[np.ndarray], Margins], axes: np.ndarray) -> Iter
     yield from (evaluate(d) for d in slopes.T if np.isfinite(d).all() and d.any())
 
 
-def _warnings(worst: Margins) -> list[str]:
+def _warnings(worst: Margins) -> list[Finding]:
     if worst.peak_sensitivity <= POOR_PEAK:
         return []
-    fault = f"the peak sensitivity reaches {worst.peak_sensitivity:.3g}"
-    return [
-        f"Within the model's 95% region {fault if worst.stable else 'the loop can be unstable'}. "
-        "Choose a longer closed-loop time with SIMC or lambda, or narrow the region by a longer "
-        "test with larger moves."
-    ]
+    if worst.stable:
+        statement = "Within the model's 95% region the peak sensitivity reaches {peak:.3g}."
+    else:
+        statement = "Within the model's 95% region the loop can be unstable."
+    warning = Finding(
+        TuningKind.POOR_WORST_CASE,
+        statement,
+        {"peak": worst.peak_sensitivity},
+        cure="Choose a longer closed-loop time with SIMC or lambda, or narrow the region by a "
+        "longer test with larger moves.",
+    )
+    return [warning]
