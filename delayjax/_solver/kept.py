@@ -31,7 +31,7 @@ def _history(skeleton: Skeleton, states: Layout, arrays: Sequence[ArrayLike], ts
     return jax.vmap(lambda t: states.flatten(history_at(model, t), "history"))(jnp.asarray(ts))
 
 
-class Kept(NamedTuple):
+class KeptSteps(NamedTuple):
     """The top of a history buffer, and the outcome of the very solve that filled it."""
 
     rows: Float[Array, "rows width"]

@@ -12,7 +12,7 @@ from .._jax.transforms import is_traced
 from .._jax.trees import Skeleton
 from .._model.model import Model
 from .dispatch import Request, run
-from .kept import Kept
+from .kept import KeptSteps
 from .long_runs import integrate_in_bounded_memory
 from .options import Options
 from .problem.flatten import flatten_model
@@ -29,7 +29,7 @@ class Recipe:
     throw: bool
     capacity_retries: int = dataclasses.field(compare=False)
     """How far the capacity had to grow. Solutions that differ in this can still be stacked."""
-    kept: Kept | None = dataclasses.field(compare=False)
+    kept: KeptSteps | None = dataclasses.field(compare=False)
     """Stacked solutions have that of the first, which is why it names its own outcome."""
 
 

@@ -14,8 +14,8 @@ from .._jax.trees import split_arrays
 from .._model.model import Model
 from .autodiff.primitives import integrate
 from .dispatch import Request, run
-from .history.sampling import Samples
-from .kept import Kept
+from .history.sampling import SampledSolution
+from .kept import KeptSteps
 from .long_runs import integrate_in_bounded_memory
 from .options import Options, choose_scheme, read_options
 from .problem.checks import check_model, output_times
@@ -57,7 +57,7 @@ def solve_flat(flat: FlatModel, options: Options) -> tuple[Results, Array]:
     return _unflatten(flat, samples), outcome
 
 
-def _unflatten(flat: FlatModel, samples: Samples) -> Results:
+def _unflatten(flat: FlatModel, samples: SampledSolution) -> Results:
     times = None
     indices = None
     if samples.events.size:
@@ -136,6 +136,10 @@ def solve(
     results, outcome, capacity_retries = run(request, arrays, ts, tolerances, seed, throw=throw)
     xs, ys, times, indices, rows = results
     recipe = Recipe(
-        skeleton, options, throw, capacity_retries, None if rows is None else Kept(rows, outcome)
+        skeleton,
+        options,
+        throw,
+        capacity_retries,
+        None if rows is None else KeptSteps(rows, outcome),
     )
     return Solution(ts, xs, ys, times, indices, outcome, arrays, tolerances, seed, recipe)

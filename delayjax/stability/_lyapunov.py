@@ -42,7 +42,7 @@ from .._solver.problem.settings import read_start_time
 from .._solver.problem.thresholds import check_differentiable
 from .._solver.rollout.error_tangent import with_error_tangent
 from .._solver.rollout.legs import Run, begin_run, run_outcome, take_leg
-from .._solver.rollout.loop import State
+from .._solver.rollout.loop import LoopState
 from .._solver.scheme import Setup
 from ._alerts import raise_if
 
@@ -163,7 +163,7 @@ def _steered_by(rolled: Setup, run: Run, tangent: Array) -> Run:
     terms = 100 * scale * tangent[:, 2:].reshape(*ring.terms.shape[:2], size)
     buffer = ring._replace(terms=jnp.concatenate([ring.terms[..., :size], terms], -1)).packed()
     pending = progress.pending._replace(segment=read_segments(rolled, buffer, progress.pending.row))
-    state = State(tables._replace(buffer=buffer), progress._replace(pending=pending))
+    state = LoopState(tables._replace(buffer=buffer), progress._replace(pending=pending))
     return run._replace(state=state)
 
 

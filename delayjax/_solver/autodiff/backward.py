@@ -19,7 +19,7 @@ from ..._jax.rows import add_rows, slot, take
 from ..history.buffer import END, Buffer, empty_buffer, read_segments
 from ..history.gather import Indices, InputPieces, StepInputs, gather, lookups_of
 from ..history.nodes import add_to_nodes
-from ..history.sampling import Samples, SiteInputs, Sites, read_sites, sample
+from ..history.sampling import SampledSolution, SiteInputs, Sites, read_sites, sample
 from ..history.tape import Tape
 from ..problem.flat import Problem
 from ..rollout.step import replay_step
@@ -140,7 +140,7 @@ def no_cotangents(setup: Setup, wanted: Sequence[bool]) -> Cotangents:
 def pull_back_samples(
     setup: Setup,
     recording: Recording,
-    samples_bar: Samples,
+    samples_bar: SampledSolution,
     bars: Cotangents,
     wanted: Sequence[bool],
 ) -> tuple[Cotangents, Array]:
@@ -148,7 +148,7 @@ def pull_back_samples(
     problem = setup.problem
     sites = recording.sites
 
-    def sampled(direct: _Direct, ts: Array, inputs: SiteInputs) -> Samples:
+    def sampled(direct: _Direct, ts: Array, inputs: SiteInputs) -> SampledSolution:
         varied = _with_direct(problem, wanted, direct)._replace(ts=ts)
         return sample(setup._replace(problem=varied), sites, inputs)
 
@@ -213,7 +213,7 @@ def pull_back_steps(
 
 
 def backward_pass(
-    setup: Setup, recording: Recording, samples_bar: Samples, wanted: Sequence[bool]
+    setup: Setup, recording: Recording, samples_bar: SampledSolution, wanted: Sequence[bool]
 ) -> Problem:
     """Pull the cotangents of states and outputs back to the problem.
 

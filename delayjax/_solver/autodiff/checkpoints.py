@@ -16,7 +16,7 @@ from jaxtyping import Array, Int
 
 from ..._jax.rows import put, take
 from ..history.buffer import Buffer, buffer_shape, empty_buffer, initial_segment
-from ..history.sampling import Samples
+from ..history.sampling import SampledSolution
 from ..problem.flat import Problem
 from ..rollout.legs import Block, Run, begin_run, block_size, for_each_block, sample_legs, take_leg
 from ..scheme import Setup
@@ -57,7 +57,7 @@ def _retrace(setup: Setup, rolled: Setup, ring: Buffer, before: Run, after: Run)
     return replay(setup, after.tape(rolled), resume=(ring, before.steps))
 
 
-def forward_by_legs(setup: Setup, rolled: Setup) -> Samples:
+def forward_by_legs(setup: Setup, rolled: Setup) -> SampledSolution:
     """The samples, as a function of `setup` that forward mode can differentiate."""
     return sample_legs(setup, rolled, partial(_retrace, setup, rolled), _first_ring(setup))[0]
 
@@ -91,7 +91,7 @@ def _pull_back_leg(
     setup: Setup,
     rolled: Setup,
     ends: tuple[_Checkpoint, _Checkpoint],
-    samples_bar: Samples,
+    samples_bar: SampledSolution,
     sweep: _Sweep,
     wanted: Sequence[bool],
 ) -> tuple[Cotangents, Array]:
@@ -105,7 +105,7 @@ def _pull_back_leg(
     def pull_back(block: Block, state: tuple[Cotangents, Array]) -> tuple[Cotangents, Array]:
         is_own = block.indices == block.first + jnp.arange(size, dtype=jnp.int32)
         xs, ys = (take(bar, block.indices) for bar in (samples_bar.xs, samples_bar.ys))
-        bar = Samples(xs, ys, samples_bar.events).filled_unless(is_own, 0)
+        bar = SampledSolution(xs, ys, samples_bar.events).filled_unless(is_own, 0)
         recording = Recording(tape, buffer, block.sites)
         bars, ts_bar = pull_back_samples(block.narrow(setup), recording, bar, state[0], wanted)
         ts_bar += lax.dynamic_slice_in_dim(state[1], block.first, size)
@@ -143,7 +143,7 @@ def backward_by_legs(
     setup: Setup,
     rolled: Setup,
     legs: Array,
-    samples_bar: Samples,
+    samples_bar: SampledSolution,
     wanted: Sequence[bool],
     retraces: bool,
 ) -> Problem:

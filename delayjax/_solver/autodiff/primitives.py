@@ -19,14 +19,14 @@ from ..._jax import primitives
 from ..._jax.memory import SCRATCH, total_bytes
 from ..._jax.primitives import ArrayType, Axes, Batched, Tangent, WithTangents
 from ..history.buffer import buffer_shape
-from ..history.sampling import Samples
+from ..history.sampling import SampledSolution
 from ..problem.thresholds import check_differentiable
 from ..scheme import Setup
 from . import single
 from .batches import Levels, Style, member_types, run_batch
 from .single import Job, Mask, Operands, Slots
 
-_SAMPLES = len(Samples._fields)
+_SAMPLES = len(SampledSolution._fields)
 """How many of a primitive's results are samples. They come first."""
 _STILL = "orders", "end", "rtol", "atol", "tolerances", "edge_sources", "noise_key"
 """The fields of a problem that have no derivative."""
@@ -229,7 +229,7 @@ SCRATCH[_solution_p] = SCRATCH[_derivative_p] = _scratch
 class Integrated(NamedTuple):
     """What a solve gives, in the solver's terms."""
 
-    samples: Samples
+    samples: SampledSolution
     outcome: Float[Array, "7"]
     kept: Array | None = None
     """See `Scheme.kept`."""
@@ -240,4 +240,4 @@ def integrate(setup: Setup) -> Integrated:
     leaves, structure = jax.tree.flatten(setup.problem)
     job = Job(setup.system, setup.scheme, structure)
     *arrays, outcome = _solution_p.bind(*leaves, job=job, taped=False, levels=())
-    return Integrated(Samples(*arrays[:_SAMPLES]), outcome, *arrays[_SAMPLES:])
+    return Integrated(SampledSolution(*arrays[:_SAMPLES]), outcome, *arrays[_SAMPLES:])

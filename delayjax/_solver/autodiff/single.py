@@ -18,7 +18,7 @@ from ..._jax.arrays import merge
 from ..._jax.trees import Structure
 from ..history.buffer import buffer_shape
 from ..history.gather import blank_plan
-from ..history.sampling import Samples, find_sites, read_sites, sample, sample_buffer
+from ..history.sampling import SampledSolution, find_sites, read_sites, sample, sample_buffer
 from ..history.tape import Tape
 from ..problem.flat import Problem, System
 from ..rollout.error_tangent import with_error_tangent
@@ -96,7 +96,7 @@ class Slots:
         return Operands(
             leaves=take(job.structure.num_leaves),
             tape=take(len(Tape._fields) if self.taped else 0),
-            cotangent=take(0 if self.open is None else len(Samples._fields)),
+            cotangent=take(0 if self.open is None else len(SampledSolution._fields)),
             directions=[take(sum(mask)) for mask in self.directions],
         )
 
@@ -144,7 +144,7 @@ def _along(function: OfLeaves, mask: Mask, direction: list[Array]) -> OfLeaves:
 class _Differentiable(NamedTuple):
     """The solve as a function that forward mode can differentiate any number of times."""
 
-    function: Callable[[Setup], Samples | Problem]
+    function: Callable[[Setup], SampledSolution | Problem]
     """It gives the samples; or if a direction is open, the problem's cotangent."""
     reached: Array | None
     """Which output times were; None if the samples already have NaN at the others."""
@@ -155,11 +155,11 @@ def _from_tape(job: Job, slots: Slots, given: Operands[Array]) -> _Differentiabl
     tape = Tape(*stored) if stored else rollout(job.rollout_setup(leaves), taped=True)
     sites = find_sites(job.setup(leaves), tape)
 
-    def function(setup: Setup) -> Samples | Problem:
+    def function(setup: Setup) -> SampledSolution | Problem:
         if slots.open is None:
             return sample(setup, sites, read_sites(setup, replay(setup, tape), sites))
         recording = Recording(tape, replay(setup, tape) if directions else tape.buffer, sites)
-        usable = Samples(*cotangent).filled_unless(sites.reached, 0)
+        usable = SampledSolution(*cotangent).filled_unless(sites.reached, 0)
         return backward_pass(setup, recording, usable, job.problem(slots.open).params)
 
     return _Differentiable(function, sites.reached)
@@ -171,7 +171,7 @@ def _from_checkpoints(job: Job, slots: Slots, given: Operands[Array]) -> _Differ
         return _Differentiable(lambda setup: forward_by_legs(setup, rolled), None)
     legs, outputs = count_legs(rolled)
     wanted = job.problem(slots.open).params
-    bar = Samples(*given.cotangent)
+    bar = SampledSolution(*given.cotangent)
     retraces = bool(given.directions)
     return _Differentiable(
         lambda setup: backward_by_legs(setup, rolled, legs, bar, wanted, retraces),
@@ -195,7 +195,7 @@ def derivative(job: Job, slots: Slots, *operands: Array) -> list[Array]:
     if reached is None:
         return results
     if slots.open is None:
-        return list(Samples(*results).nan_unless(reached))
+        return list(SampledSolution(*results).nan_unless(reached))
     # A failed solve spoils a gradient only if the loss used what it didn't reach.
     xs_bar, ys_bar, events_bar = given.cotangent
     touched = jnp.concatenate([xs_bar, ys_bar], axis=1) != 0

@@ -6,7 +6,7 @@ from jaxtyping import Array, PyTree
 from ..._jax.arrays import select
 from ..history.gather import StepInputs
 from ..history.lookup import Step
-from ..history.noise import Cell, Noise
+from ..history.noise import Cell, NoiseForcing
 from ..history.tape import BreakpointRef
 from ..problem.flat import round_off
 from ..scheme import Setup
@@ -20,7 +20,7 @@ class NoiseGrid(Source[Cell]):
 
     @staticmethod
     def applies(setup: Setup) -> bool:
-        return Noise.applies(setup)
+        return NoiseForcing.applies(setup)
 
     @property
     def channels(self) -> int:
@@ -43,7 +43,7 @@ class NoiseGrid(Source[Cell]):
         return state, Stop(t1, jnp.ones_like(t1), no, no, Breakpoint.blank()._replace(ref=ref))
 
     def prepare(self, state: Cell, at: Position, step: Step) -> Step:
-        return step._replace(plan=step.plan.with_note(Noise.name, state))
+        return step._replace(plan=step.plan.with_note(NoiseForcing.name, state))
 
     def update(self, state: Cell, finding: PyTree, attempt: Attempt, verdict: Verdict) -> Cell:
         ended = verdict.accept & self.owns(attempt.stop.breakpoint.ref.channel)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._jax.rows import count_in, take
-from ..history.constant_delays import ConstantDelays, Windows
+from ..history.constant_delays import ConstantDelays, DelayWindows
 from ..history.gather import StepInputs
 from ..history.lookup import Step
 from ..history.segment import DenseSegment
@@ -117,7 +117,7 @@ class Scheduled(Source[ScheduleState]):
         reach = delays * (1 + slack(at.t)) + round_off(at.t)
         short = (last == row) & ((step.t1 - at.t > reach) | (first == row))
         last = jnp.where(short, row, jnp.clip(last, 0, row - 1))
-        windows = Windows(passed, jnp.maximum(first, state.last_rows), last)
+        windows = DelayWindows(passed, jnp.maximum(first, state.last_rows), last)
         plan = step.plan._replace(stage=state.passed[-1], pieces=state.passed[delays.size : -1])
         return step._replace(plan=plan.with_note(ConstantDelays.name, windows))
 

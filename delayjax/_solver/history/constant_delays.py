@@ -11,7 +11,7 @@ from ..._jax.loops import any_member
 from ..scheme import Setup
 from .before_start import clamp_to_piece, history_and_slope
 from .buffer import Buffer, read_segments, walk_to
-from .lookup import Instant, Lookup, Prepared, Reading, Step
+from .lookup import Instant, Lookup, PastReading, PreparedReads, Step
 from .segment import DenseSegment
 from .tape import Plan
 
@@ -19,7 +19,7 @@ _ROUGH_ORDER = 2
 """A method of no higher order has stages that are mere Euler steps."""
 
 
-class Windows(NamedTuple):
+class DelayWindows(NamedTuple):
     """For each delay, the smooth stretch of the past that a step reads."""
 
     passed: Int[Array, " delays"]
@@ -38,7 +38,7 @@ class _Lagged(NamedTuple):
 
 
 class ConstantDelays(Lookup):
-    """Its note, `Windows`, is written by `discontinuities/scheduled.py`."""
+    """Its note, `DelayWindows`, is written by `discontinuities/scheduled.py`."""
 
     name = "constant delays"
 
@@ -46,12 +46,12 @@ class ConstantDelays(Lookup):
     def applies(setup: Setup) -> bool:
         return True  # without delays it gives the empty `ctx.lagged`
 
-    def blank_note(self) -> Windows:
+    def blank_note(self) -> DelayWindows:
         zeros = jnp.zeros(self.setup.problem.delays.size, jnp.int32)
-        return Windows(zeros, zeros, zeros)
+        return DelayWindows(zeros, zeros, zeros)
 
     def find_rows(self, step: Step, buffer: Buffer, times: Array) -> Int[Array, "stages delays"]:
-        windows: Windows = step.plan.notes[self.name]
+        windows: DelayWindows = step.plan.notes[self.name]
         buffer, times, delays = lax.stop_gradient((buffer, times, self.setup.problem.delays))
         # In the first pass the step's own row holds nothing yet.
         written = jnp.where(step.plan.passes > 0, step.row, step.row - 1)
@@ -61,7 +61,7 @@ class ConstantDelays(Lookup):
 
     def prepare(
         self, step: Step, segments: DenseSegment, guess: DenseSegment, times: Array
-    ) -> Prepared:
+    ) -> PreparedReads:
         values, slopes, _ = self._interpolate(step.plan.notes[self.name], segments, times)
         # A short delay reads the stage's own state plus the change over the delay, which the last
         # pass supplies. That is exact for a delay of zero, and converges fast for a small one.
@@ -76,19 +76,21 @@ class ConstantDelays(Lookup):
             change += (1 - shares[..., None]) * guessed[:, None]
         short = self._is_short(step.plan, step.row)[None, :, None]
         stages = _Lagged(jnp.where(short, change, values), slopes, shares)
-        return Prepared(jax.tree.map(lambda array: array[0], stages), stages)
+        return PreparedReads(jax.tree.map(lambda array: array[0], stages), stages)
 
-    def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> Reading:
+    def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> PastReading:
         short = self._is_short(step.plan, step.row)[:, None]
         own = at.x[None] if prepared.shares is None else prepared.shares[:, None] * at.x[None]
-        return Reading(jnp.where(short, own + prepared.values, prepared.values), prepared.slopes)
+        return PastReading(
+            jnp.where(short, own + prepared.values, prepared.values), prepared.slopes
+        )
 
-    def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> Reading:
+    def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> PastReading:
         times = at.t[None]
         windows = step.plan.notes[self.name]
         segments = read_segments(self.setup, buffer, self.find_rows(step, buffer, times))
         values, slopes, _ = self._interpolate(windows, segments, times)
-        return Reading(values[0], slopes[0])
+        return PastReading(values[0], slopes[0])
 
     def reads_own_step(self, plan: Plan, row: Array) -> Array:
         return jnp.any(self._is_short(plan, row))
@@ -113,7 +115,7 @@ class ConstantDelays(Lookup):
         shares = 1 - jnp.where(within, delays, 0) / jnp.where(within, length, 1)
         return jnp.broadcast_to(shares, (times.size, delays.size))
 
-    def _interpolate(self, windows: Windows, segments: DenseSegment, times: Array) -> _Lagged:
+    def _interpolate(self, windows: DelayWindows, segments: DenseSegment, times: Array) -> _Lagged:
         """The delayed states and slopes at all stages, from the buffer or from the history."""
         system, _, problem = self.setup
         in_history = windows.passed <= problem.start_index

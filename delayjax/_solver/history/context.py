@@ -10,15 +10,15 @@ from ..problem.flat import FlatContext, Present
 from ..scheme import Setup
 from .buffer import Buffer
 from .gather import StepInputs, lookups_of
-from .lookup import Instant, Reading, Step
+from .lookup import Instant, PastReading, Step
 from .nodes import source_columns
 from .tape import Plan
 
 Places = dict[str, PyTree[Array]]
-"""Where each look-up read; see `Reading.places`."""
+"""Where each look-up read; see `PastReading.places`."""
 
 
-class Known(NamedTuple):
+class StageData(NamedTuple):
     """What is known of an instant, or of all stages, before the state there is."""
 
     lookups: dict[str, PyTree[Array]]
@@ -28,7 +28,7 @@ class Known(NamedTuple):
 
 def prepare_stages(
     setup: Setup, step: Step, inputs: StepInputs, times: Array
-) -> tuple[Known, Known]:
+) -> tuple[StageData, StageData]:
     """What is known of the instant before the step, and of its stages."""
     step = step._replace(previous=inputs.previous)
     prepared = {
@@ -39,11 +39,13 @@ def prepare_stages(
     sides = jnp.asarray(1 - 2 * setup.method.nodes, times.dtype)
     entry = {name: each.entry for name, each in prepared.items()}
     stages = {name: each.stages for name, each in prepared.items()}
-    return Known(entry, tuple(u[0] for u in signals), sides[0]), Known(stages, signals, sides)
+    return StageData(entry, tuple(u[0] for u in signals), sides[0]), StageData(
+        stages, signals, sides
+    )
 
 
 def context_at(
-    setup: Setup, step: Step, t: Array, x: Array, known: Known, entering: bool
+    setup: Setup, step: Step, t: Array, x: Array, known: StageData, entering: bool
 ) -> tuple[FlatContext, Places]:
     """What the model sees at a stage, or just before the step if `entering`."""
     plan = step.plan
@@ -56,7 +58,7 @@ def context_at(
     return _joined(plan, list(readings.values()), at.present, known.side), places
 
 
-def _joined(plan: Plan, readings: list[Reading], present: Present, side: Array) -> FlatContext:
+def _joined(plan: Plan, readings: list[PastReading], present: Present, side: Array) -> FlatContext:
     lagged = jnp.concatenate([reading.values for reading in readings])
     slopes = jnp.concatenate([reading.slopes for reading in readings])
     stage, inputs, fired = present
@@ -73,7 +75,7 @@ def context_in_rollout(
     events = setup.system.events
     unread = jnp.zeros((len(setup.system.delay_positions), x.size), x.dtype)
     edges = setup.system.edges and jnp.zeros(source_columns(setup).shape, x.dtype)
-    readings = [Reading(unread, unread, edges=edges)]
+    readings = [PastReading(unread, unread, edges=edges)]
     if events and events.reads_past:
         readings = [lookup.read_anywhere(step, buffer, at) for lookup in lookups_of(setup)]
     return _joined(step.plan, readings, at.present, jnp.zeros_like(t))

@@ -18,7 +18,7 @@ from ..._jax.rows import take
 from ..problem.flat import round_off, slack
 from ..scheme import Setup
 from .buffer import END, Buffer, bisect_for, read_times, walk_to
-from .lookup import Instant, Lookup, Prepared, Reading, Step
+from .lookup import Instant, Lookup, PastReading, PreparedReads, Step
 from .nodes import NodeSites, add_to_nodes, node_values, read_nodes, source_columns
 from .segment import DenseSegment
 from .tape import Plan
@@ -155,7 +155,7 @@ class EdgeDelays(Lookup):
 
     def prepare(
         self, step: Step, segments: DenseSegment, guess: DenseSegment, times: Array
-    ) -> Prepared:
+    ) -> PreparedReads:
         t0 = times[0]
         sides = self._sides(step, t0, times)
         stored = self._interpolate(segments, times, sides)
@@ -174,14 +174,14 @@ class EdgeDelays(Lookup):
         stages = _Nodes(
             values, jnp.broadcast_to(near, values.shape[:2]), jnp.full(times.shape, repeats)
         )
-        return Prepared(jax.tree.map(lambda array: array[0], stages), stages)
+        return PreparedReads(jax.tree.map(lambda array: array[0], stages), stages)
 
-    def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> Reading:
+    def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> PastReading:
         values, near, repeats = prepared
         own = jnp.where(near[:, None], take(at.x, source_columns(self.setup)), 0)
         return self.no_delays()._replace(edges=values + own, places=repeats)
 
-    def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> Reading:
+    def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> PastReading:
         t0 = read_times(buffer, step.row - 1, END)
         sides = self._sides(step, t0, at.t[None])
         segments = self.gather(buffer, self._rows(step, buffer, sides, at.t[None]))

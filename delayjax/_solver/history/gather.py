@@ -13,12 +13,12 @@ from .buffer import END, Buffer, read_segments, read_times
 from .constant_delays import ConstantDelays
 from .edges import EdgeDelays
 from .lookup import Lookup, Step
-from .noise import Noise
+from .noise import NoiseForcing
 from .segment import DenseSegment
 from .tape import NO_CHANNEL, BreakpointRef, Modes, Plan
 from .varying_delays import VaryingDelays
 
-_LOOKUPS = (ConstantDelays, VaryingDelays, EdgeDelays, Noise)
+_LOOKUPS = (ConstantDelays, VaryingDelays, EdgeDelays, NoiseForcing)
 """In the order of their rows in `FlatContext.lagged`."""
 
 

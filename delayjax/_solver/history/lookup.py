@@ -43,7 +43,7 @@ class Step(NamedTuple):
         return self.first_pass is not None
 
 
-class Prepared(NamedTuple):
+class PreparedReads(NamedTuple):
     """What a look-up works out for a step before any stage's state is known."""
 
     entry: PyTree[Array]
@@ -60,7 +60,7 @@ class Instant(NamedTuple):
     present: Present
 
 
-class Reading(NamedTuple):
+class PastReading(NamedTuple):
     """The past as one kind of delay sees it at one instant."""
 
     values: Float[Array, "delays n"]
@@ -107,27 +107,27 @@ class Lookup(abc.ABC):
         """What is added to dx/dt throughout a step that begins at `t` with the state `x`."""
         return None
 
-    def no_delays(self) -> Reading:
+    def no_delays(self) -> PastReading:
         """The reading of a look-up that adds nothing to `ctx.lagged`."""
         initial = self.setup.problem.initial
-        return Reading(*[jnp.zeros((0, initial.size), initial.dtype)] * 2)
+        return PastReading(*[jnp.zeros((0, initial.size), initial.dtype)] * 2)
 
     @abc.abstractmethod
     def prepare(
         self, step: Step, segments: DenseSegment, guess: DenseSegment, times: Array
-    ) -> Prepared:
+    ) -> PreparedReads:
         """The work that all stages can share. `guess` is the step's own last pass."""
 
     @abc.abstractmethod
-    def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> Reading:
+    def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> PastReading:
         """The past at one stage, or just before the step if `entering`."""
 
     @abc.abstractmethod
-    def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> Reading:
+    def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> PastReading:
         """In the rollout, the past at any time within a step whose passes have settled."""
 
     def nowhere(self) -> PyTree[Array]:
-        """What stands for `Reading.places` where nothing was read."""
+        """What stands for `PastReading.places` where nothing was read."""
         return None
 
     def record(self, plan: Plan, places: PyTree) -> Plan:

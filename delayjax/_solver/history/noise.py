@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..problem.flat import FlatContext
 from ..scheme import Setup
 from .buffer import Buffer
-from .lookup import Instant, Lookup, Prepared, Reading, Step
+from .lookup import Instant, Lookup, PastReading, PreparedReads, Step
 from .segment import DenseSegment
 from .tape import Plan
 
@@ -29,7 +29,7 @@ class Cell(NamedTuple):
     first_row: Int[Array, ""]
 
 
-class Noise(Lookup):
+class NoiseForcing(Lookup):
     """Its note, a `Cell`, is written by `discontinuities/noise_grid.py`."""
 
     name = "noise"
@@ -58,13 +58,13 @@ class Noise(Lookup):
 
     def prepare(
         self, step: Step, segments: DenseSegment, guess: DenseSegment, times: Array
-    ) -> Prepared:
-        return Prepared(None, None)
+    ) -> PreparedReads:
+        return PreparedReads(None, None)
 
-    def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> Reading:
+    def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> PastReading:
         return self.no_delays()
 
-    def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> Reading:
+    def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> PastReading:
         return self.no_delays()
 
     def reads_own_step(self, plan: Plan, row: Array) -> Array:

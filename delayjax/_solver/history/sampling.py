@@ -50,7 +50,7 @@ class SiteInputs(NamedTuple):
     nodes: DenseSegment | None
 
 
-class Samples(NamedTuple):
+class SampledSolution(NamedTuple):
     """The solution at the output times, or its derivative or cotangent."""
 
     xs: Float[Array, "times n"]
@@ -58,14 +58,14 @@ class Samples(NamedTuple):
     events: Float[Array, "events 2"]
     """The time of each firing and the index of its event, which is -1 for padding."""
 
-    def nan_unless(self, reached: Bool[Array, " times"]) -> "Samples":
+    def nan_unless(self, reached: Bool[Array, " times"]) -> "SampledSolution":
         """With NaN at the times that a failed solve didn't reach."""
         return self.filled_unless(reached, jnp.nan)
 
-    def filled_unless(self, reached: Bool[Array, " times"], value: float) -> "Samples":
+    def filled_unless(self, reached: Bool[Array, " times"], value: float) -> "SampledSolution":
         """With `value` at the times that weren't reached."""
         xs, ys = (jnp.where(reached[:, None], values, value) for values in (self.xs, self.ys))
-        return Samples(xs, ys, self.events)
+        return SampledSolution(xs, ys, self.events)
 
 
 def _delayed_times(
@@ -147,7 +147,7 @@ def _states_and_slopes(
     return jnp.where(mask, old_values, values), jnp.where(mask, old_slopes, slopes)
 
 
-def sample(setup: Setup, sites: Sites, inputs: SiteInputs) -> Samples:
+def sample(setup: Setup, sites: Sites, inputs: SiteInputs) -> SampledSolution:
     """The states and outputs. Those at sites that weren't reached mean nothing."""
     system, _, problem = setup
     ts = jnp.where(sites.reached, problem.ts, problem.start)
@@ -170,9 +170,9 @@ def sample(setup: Setup, sites: Sites, inputs: SiteInputs) -> Samples:
     ys = jax.vmap(system.output, (None, 0, 0, 0))(problem.params, ts, xs, contexts)
     indices = sites.firings.indices
     times = jnp.where(indices >= 0, inputs.event_times, 0)
-    return Samples(xs, ys, jnp.stack([times, indices.astype(times.dtype)], axis=1))
+    return SampledSolution(xs, ys, jnp.stack([times, indices.astype(times.dtype)], axis=1))
 
 
-def sample_buffer(setup: Setup, buffer: Buffer, sites: Sites) -> Samples:
+def sample_buffer(setup: Setup, buffer: Buffer, sites: Sites) -> SampledSolution:
     """The states and outputs, with NaN where the solve failed before."""
     return sample(setup, sites, read_sites(setup, buffer, sites)).nan_unless(sites.reached)

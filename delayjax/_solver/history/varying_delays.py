@@ -16,7 +16,7 @@ from ..._jax.loops import any_member
 from ..scheme import Setup
 from .before_start import clamp_to_piece, history_and_slope
 from .buffer import Buffer
-from .lookup import Instant, Lookup, Prepared, Reading, Step
+from .lookup import Instant, Lookup, PastReading, PreparedReads, Step
 from .segment import DenseSegment
 from .tape import Plan
 
@@ -79,20 +79,20 @@ class VaryingDelays(Lookup):
 
     def prepare(
         self, step: Step, segments: DenseSegment, guess: DenseSegment, times: Array
-    ) -> Prepared:
+    ) -> PreparedReads:
         guessed = guess.values_at_fractions(self.setup.method.nodes)
         found = Found(step.plan.notes[self.name].places, segments) if step.replayed else None
-        return Prepared(
+        return PreparedReads(
             entry=_Known(guessed[0], jax.tree.map(lambda array: array[0], found)),
             stages=_Known(guessed, jax.tree.map(lambda array: array[1:], found)),
         )
 
-    def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> Reading:
+    def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> PastReading:
         delays = self.evaluate(at)
         found = prepared.found if step.search is None else step.search(at.t - delays, entering)
         stored, slopes = self._interpolate(found, at.t - delays, delays)
         if entering:
-            return Reading(stored, slopes, found.places)
+            return PastReading(stored, slopes, found.places)
         x = at.x[None]
         short = step.plan.notes[self.name].short[:, None]
         own = (found.places == step.row)[:, None]
@@ -105,12 +105,14 @@ class VaryingDelays(Lookup):
         unwritten = own & (step.plan.passes == 0)
         values = jnp.where(unwritten, x, values)
         slopes = jnp.where(unwritten, 0, slopes)
-        return Reading(values, slopes, found.places)
+        return PastReading(values, slopes, found.places)
 
-    def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> Reading:
+    def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> PastReading:
         assert step.search is not None
         delays = self.evaluate(at)
-        return Reading(*self._interpolate(step.search(at.t - delays, False), at.t - delays, delays))
+        return PastReading(
+            *self._interpolate(step.search(at.t - delays, False), at.t - delays, delays)
+        )
 
     def nowhere(self) -> Array:
         return jnp.zeros(self.count, jnp.int32)

@@ -28,7 +28,7 @@ _MOST_NEUTRAL_PASSES = 400
 short the step. So such passes go on for as long as they contract."""
 
 
-class Trial(NamedTuple):
+class TrialStep(NamedTuple):
     """What the controller sees of an attempt."""
 
     segment: DenseSegment
@@ -78,7 +78,7 @@ def looks_stiff(setup: Setup, segment: DenseSegment) -> Bool[Array, ""]:
     return jnp.max(_in_tolerances(setup, segment, bend)) < setup.problem.rtol**-0.4
 
 
-def _error(setup: Setup, trial: Trial) -> Float[Array, ""]:
+def _error(setup: Setup, trial: TrialStep) -> Float[Array, ""]:
     """The step's error in units of the tolerance."""
     segment = trial.segment
     method = setup.method
@@ -91,7 +91,7 @@ def _error(setup: Setup, trial: Trial) -> Float[Array, ""]:
     return jnp.maximum(method.error_norm(sizes[:-1]), sizes[-1])
 
 
-def _pass_change(setup: Setup, trial: Trial) -> Array:
+def _pass_change(setup: Setup, trial: TrialStep) -> Array:
     """How far a pass moved the step's end and middle, in units of the tolerance."""
     length = trial.segment.length
     if setup.system.neutral:
@@ -102,7 +102,7 @@ def _pass_change(setup: Setup, trial: Trial) -> Array:
     return jnp.max(_in_tolerances(setup, trial.segment, jnp.stack([c1, middle])))
 
 
-def _is_settled(setup: Setup, trial: Trial, change: Array) -> Array:
+def _is_settled(setup: Setup, trial: TrialStep, change: Array) -> Array:
     """Whether another pass would leave the step as it is."""
     limit = 1 if setup.adaptive else 0.01
     contraction = _CONTRACTION
@@ -123,7 +123,7 @@ def _is_settled(setup: Setup, trial: Trial, change: Array) -> Array:
     return ~trial.reads_itself | converged
 
 
-def _worth_another_pass(setup: Setup, trial: Trial, change: Array, error: Array) -> Array:
+def _worth_another_pass(setup: Setup, trial: TrialStep, change: Array, error: Array) -> Array:
     """Whether an unsettled step on an adaptive mesh may yet settle and be accepted."""
     passes = trial.passes
     if not setup.system.neutral:
@@ -148,7 +148,7 @@ def _failure(failed: Array, finite: Array, cause: Code) -> Array:
     return jnp.where(failed, code, int(Code.OK))
 
 
-def judge(setup: Setup, trial: Trial) -> Verdict:
+def judge(setup: Setup, trial: TrialStep) -> Verdict:
     """Accept the step, take another pass over it, or reject it."""
     segment = trial.segment
     passes = trial.passes

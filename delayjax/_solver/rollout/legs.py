@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.rows import count_in, take
 from ..history.buffer import Buffer, bisect_for
-from ..history.sampling import Samples, Sites, find_sites, read_sites, sample
+from ..history.sampling import SampledSolution, Sites, find_sites, read_sites, sample
 from ..history.tape import Tape
 from ..problem.checks import check_problem
 from ..problem.flat import round_off
@@ -29,7 +29,7 @@ _BLOCK = 64
 class Run(NamedTuple):
     """A long run between two legs."""
 
-    state: loop.State
+    state: loop.LoopState
     outputs: Int[Array, ""]
     """How many of the output times it has passed."""
     cramped: Bool[Array, ""]
@@ -57,13 +57,15 @@ def begin_run(setup: Setup, taped: bool) -> Run:
     return Run(state, jnp.int32(0), jnp.array(False))
 
 
-def _stop_if(progress: loop.Progress, failed: Array) -> loop.Progress:
+def _stop_if(progress: loop.RolloutProgress, failed: Array) -> loop.RolloutProgress:
     code = jnp.where(failed & progress.running, int(Code.MAX_STEPS), progress.code)
     return progress._replace(code=code, running=progress.running & ~failed)
 
 
 def take_leg(
-    setup: Setup, run: Run, may_go_on: Callable[[loop.Progress], Array | bool] = lambda _: True
+    setup: Setup,
+    run: Run,
+    may_go_on: Callable[[loop.RolloutProgress], Array | bool] = lambda _: True,
 ) -> Run:
     """Step until the ring is full, or for as long as `may_go_on`."""
     problem = setup.problem
@@ -76,7 +78,7 @@ def take_leg(
     if setup.system.varying_delays:  # they get half of the ring, and `Crossings` holds them to it
         full = jnp.minimum(full, progress.row + rows // 2 - 4)
     cramped = run.running & (full - progress.row < rows // 4)
-    state = loop.State(tables, _stop_if(progress, cramped))
+    state = loop.LoopState(tables, _stop_if(progress, cramped))
     tables, after = loop.advance(setup, state, lambda at: (at.row < full) & may_go_on(at))
     if setup.scheme.open_ended:
         after = _stop_if(after, is_hopeless(setup, tables.buffer, after.row - 1, after.breakpoints))
@@ -84,7 +86,7 @@ def take_leg(
     finished = ~after.running & (after.code == Code.OK)
     passed = jnp.where(finished, ts.size, count_in(ts, jnp.nextafter(after.t, -jnp.inf)))
     outputs = jnp.where(after.code < Code.BAD_DELAY, passed, 0).astype(jnp.int32)
-    return Run(loop.State(tables, after), outputs, run.cramped | cramped)
+    return Run(loop.LoopState(tables, after), outputs, run.cramped | cramped)
 
 
 def run_outcome(setup: Setup, run: Run) -> Float[Array, "7"]:
@@ -141,7 +143,7 @@ def sample_legs(
     rolled: Setup,
     retrace: Callable[[Buffer, Run, Run], Buffer] | None = None,
     retraced: Buffer | None = None,
-) -> tuple[Samples, Run]:
+) -> tuple[SampledSolution, Run]:
     """The samples, with NaN where the run failed before; and its end.
 
     Args:
@@ -178,4 +180,4 @@ def sample_legs(
     # As a factor, the NaN also reaches derivatives.
     known = jnp.where(jnp.arange(count, dtype=jnp.int32) < run.outputs, 1, jnp.nan).astype(xs.dtype)
     xs, ys = (known[:, None] * values[:count] for values in (xs, ys))
-    return Samples(xs, ys, jnp.zeros((0, 2), xs.dtype)), run
+    return SampledSolution(xs, ys, jnp.zeros((0, 2), xs.dtype)), run

@@ -28,7 +28,7 @@ from ..history.tape import NO_CHANNEL, BreakpointRef, Tape
 from ..problem.checks import check_problem
 from ..scheme import Setup
 from ..status import Code, Outcome
-from .controller import Trial, judge
+from .controller import TrialStep, judge
 from .error_tangent import perturb_tangent
 from .stalls import explain_lack_of_steps
 from .step import take_step
@@ -53,7 +53,7 @@ class _Pending(NamedTuple):
     """Whether that attempt was accepted and ended on the breakpoint."""
 
 
-class Progress(NamedTuple):
+class RolloutProgress(NamedTuple):
     """The rest of the loop's state."""
 
     t: Float[Array, ""]
@@ -73,14 +73,14 @@ class Progress(NamedTuple):
     running: Bool[Array, ""]
 
 
-class State(NamedTuple):
+class LoopState(NamedTuple):
     """All that the loop carries."""
 
     tables: Tables
-    progress: Progress
+    progress: RolloutProgress
 
 
-def begin(setup: Setup, code: Array, taped: bool) -> State:
+def begin(setup: Setup, code: Array, taped: bool) -> LoopState:
     """The state at the start time. Unless `code` is `Code.OK`, the solve has already failed."""
     problem = setup.problem
     buffer = empty_buffer(setup)
@@ -89,7 +89,7 @@ def begin(setup: Setup, code: Array, taped: bool) -> State:
     plans = jnp.zeros((rows, blank_plan(setup).width), jnp.int32)
     breakpoints = log.open_log(setup, sum(source.most_logged for source in sources_of(setup)))
     tables = Tables(buffer, plans, jnp.zeros(rows, buffer.dtype), breakpoints)
-    progress = Progress(
+    progress = RolloutProgress(
         t=problem.start,
         row=jnp.int32(1),
         length=setup.first_length,
@@ -103,14 +103,16 @@ def begin(setup: Setup, code: Array, taped: bool) -> State:
         code=code,
         running=code == Code.OK,
     )
-    return State(tables, progress)
+    return LoopState(tables, progress)
 
 
 def _write_segment(buffer: Buffer, pending: _Pending) -> Buffer:
     return put_before_reading(buffer, slot(buffer, pending.row), pending.segment.packed())
 
 
-def _write_pending(setup: Setup, tables: Tables, progress: Progress, active: Array) -> Tables:
+def _write_pending(
+    setup: Setup, tables: Tables, progress: RolloutProgress, active: Array
+) -> Tables:
     """A member of a batch that has finished writes the same rows again, but logs nothing."""
     pending = progress.pending
     t = progress.t
@@ -129,7 +131,7 @@ def _choose_stop(sources: Sequence[Source], states: list, at: Position) -> tuple
 
 
 def _try_step(
-    setup: Setup, progress: Progress, at: Position, stop: Stop
+    setup: Setup, progress: RolloutProgress, at: Position, stop: Stop
 ) -> tuple[Attempt, Verdict]:
     """Take the step up to `stop`, and ask the step-size controller."""
     origin, channel = stop.breakpoint.ref
@@ -149,7 +151,9 @@ def _try_step(
         jnp.logical_or, [each.reads_own_step(plan, at.row) for each in lookups_of(setup)]
     )
     last_pass = progress.pending.segment
-    trial = Trial(segment, errors, short, progress.passes, last_pass, progress.change, at.length)
+    trial = TrialStep(
+        segment, errors, short, progress.passes, last_pass, progress.change, at.length
+    )
     return Attempt(at, stop, step._replace(plan=plan), indices, inputs, segment), judge(
         setup, trial
     )
@@ -171,7 +175,9 @@ def _consult(
     return updated, verdict._replace(code=code)
 
 
-def _advance(setup: Setup, progress: Progress, attempt: Attempt, verdict: Verdict) -> Progress:
+def _advance(
+    setup: Setup, progress: RolloutProgress, attempt: Attempt, verdict: Verdict
+) -> RolloutProgress:
     stop = attempt.stop
     accept = verdict.accept
     row = progress.row
@@ -197,8 +203,8 @@ def _advance(setup: Setup, progress: Progress, attempt: Attempt, verdict: Verdic
 
 
 def _attempt(
-    setup: Setup, primaries: Array, tables: Tables, progress: Progress, active: Array
-) -> tuple[Tables, Progress]:
+    setup: Setup, primaries: Array, tables: Tables, progress: RolloutProgress, active: Array
+) -> tuple[Tables, RolloutProgress]:
     """Try one step."""
     tables = _write_pending(setup, tables, progress, active)
     sources = sources_of(setup)
@@ -214,7 +220,9 @@ def _attempt(
     return tables, _advance(setup, progress._replace(sources=states), attempt, verdict)
 
 
-def outcome_of(setup: Setup, checked: Outcome, progress: Progress, buffer: Buffer) -> Outcome:
+def outcome_of(
+    setup: Setup, checked: Outcome, progress: RolloutProgress, buffer: Buffer
+) -> Outcome:
     """How the solve ended, with what its message needs."""
     last = read_segments(setup, buffer, progress.row - 1)
     valid = checked.code == Code.OK
@@ -233,19 +241,23 @@ def outcome_of(setup: Setup, checked: Outcome, progress: Progress, buffer: Buffe
     return outcome
 
 
-def _attempts(setup: Setup, state: State, may_go_on: Callable[[Progress], Array]) -> State:
+def _attempts(
+    setup: Setup, state: LoopState, may_go_on: Callable[[RolloutProgress], Array]
+) -> LoopState:
     attempt = partial(_attempt, setup, setup.problem.primaries)
-    return State(
+    return LoopState(
         *while_any(lambda progress: progress.running & may_go_on(progress), attempt, *state)
     )
 
 
-def _with_last_segment(state: State) -> State:
+def _with_last_segment(state: LoopState) -> LoopState:
     buffer = _write_segment(state.tables.buffer, state.progress.pending)
     return state._replace(tables=state.tables._replace(buffer=buffer))
 
 
-def advance(setup: Setup, state: State, may_go_on: Callable[[Progress], Array]) -> State:
+def advance(
+    setup: Setup, state: LoopState, may_go_on: Callable[[RolloutProgress], Array]
+) -> LoopState:
     """Take steps for as long as the solve runs and `may_go_on`."""
     return _with_last_segment(_attempts(setup, state, may_go_on))
 
@@ -255,7 +267,7 @@ def rollout(setup: Setup, taped: bool = False) -> Tape:
     checked = check_problem(setup)
     state = begin(setup, checked.code, taped or setup.event_slots > 0)
 
-    def fixed_step(state: State, row: Array) -> tuple[State, None]:
+    def fixed_step(state: LoopState, row: Array) -> tuple[LoopState, None]:
         return _attempts(setup, state, lambda progress: progress.row == row), None
 
     if setup.adaptive:

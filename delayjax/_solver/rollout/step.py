@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from ..._jax.arrays import with_value
 from ..discontinuities import sources_of
 from ..discontinuities.interface import Jump
-from ..history.context import Known, Places, context_at, prepare_stages
+from ..history.context import Places, StageData, context_at, prepare_stages
 from ..history.gather import StepInputs, lookups_of, stage_times
 from ..history.lookup import Step
 from ..history.segment import DenseSegment
@@ -37,7 +37,9 @@ class Taken(NamedTuple):
     """With the places that were read."""
 
 
-def _enter(setup: Setup, step: Step, previous: DenseSegment, known: Known) -> tuple[Array, Places]:
+def _enter(
+    setup: Setup, step: Step, previous: DenseSegment, known: StageData
+) -> tuple[Array, Places]:
     """The state with which the step begins, after any jump, and where that read the past."""
 
     def jumped(jump: Jump, x: Array) -> tuple[Array, Places]:
@@ -52,7 +54,9 @@ def _enter(setup: Setup, step: Step, previous: DenseSegment, known: Known) -> tu
     return entered
 
 
-def _forcings(setup: Setup, step: Step, inputs: StepInputs, x0: Array, entry: Known) -> list[Array]:
+def _forcings(
+    setup: Setup, step: Step, inputs: StepInputs, x0: Array, entry: StageData
+) -> list[Array]:
     """What the look-ups add to dx/dt."""
     t0 = inputs.previous.t1
 
@@ -77,7 +81,7 @@ def _equations(
 
     forcings = _forcings(setup, step, inputs, x0, entry)
 
-    def slope(t: Array, x: Array, known: Known) -> tuple[Array, Places]:
+    def slope(t: Array, x: Array, known: StageData) -> tuple[Array, Places]:
         context, places = context_at(setup, step, t, x, known, entering=False)
         return sum(forcings, system.dynamics(setup.problem.params, t, x, context)), places
 
