@@ -1,7 +1,9 @@
 """Reading, writing and searching the rows of large arrays inside loops."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -77,16 +79,35 @@ def count_in(ordered: Array, limit: Array) -> Array:
     return count_at_most(lambda index: take(ordered, index), ordered.size, limit)
 
 
-def is_ring(table: Array) -> bool:
-    """Whether the table keeps only its latest rows. Its length says so, by being a power of two."""
-    return len(table).bit_count() == 1
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Ring:
+    """Says that a table keeps only its latest `length` rows, each new one replacing the oldest.
+
+    Rows keep their numbers, and `slot` finds their places. A `Ring` holds no arrays, so it may be
+    a field of the state of a loop.
+    """
+
+    length: int
+
+    def __post_init__(self) -> None:
+        # `slot` takes the remainder with a bit mask, which saves a division at every read.
+        if self.length < 1 or self.length.bit_count() != 1:
+            raise ValueError(f"The length of a ring must be a power of two, got {self.length}.")
+
+    @staticmethod
+    def longer_than(rows: int) -> "Ring":
+        """The shortest ring with more than this many rows."""
+        return Ring(1 << rows.bit_length())
+
+    @staticmethod
+    def at_most(rows: int) -> "Ring":
+        """The longest ring with no more than this many rows."""
+        return Ring(1 << (rows.bit_length() - 1))
 
 
-def plain_length(rows: int) -> int:
-    """The length of a table with room for these rows that is no ring."""
-    return rows + (rows.bit_count() == 1) + (rows == 1)
-
-
-def slot(table: Array, index: Array) -> Array:
-    """Where a table that may be a ring keeps the row of this number."""
-    return index & (len(table) - 1) if is_ring(table) else index
+def slot(ring: Ring | None, row: Array) -> Array:
+    """Where a table keeps the row of this number. `ring` is None for one that keeps every row."""
+    if ring is None:
+        return row
+    return row & (ring.length - 1)

@@ -145,7 +145,7 @@ def _backward(
     tape = fused(lambda: rollout(setup, taped=True))
     reversed_path = Trajectory(setup, problem.primaries, tape, moving=[])
     total = fused(lambda: _integrals(path, jumps, reversed_path, total))
-    rows = bisect_for(tape.buffer, tape.steps, round_off(watched, problem.start) - watched)
+    rows = bisect_for(setup, tape.buffer, tape.steps, round_off(watched, problem.start) - watched)
     costates = _costate_segment(path, reversed_path, rows).value(-watched)
     total, costates = jax.tree.map(lambda array: array * scale, (total, costates))
     return total, costates, tape.outcome.at[1].multiply(-1)

@@ -95,7 +95,7 @@ def _misread(path: Trajectory, row: Array, right: Moment) -> Bool[Array, "delays
     """The delayed states that jump here, and that the solver read from the left."""
     lead = _lead(path)
     plan = path.plan(row)
-    later = path.plan(bisect_for(path.tape.buffer, path.tape.steps, right.t + lead))
+    later = path.plan(bisect_for(path.setup, path.tape.buffer, path.tape.steps, right.t + lead))
     waiting = later.notes[ConstantDelays.name].passed > plan.notes[ConstantDelays.name].passed
     one = _moment(path, row, plan, side=-1).ctx
     other = right.ctx
@@ -236,7 +236,8 @@ class _Equations(CostateEquations):
         """Whether another breakpoint would take the rate that is on its way to this one."""
         tape = self.path.tape
         rival = row + _slots(self.path)
-        gap = read_times(tape.buffer, rival, START) - read_times(tape.buffer, row, START)
+        rival_start = read_times(self.path.setup, tape.buffer, rival, START)
+        gap = rival_start - read_times(self.path.setup, tape.buffer, row, START)
         return (rival <= tape.steps) & (gap < 2 * _lead(self.path))
 
 

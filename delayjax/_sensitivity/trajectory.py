@@ -89,7 +89,7 @@ class Trajectory:
         bias = side * round_off(t, problem.start)
         times = t - offsets
         steps = self.tape.steps if last_row is None else last_row
-        rows = bisect_for(self.tape.buffer, steps, times + bias)
+        rows = bisect_for(self.setup, self.tape.buffer, steps, times + bias)
         stored = self.segment(rows)
         in_history = rows == 0
         inside = jnp.where(in_history, stored.t0, times)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
+from .._jax.rows import Ring
 from .autodiff.primitives import Integrated, integrate
 from .history.buffer import buffer_shape
 from .kept import rows_to_keep
@@ -52,8 +53,8 @@ def _with_ring(options: Options, system: System, problem: Problem) -> Scheme:
     if options.steps is None and options.max_steps is None:
         if rows * width > MOST_NUMBERS and not options.max_delay_steps:
             return scheme
-        return replace(scheme, ring=rows, capacity=_MOST_STEPS, open_ended=True)
-    return replace(scheme, ring=rows) if rows < scheme.capacity else scheme
+        return replace(scheme, ring=Ring(rows), capacity=_MOST_STEPS, open_ended=True)
+    return replace(scheme, ring=Ring(rows)) if rows < scheme.capacity else scheme
 
 
 def integrate_in_bounded_memory(

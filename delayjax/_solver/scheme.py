@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._jax.rows import Ring
 from .methods.interface import Method
 from .problem.flat import Problem, System, round_off
 
@@ -26,8 +27,8 @@ class Scheme:
     max_events: int = 0
     differentiated: bool = False
     """Whether the solve serves a derivative, and so must locate every jump."""
-    ring: int | None = None
-    """For a long run, how many steps are kept, a power of two. `capacity` is then only a limit."""
+    ring: Ring | None = None
+    """For a long run, the ring that keeps its latest steps. `capacity` is then only a limit."""
     open_ended: bool = False
     """Whether that limit is no user's, so that the run ends early only if it is hopeless."""
     kept: int | None = None

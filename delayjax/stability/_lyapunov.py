@@ -19,7 +19,7 @@ from .._inference.display import Block, Grid, Printed
 from .._inference.report import number
 from .._jax.arrays import as_floats, float_dtype, select, whole_number
 from .._jax.kernels import fused
-from .._jax.rows import slot, take
+from .._jax.rows import Ring, slot, take
 from .._jax.transforms import known_value
 from .._jax.trees import split_arrays
 from .._model.model import Model
@@ -105,9 +105,9 @@ def _reach(setup: Setup, tape: Tape) -> Array:
     longest = jnp.max(setup.problem.all_delays, initial=0)
     if not setup.system.varying_delays:
         return longest
-    plan = blank_plan(setup).unpack(take(tape.plans, slot(tape.plans, tape.steps)))
+    plan = blank_plan(setup).unpack(take(tape.plans, slot(setup.scheme.ring, tape.steps)))
     oldest = jnp.maximum(jnp.min(plan.notes[VaryingDelays.name].places[1:]), 1)
-    then, now = read_times(tape.buffer, jnp.stack([oldest, tape.steps]), END)
+    then, now = read_times(setup, tape.buffer, jnp.stack([oldest, tape.steps]), END)
     return jnp.maximum(longest, now - then)
 
 
@@ -116,11 +116,11 @@ def _as_functions(setup: Setup, ring: Buffer, tape: Tape, tangents: Array) -> Ar
     steps = tape.steps
     span = _reach(setup, tape)
     earlier, now = read_times(
-        ring, jnp.stack([jnp.maximum(steps - _FEWEST_STEPS_IN_NORM, 1), steps]), END
+        setup, ring, jnp.stack([jnp.maximum(steps - _FEWEST_STEPS_IN_NORM, 1), steps]), END
     )
     shares = np.linspace(0.02, 0.98, max(_POINTS, 3 * len(tangents)), dtype=now.dtype)
     times = now - jnp.maximum(span, 0.1 * (now - earlier)) * shares
-    rows = bisect_for(ring, steps, times)
+    rows = bisect_for(setup, ring, steps, times)
 
     def change(tangent: Array) -> Array:
         return jax.jvp(
@@ -234,7 +234,7 @@ class _Exponents:
             )
         scheme = replace(
             choose_scheme(options, system, problem),
-            ring=_RING * GROWTH**options.ring_retries,
+            ring=Ring(_RING * GROWTH**options.ring_retries),
             capacity=2**28,
             max_events=2**30,
             open_ended=True,

@@ -58,8 +58,8 @@ class _Totals(NamedTuple):
             input_pieces=tuple(add_rows(total, pieces[..., k], rows) for k, (total, rows) in pairs),
         )
 
-    def plus_rows(self, rows: Array, values: Array) -> "_Totals":
-        return self._replace(buffer=add_rows(self.buffer, slot(self.buffer, rows), values))
+    def plus_rows(self, setup: Setup, rows: Array, values: Array) -> "_Totals":
+        return self._replace(buffer=add_rows(self.buffer, slot(setup.scheme.ring, rows), values))
 
     def plus_step(self, setup: Setup, indices: Indices, bar: StepInputs) -> "_Totals":
         guess_bar = bar.guess.packed()
@@ -77,7 +77,7 @@ class _Totals(NamedTuple):
                 buffer = lookup.add_cotangent(buffer, own_rows, own_bar)
         primaries = add_rows(self.primaries, indices.origin_primary, bar.origin_primary)
         totals = self._replace(buffer=buffer, primaries=primaries)
-        totals = totals.plus_rows(jnp.concatenate(rows), jnp.concatenate(values))
+        totals = totals.plus_rows(setup, jnp.concatenate(rows), jnp.concatenate(values))
         return totals.plus_signals(indices.piece_starts, indices.pieces, bar.signals)
 
 
@@ -87,10 +87,12 @@ class Cotangents(NamedTuple):
     totals: _Totals
     direct: _Direct
 
-    def without_rows(self, first: Array, last: Array) -> "Cotangents":
+    def without_rows(self, setup: Setup, first: Array, last: Array) -> "Cotangents":
         """With these rows of a ring cleared, for the older ones that had their places."""
         ring = self.totals.buffer
-        spent = slot(ring, jnp.arange(len(ring), dtype=jnp.int32) - first) <= last - first
+        spent = (
+            slot(setup.scheme.ring, jnp.arange(len(ring), dtype=jnp.int32) - first) <= last - first
+        )
         return self._replace(totals=self.totals._replace(buffer=jnp.where(spent[:, None], 0, ring)))
 
     def as_problem(self, setup: Setup, ts_bar: Array, wanted: Sequence[bool]) -> Problem:
@@ -157,8 +159,8 @@ def pull_back_samples(
     direct_bar, ts_bar, inputs_bar = pull_back(samples_bar)
     is_end = jnp.arange(bars.totals.buffer.shape[1]) == END
     ends_bar = jnp.where(is_end[None], inputs_bar.event_times[:, None], 0)
-    totals = bars.totals.plus_rows(sites.rows, inputs_bar.segments.packed())
-    totals = totals.plus_rows(sites.firings.rows, ends_bar)
+    totals = bars.totals.plus_rows(setup, sites.rows, inputs_bar.segments.packed())
+    totals = totals.plus_rows(setup, sites.firings.rows, ends_bar)
     totals = totals.plus_signals(sites.piece_starts, sites.pieces, inputs_bar.signals)
     if sites.edge_rows is not None and inputs_bar.nodes is not None:
         buffer = add_to_nodes(setup, totals.buffer, sites.edge_rows, inputs_bar.nodes)
@@ -190,7 +192,7 @@ def pull_back_steps(
             varied = setup._replace(problem=_with_direct(problem, wanted, direct))
             return replay_step(varied, step._replace(first_pass=last), inputs).packed()
 
-        own_bar = take(totals.buffer, slot(totals.buffer, row))
+        own_bar = take(totals.buffer, slot(setup.scheme.ring, row))
         inputs = gather(setup, primaries, buffer, indices)
         _, pull_back = jax.vjp(stepped, _direct(problem, wanted), inputs)
         step_bar, inputs_bar = pull_back(own_bar - state.used)

@@ -114,7 +114,7 @@ def _pull_back_leg(
     outputs = before.outputs, jnp.where(is_target, after.outputs, before.outputs)
     bars, ts_bar = for_each_block(setup, tape, outputs, pull_back, (sweep.bars, sweep.ts_bar))
     bars = pull_back_steps(setup, tape, buffer, bars, wanted, after=before.steps)
-    return bars.without_rows(before.steps + 1, tape.steps), ts_bar
+    return bars.without_rows(setup, before.steps + 1, tape.steps), ts_bar
 
 
 def _move_on(sweep: _Sweep, after: _Checkpoint) -> _Sweep:

@@ -36,16 +36,16 @@ class _Replay(NamedTuple):
     passes: Int[Array, ""]
 
 
-def _with_pending(buffer: Buffer, state: _Replay) -> Buffer:
-    return put_before_reading(buffer, slot(buffer, state.pending_row), state.pending)
+def _with_pending(setup: Setup, buffer: Buffer, state: _Replay) -> Buffer:
+    return put_before_reading(buffer, slot(setup.scheme.ring, state.pending_row), state.pending)
 
 
 def recall_step(setup: Setup, tape: Tape, row: Array) -> tuple[Step, Indices]:
     """The step in `row` as the rollout decided it, set for its first pass; and where it reads."""
-    place = slot(tape.plans, row)
+    place = slot(setup.scheme.ring, row)
     plan = blank_plan(setup).unpack(take(tape.plans, place))
-    t0 = read_times(tape.buffer, row, START)
-    t1 = read_times(tape.buffer, row, END)
+    t0 = read_times(setup, tape.buffer, row, START)
+    t1 = read_times(setup, tape.buffer, row, END)
     step = Step(plan, row, t1, take(tape.fractions, place), first_pass=jnp.array(True))
     return step, find_indices(setup, step, tape.buffer, t0)
 
@@ -61,7 +61,7 @@ def replay(setup: Setup, tape: Tape, resume: tuple[Buffer, Array] | None = None)
         row = state.row
         recorded = read_segments(setup, tape.buffer, state.row).packed()
         # A first pass finds the recorded values in its own row; a later one, the pending pass.
-        buffer = _with_pending(put(buffer, slot(buffer, row), recorded), state)
+        buffer = _with_pending(setup, put(buffer, slot(setup.scheme.ring, row), recorded), state)
         step, indices = recall_step(setup, tape, row)
         step = step._replace(first_pass=state.passes == 0)
         segment = replay_step(setup, step, gather(setup, primaries, buffer, indices))
@@ -74,4 +74,6 @@ def replay(setup: Setup, tape: Tape, resume: tuple[Buffer, Array] | None = None)
     buffer, done = resume or (empty_buffer(setup), jnp.int32(0))
     latest = read_segments(setup, buffer, done) if resume else initial_segment(setup)
     state = _Replay(latest.packed(), done, done + 1, jnp.int32(0))
-    return _with_pending(*while_any(lambda state: state.row <= tape.steps, advance, buffer, state))
+    return _with_pending(
+        setup, *while_any(lambda state: state.row <= tape.steps, advance, buffer, state)
+    )

@@ -161,13 +161,15 @@ class Crossings(Source[CrossingState]):
         row = at.row
         tie = 2 * round_off(at.t, problem.start)
         if entering:
-            rows = bisect_for(at.buffer, row - 1, times + tie)
+            rows = bisect_for(self.setup, at.buffer, row - 1, times + tie)
             places = jnp.where(rows > 0, rows, -count_in(problem.history_times[:-1], times + tie))
         else:
             bounds = _bounds(state, at.log)
             first, last = at.log.rows_after(state.passed, row)
             times = jnp.maximum(jnp.minimum(times, bounds.upper - tie), bounds.lower + tie)
-            rows = jnp.where(times > at.t + tie, row, bisect_for(at.buffer, row - 1, times))
+            rows = jnp.where(
+                times > at.t + tie, row, bisect_for(self.setup, at.buffer, row - 1, times)
+            )
             rows = jnp.maximum(jnp.minimum(rows, last), first)
             places = jnp.where(state.passed <= problem.start_index, -state.passed, rows)
         return Found(places, read_segments(self.setup, at.buffer, jnp.maximum(places, 0)))
@@ -228,7 +230,7 @@ class Crossings(Source[CrossingState]):
             closing=closing,
         )
         if ring := self.setup.scheme.ring:
-            forgotten = (visits.places > 0) & (visits.places <= attempt.at.row - ring // 2)
+            forgotten = (visits.places > 0) & (visits.places <= attempt.at.row - ring.length // 2)
             code = jnp.where(verdict.accept & forgotten.any(), int(Code.MAX_STEPS), state.code)
             state = state._replace(code=code)
         failed = state._replace(
@@ -261,7 +263,7 @@ class Crossings(Source[CrossingState]):
     def explain(self, state: CrossingState, outcome: Outcome) -> Outcome:
         if ring := self.setup.scheme.ring:
             cramped = state.code == Code.MAX_STEPS
-            outcome = outcome.with_short_ring(cramped, ring // 2)
+            outcome = outcome.with_short_ring(cramped, ring.length // 2)
         at_fault = (outcome.code == Code.NEGATIVE_DELAY) | (outcome.code == Code.CEASES)
         positions = jnp.array(self.setup.system.delay_positions[-self.channels :], jnp.int32)
         return outcome._replace(

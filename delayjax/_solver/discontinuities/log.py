@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.rows import plain_length, put_before_reading, slot, take
+from ..._jax.rows import Ring, put_before_reading, slot, take
 from ..history.tape import BreakpointRef
 from ..problem.flat import Problem, System, round_off
 from ..scheme import Setup
@@ -66,12 +66,14 @@ class BreakpointLog(NamedTuple):
     times: Float[Array, " capacity"]
     entries: Int[Array, "capacity 5"]
     length: Int[Array, ""]
+    ring: Ring | None
+    """In a long run, the log may keep only its latest entries."""
 
     def time(self, index: Array) -> Float[Array, "..."]:
-        return take(self.times, slot(self.times, index))
+        return take(self.times, slot(self.ring, index))
 
     def entry(self, index: Array) -> Entry:
-        origin, row, *lineage = jnp.moveaxis(take(self.entries, slot(self.times, index)), -1, 0)
+        origin, row, *lineage = jnp.moveaxis(take(self.entries, slot(self.ring, index)), -1, 0)
         return Entry(origin, row, Lineage(*lineage))
 
     def rows_after(self, passed: Array, row: Array) -> tuple[Array, Array]:
@@ -113,14 +115,16 @@ def open_log(setup: Setup, most: int) -> BreakpointLog:
     lineage = lineage._replace(order=jnp.where(is_start, _start_order(setup), lineage.order))
     entries = Entry(index, is_start.astype(jnp.int32), lineage).packed()
     capacity = times.size + min(most, setup.scheme.capacity) + 1
-    ring = setup.scheme.ring
+    ring = None
     # Each entry but the history's took a step, so no more are still needed than a ring has rows.
-    wraps = ring is not None and capacity > times.size + ring
-    capacity = 1 << (times.size + (ring or 0)).bit_length() if wraps else plain_length(capacity)
+    if setup.scheme.ring is not None and capacity > times.size + setup.scheme.ring.length:
+        ring = Ring.longer_than(times.size + setup.scheme.ring.length)
+        capacity = ring.length
     return BreakpointLog(
         times=lax.dynamic_update_slice(jnp.zeros(capacity, times.dtype), times, (0,)),
         entries=lax.dynamic_update_slice(jnp.zeros((capacity, 5), jnp.int32), entries, (0, 0)),
         length=jnp.int32(times.size),
+        ring=ring,
     )
 
 
@@ -143,11 +147,12 @@ def append(
     counts = arrived & ((order <= _always_followed(setup)) | rough)
     own = jnp.where(breakpoint.is_primary, breakpoint.ref.origin, setup.problem.orders.size + row)
     entry = Entry(own, row, breakpoint.lineage)
-    place = slot(log.times, log.length)
+    place = slot(log.ring, log.length)
     return BreakpointLog(
         times=put_before_reading(log.times, place, t, counts),
         entries=put_before_reading(log.entries, place, entry.packed(), counts),
         length=log.length + counts.astype(jnp.int32),
+        ring=log.ring,
     )
 
 

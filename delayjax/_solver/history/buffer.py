@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._jax.loops import any_member
-from ..._jax.rows import count_at_most, is_ring, plain_length, slot, take
+from ..._jax.rows import count_at_most, slot, take
 from ..scheme import Setup
 from .segment import DenseSegment
 
@@ -31,7 +31,9 @@ def initial_segment(setup: Setup) -> DenseSegment:
 def buffer_shape(setup: Setup) -> tuple[int, int]:
     """The rows are row 0, the steps, and an attempt at one more."""
     width = 2 + (setup.method.dense_terms + 1) * setup.problem.initial.size
-    return setup.scheme.ring or plain_length(setup.scheme.capacity + 2), width
+    if setup.scheme.ring is not None:
+        return setup.scheme.ring.length, width
+    return setup.scheme.capacity + 2, width
 
 
 def empty_buffer(setup: Setup) -> Buffer:
@@ -41,21 +43,24 @@ def empty_buffer(setup: Setup) -> Buffer:
 
 def read_segments(setup: Setup, buffer: Buffer, rows: Int[Array, "..."]) -> DenseSegment:
     """The segments in `rows`, without an error-control tangent that `setup` doesn't have."""
-    packed = take(buffer, slot(buffer, rows))
+    packed = take(buffer, slot(setup.scheme.ring, rows))
     count = setup.method.dense_terms + 1
     terms = packed[..., 2:].reshape(*rows.shape, count, (buffer.shape[1] - 2) // count)
     size = setup.problem.initial.size
     return DenseSegment(packed[..., START], packed[..., END], terms[..., :size])
 
 
-def read_times(buffer: Buffer, rows: Int[Array, "..."], column: int) -> Float[Array, "..."]:
+def read_times(
+    setup: Setup, buffer: Buffer, rows: Int[Array, "..."], column: int
+) -> Float[Array, "..."]:
     """The `START` or the `END` of these steps, without reading their whole rows."""
     numbers = lax.GatherDimensionNumbers((), (0, 1), (0, 1))
-    starts = jnp.stack([slot(buffer, rows), jnp.full_like(rows, column)], axis=-1)
+    starts = jnp.stack([slot(setup.scheme.ring, rows), jnp.full_like(rows, column)], axis=-1)
     return lax.gather(buffer, starts, numbers, (1, 1), mode="clip")
 
 
 def walk_to(
+    setup: Setup,
     buffer: Buffer,
     first: Int[Array, " delays"],
     last: Int[Array, " delays"],
@@ -71,7 +76,7 @@ def walk_to(
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, row, _ = state
-        end = jnp.where(row < last, read_times(buffer, row, END), jnp.inf)
+        end = jnp.where(row < last, read_times(setup, buffer, row, END), jnp.inf)
         return (
             rows + (end[None] < delayed(times)).astype(rows.dtype),
             row + 1,
@@ -87,7 +92,7 @@ def walk_to(
 
 
 def bisect_for(
-    buffer: Buffer, steps: Array, times: Array, after: Array | int = 0
+    setup: Setup, buffer: Buffer, steps: Array, times: Array, after: Array | int = 0
 ) -> Int[Array, "..."]:
     """The last of the first `steps` steps that starts at or before each time, or else row 0.
 
@@ -95,14 +100,14 @@ def bisect_for(
     """
 
     def start(index: Array) -> Array:
-        return read_times(buffer, index + (after + 1), START)
+        return read_times(setup, buffer, index + (after + 1), START)
 
     def start_unless_replaced(index: Array) -> Array:
         """In a replay, the steps after these have taken the places of some more old ones."""
         found = start(index)
-        return jnp.where(found > read_times(buffer, steps, START), -jnp.inf, found)
+        return jnp.where(found > read_times(setup, buffer, steps, START), -jnp.inf, found)
 
-    if not is_ring(buffer):
+    if setup.scheme.ring is None:
         return after + count_at_most(start, steps - after, times)
     after = jnp.maximum(after, steps + 2 - len(buffer))
     return after + count_at_most(start_unless_replaced, steps - after, times)

@@ -57,7 +57,9 @@ class ConstantDelays(Lookup):
         written = jnp.where(step.plan.passes > 0, step.row, step.row - 1)
         last = jnp.minimum(windows.last_row, written)
         first = jnp.minimum(windows.first_row, last)
-        return walk_to(buffer, first, last, times, lambda times: times[:, None] - delays[None])
+        return walk_to(
+            self.setup, buffer, first, last, times, lambda times: times[:, None] - delays[None]
+        )
 
     def prepare(
         self, step: Step, segments: DenseSegment, guess: DenseSegment, times: Array

@@ -111,11 +111,13 @@ class EdgeDelays(Lookup):
         self, step: Step, buffer: Buffer, sides: _Sides, times: Array
     ) -> Int[Array, "stages edges"]:
         buffer, times = lax.stop_gradient((buffer, times))
-        after = bisect_for(buffer, step.row - 1, jnp.min(sides.earliest))
-        first = bisect_for(buffer, step.row - 1, sides.earliest, after)
+        after = bisect_for(self.setup, buffer, step.row - 1, jnp.min(sides.earliest))
+        first = bisect_for(self.setup, buffer, step.row - 1, sides.earliest, after)
         # In the first pass the step's own row holds nothing yet.
         written = jnp.where(step.plan.passes > 0, step.row, step.row - 1)
-        return walk_to(buffer, first, jnp.minimum(sides.last_row, written), times, sides.inside)
+        return walk_to(
+            self.setup, buffer, first, jnp.minimum(sides.last_row, written), times, sides.inside
+        )
 
     def find_rows(self, step: Step, buffer: Buffer, times: Array) -> Int[Array, "stages edges"]:
         return self._rows(step, buffer, self._sides(step, times[0], times), times)
@@ -182,7 +184,7 @@ class EdgeDelays(Lookup):
         return self.no_delays()._replace(edges=values + own, places=repeats)
 
     def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> PastReading:
-        t0 = read_times(buffer, step.row - 1, END)
+        t0 = read_times(self.setup, buffer, step.row - 1, END)
         sides = self._sides(step, t0, at.t[None])
         segments = self.gather(buffer, self._rows(step, buffer, sides, at.t[None]))
         values = self._interpolate(segments, at.t[None], sides)[0]

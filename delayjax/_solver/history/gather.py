@@ -128,6 +128,6 @@ def gather(setup: Setup, primaries: Array, buffer: Buffer, indices: Indices) -> 
             each.name: each.gather(buffer, indices.lookups[each.name]) for each in lookups_of(setup)
         },
         origin_primary=take(primaries, indices.origin_primary),
-        origin_row=read_times(buffer, indices.origin_row, END),
+        origin_row=read_times(setup, buffer, indices.origin_row, END),
         signals=gather_pieces(setup, primaries, indices.piece_starts, indices.pieces),
     )

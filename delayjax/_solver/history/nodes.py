@@ -32,7 +32,7 @@ def source_columns(setup: Setup) -> Int[Array, "edges width"]:
 def _places(setup: Setup, buffer: Buffer, rows: Array) -> DenseSegment:
     """Where each number lies in the flattened buffer. XLA fuses such an index into its gather."""
     count = setup.method.dense_terms + 1
-    starts = slot(buffer, rows) * buffer.shape[1]
+    starts = slot(setup.scheme.ring, rows) * buffer.shape[1]
     offsets = 2 + (buffer.shape[1] - 2) // count * np.arange(count, dtype=np.int32)
     columns = source_columns(setup)[None, :, None] + offsets[None, None, :, None]
     return DenseSegment(starts + START, starts + END, starts[..., None, None] + columns)

@@ -97,7 +97,7 @@ def find_sites(setup: Setup, tape: Tape) -> Sites:
     ts = ts + round_off(ts, problem.start)  # a time on a breakpoint counts as after it
     counts = [count_in(times, ts)[:, None] for times in problem.input_times]
     pieces = jnp.concatenate([jnp.zeros((ts.size, 0), jnp.int32), *counts], axis=1)
-    rows = bisect_for(tape.buffer, tape.steps, ts[:, None])
+    rows = bisect_for(setup, tape.buffer, tape.steps, ts[:, None])
     sites = Sites(
         reached=reached,
         rows=rows,
@@ -109,12 +109,12 @@ def find_sites(setup: Setup, tape: Tape) -> Sites:
     )
     if setup.system.edges and setup.system.edges.read_by_output:
         sites = sites._replace(
-            edge_rows=bisect_for(tape.buffer, tape.steps, _edge_times(setup, ts)[1])
+            edge_rows=bisect_for(setup, tape.buffer, tape.steps, _edge_times(setup, ts)[1])
         )
     if not setup.system.output_reads_past:
         return sites
     delayed = _delayed_times(setup, ts, sites, read_sites(setup, tape.buffer, sites))
-    delayed_rows = bisect_for(tape.buffer, tape.steps, delayed)
+    delayed_rows = bisect_for(setup, tape.buffer, tape.steps, delayed)
     return sites._replace(rows=jnp.concatenate([sites.rows, delayed_rows], axis=1))
 
 
@@ -123,7 +123,7 @@ def read_sites(setup: Setup, buffer: Buffer, sites: Sites) -> SiteInputs:
     return SiteInputs(
         read_segments(setup, buffer, sites.rows),
         gather_pieces(setup, setup.problem.primaries, sites.piece_starts, sites.pieces),
-        read_times(buffer, sites.firings.rows, END),
+        read_times(setup, buffer, sites.firings.rows, END),
         None if sites.edge_rows is None else read_nodes(setup, buffer, sites.edge_rows),
     )
 

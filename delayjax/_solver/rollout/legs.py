@@ -74,7 +74,7 @@ def take_leg(
     rows = len(tables.buffer)
     needed = progress.t - longest - 8 * round_off(progress.t, problem.start, longest)
     # Two rows more, as a step also reads the ends of those before the one that it needs.
-    full = bisect_for(tables.buffer, run.steps, needed) - 2 + rows - 1
+    full = bisect_for(setup, tables.buffer, run.steps, needed) - 2 + rows - 1
     if setup.system.varying_delays:  # they get half of the ring, and `Crossings` holds them to it
         full = jnp.minimum(full, progress.row + rows // 2 - 4)
     cramped = run.running & (full - progress.row < rows // 4)

@@ -106,8 +106,10 @@ def begin(setup: Setup, code: Array, taped: bool) -> LoopState:
     return LoopState(tables, progress)
 
 
-def _write_segment(buffer: Buffer, pending: _Pending) -> Buffer:
-    return put_before_reading(buffer, slot(buffer, pending.row), pending.segment.packed())
+def _write_segment(setup: Setup, buffer: Buffer, pending: _Pending) -> Buffer:
+    return put_before_reading(
+        buffer, slot(setup.scheme.ring, pending.row), pending.segment.packed()
+    )
 
 
 def _write_pending(
@@ -118,7 +120,7 @@ def _write_pending(
     t = progress.t
     row = progress.row
     return tables._replace(
-        buffer=_write_segment(tables.buffer, pending),
+        buffer=_write_segment(setup, tables.buffer, pending),
         log=log.append(setup, tables.log, pending.breakpoint, t, row, pending.arrived & active),
     )
 
@@ -214,8 +216,8 @@ def _attempt(
     states, verdict = _consult(sources, states, attempt, verdict)
     if tables.plans.size:
         tables = tables._replace(
-            plans=put(tables.plans, slot(tables.plans, at.row), attempt.plan.packed()),
-            fractions=put(tables.fractions, slot(tables.plans, at.row), stop.fraction),
+            plans=put(tables.plans, slot(setup.scheme.ring, at.row), attempt.plan.packed()),
+            fractions=put(tables.fractions, slot(setup.scheme.ring, at.row), stop.fraction),
         )
     return tables, _advance(setup, progress._replace(sources=states), attempt, verdict)
 
@@ -250,8 +252,8 @@ def _attempts(
     )
 
 
-def _with_last_segment(state: LoopState) -> LoopState:
-    buffer = _write_segment(state.tables.buffer, state.progress.pending)
+def _with_last_segment(setup: Setup, state: LoopState) -> LoopState:
+    buffer = _write_segment(setup, state.tables.buffer, state.progress.pending)
     return state._replace(tables=state.tables._replace(buffer=buffer))
 
 
@@ -259,7 +261,7 @@ def advance(
     setup: Setup, state: LoopState, may_go_on: Callable[[RolloutProgress], Array]
 ) -> LoopState:
     """Take steps for as long as the solve runs and `may_go_on`."""
-    return _with_last_segment(_attempts(setup, state, may_go_on))
+    return _with_last_segment(setup, _attempts(setup, state, may_go_on))
 
 
 def rollout(setup: Setup, taped: bool = False) -> Tape:
@@ -274,6 +276,6 @@ def rollout(setup: Setup, taped: bool = False) -> Tape:
         tables, progress = advance(setup, state, lambda progress: progress.running)
     else:
         rows = jnp.arange(1, setup.scheme.capacity + 1, dtype=jnp.int32)
-        tables, progress = _with_last_segment(lax.scan(fixed_step, state, rows)[0])
+        tables, progress = _with_last_segment(setup, lax.scan(fixed_step, state, rows)[0])
     outcome = outcome_of(setup, checked, progress, tables.buffer)
     return Tape(tables.buffer, tables.plans, tables.fractions, progress.row - 1, outcome.packed())

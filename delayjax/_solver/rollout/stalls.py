@@ -37,7 +37,9 @@ class _Pace(NamedTuple):
 def _steps_to_come(setup: Setup, buffer: Buffer, steps: Array) -> Array:
     """In a long run, how many more the pace of the last few would take."""
     recent = len(buffer) // 4
-    earlier, now = read_times(buffer, jnp.stack([jnp.maximum(steps - recent, 0), steps]), END)
+    earlier, now = read_times(
+        setup, buffer, jnp.stack([jnp.maximum(steps - recent, 0), steps]), END
+    )
     return recent * (setup.problem.end - now) / (now - earlier)
 
 
@@ -53,7 +55,7 @@ def _pace(setup: Setup, buffer: Buffer, steps: Array) -> _Pace:
         no = jnp.array(False)
         return _Pace(_steps_to_come(setup, buffer, steps) > 8 * _MOST_STEPS, no, no)
     count = steps.astype(buffer.dtype)
-    times = read_times(buffer, (count * _MARKS.astype(buffer.dtype)).astype(jnp.int32), END)
+    times = read_times(setup, buffer, (count * _MARKS.astype(buffer.dtype)).astype(jnp.int32), END)
     spans = jnp.diff(times)
     reach = spans[-1] / (1 - float(_MARKS[-2])) * jnp.maximum(_MOST_STEPS / count, 8)
     return _Pace(
