@@ -15,6 +15,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Compile without optimising, which takes half the time, unless the test is `optimised`."""
+    quickly = not item.get_closest_marker("optimised")
+    if jax.config.read("jax_disable_most_optimizations") and not quickly:
+        # The setting is no part of a program's key, so unoptimised ones would be found again.
+        jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", quickly)
+
+
 @pytest.fixture
 def field_data():
     folder = os.environ.get("DELAYJAX_FIELD_DATA")

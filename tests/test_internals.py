@@ -14,6 +14,8 @@ from delayjax._jax import kernels, transforms
 from delayjax._solver.analysis import tracing
 from delayjax.examples import Reactor, reactor
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
 def test_derivatives_compile_to_kernels_that_never_copy_a_buffer(mode):

@@ -20,7 +20,10 @@ import delayjax as dj
 from delayjax._jax import inline, kernels, rows
 from delayjax.examples import Reactor, reactor
 
-pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="these concern the CPU")
+pytestmark = [
+    pytest.mark.optimised,
+    pytest.mark.skipif(jax.default_backend() != "cpu", reason="these concern the CPU"),
+]
 
 JAX = jax.__version_info__[:2]
 ASKED_FOR_KERNEL = 'inlineable="false"'
