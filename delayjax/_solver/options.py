@@ -12,7 +12,7 @@ from .discontinuities.log import (
     choose_generations,
     count_descendants,
     followed_edges,
-    follows_echoed_jumps,
+    follows_propagated_jumps,
 )
 from .methods import heun, method_named
 from .methods.interface import Method
@@ -133,7 +133,7 @@ def _count_landings(system: System, problem: Problem, generations: int, rougher:
     """How many steps the breakpoints may take."""
     delays = len(system.delay_positions) + followed_edges(problem)
     primaries = problem.orders.size
-    kinks = bool(system.jump) and follows_echoed_jumps(system, problem, differentiated=True)
+    kinks = bool(system.jump) and follows_propagated_jumps(system, problem, differentiated=True)
     landings = primaries * count_descendants(delays, max(generations, 1 + kinks + rougher))
     if system.varying_delays:  # it takes two steps to pass a breakpoint, and may pass it again
         landings *= 4

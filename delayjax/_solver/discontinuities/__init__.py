@@ -2,19 +2,19 @@
 
 from ..scheme import Setup
 from .crossings import Crossings
-from .edge_echoes import EdgeEchoes
+from .edge_propagation import EdgePropagation
 from .events import Events
-from .interface import Source
+from .interface import BreakpointSource
 from .noise_grid import NoiseGrid
 from .scheduled import Scheduled
 
-_SOURCES = (Scheduled, EdgeEchoes, Events, Crossings, NoiseGrid)
+_SOURCES = (Scheduled, EdgePropagation, Events, Crossings, NoiseGrid)
 """Of two that propose the same time, the later one here goes first."""
 
 
-def sources_of(setup: Setup) -> list[Source]:
+def sources_of(setup: Setup) -> list[BreakpointSource]:
     """The sources that this model needs, each with its own range of channels."""
-    sources: list[Source] = []
+    sources: list[BreakpointSource] = []
     for kind in _SOURCES:
         if kind.applies(setup):
             sources.append(kind(setup, first_channel=sum(source.channels for source in sources)))

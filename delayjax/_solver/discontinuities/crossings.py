@@ -25,10 +25,10 @@ from ..problem.tolerances import component_tolerances
 from ..scheme import Setup
 from ..status import Code, Outcome
 from .crossing_survey import NO_BOUND, Bounds, DelayFunction, Finding, Target, survey
-from .interface import Attempt, Position, Source, Verdict
+from .interface import Attempt, BreakpointSource, Position, Verdict
 from .log import SMOOTH, Breakpoint, BreakpointLog, Lineage
 from .roots import moving_root
-from .stop import Stop
+from .stop import StepEnd
 
 _MOST_REVERSALS = 6
 _MOST_WAITING = 50
@@ -84,7 +84,7 @@ def _is_faint(setup: Setup, at: Position, row: Array) -> Bool[Array, ""]:
     return ~jnp.any(_JUMP_ERROR * jump * at.length > tolerance)
 
 
-class Crossings(Source[CrossingState]):
+class Crossings(BreakpointSource[CrossingState]):
     """It also tells the look-up `VaryingDelays` where to read."""
 
     @staticmethod
@@ -112,11 +112,11 @@ class Crossings(Source[CrossingState]):
             code=zero,
         )
 
-    def propose(self, state: CrossingState, at: Position) -> tuple[CrossingState, Stop]:
+    def propose(self, state: CrossingState, at: Position) -> tuple[CrossingState, StepEnd]:
         target = state.target
         closing = state.closing
         t1 = jnp.where(closing, at.t, jnp.where(target.bound != NO_BOUND, target.time, jnp.inf))
-        return state, Stop(t1, jnp.zeros_like(t1), closing, closing, self._breakpoint(state, at))
+        return state, StepEnd(t1, jnp.zeros_like(t1), closing, closing, self._breakpoint(state, at))
 
     def _breakpoint(self, state: CrossingState, at: Position) -> Breakpoint:
         delay = state.target.bound % self.channels

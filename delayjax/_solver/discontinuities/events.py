@@ -30,10 +30,10 @@ from ..status import Code, Outcome
 from .event_modes import Sides
 from .event_review import Due, StepUnderReview, review_step
 from .event_survey import reader
-from .interface import Attempt, Jump, Position, Source, Verdict
+from .interface import Attempt, BreakpointSource, Jump, Position, Verdict
 from .log import SMOOTH, Breakpoint, Lineage
 from .roots import moving_root
-from .stop import Stop
+from .stop import StepEnd
 
 _MOST_SHORTENINGS = 8
 _MOST_AIMS = 32
@@ -89,7 +89,7 @@ def crossing_margin(problem: Problem, t: Array) -> Array:
     return 2 * round_off(t, problem.start) + 5e-4 * jnp.minimum(problem.rtol, 1e-6) * unit
 
 
-class Events(Source[EventState]):
+class Events(BreakpointSource[EventState]):
     """It writes `Plan.modes`, through which the model sees the counts and the held thresholds."""
 
     @staticmethod
@@ -129,7 +129,7 @@ class Events(Source[EventState]):
             trouble=_Trouble(zero, zero - 1, t),
         )
 
-    def propose(self, state: EventState, at: Position) -> tuple[EventState, Stop]:
+    def propose(self, state: EventState, at: Position) -> tuple[EventState, StepEnd]:
         due = state.due
         zero = jnp.int32(0)
         closing = due.level >= 0
@@ -140,7 +140,7 @@ class Events(Source[EventState]):
         breakpoint = Breakpoint(BreakpointRef(zero, channel), lineage, jnp.array(False))
         t1 = jnp.where(closing, at.t, state.target)
         follows = closing & due.fires & due.is_root
-        return state, Stop(t1, jnp.zeros_like(t1), closing, follows, breakpoint)
+        return state, StepEnd(t1, jnp.zeros_like(t1), closing, follows, breakpoint)
 
     def prepare(self, state: EventState, at: Position, step: Step) -> Step:
         due = state.due

@@ -2,7 +2,7 @@
 
 For each attempt at a step, the rollout calls on every source in this order:
 
-1. `propose` says where the step should end. The earliest `Stop` is taken.
+1. `propose` says where the step should end. The earliest `StepEnd` is taken.
 2. `prepare` adds the source's decisions to the step, which is then taken.
 3. `review` sees the result, and may overrule the step-size controller's `Verdict`.
 4. `update` is told the final verdict.
@@ -29,7 +29,7 @@ from ..problem.flat import FlatContext
 from ..scheme import Setup
 from ..status import Code, Outcome
 from .log import BreakpointLog
-from .stop import Stop
+from .stop import StepEnd
 
 State = TypeVar("State")
 
@@ -51,7 +51,7 @@ class Attempt(NamedTuple):
     """A step that has been taken, but not yet accepted."""
 
     at: Position
-    stop: Stop
+    stop: StepEnd
     step: Step
     indices: Indices
     inputs: StepInputs
@@ -88,7 +88,7 @@ class Jump(NamedTuple):
     """Takes the state and the context just before the step."""
 
 
-class Source(abc.ABC, Generic[State]):
+class BreakpointSource(abc.ABC, Generic[State]):
     """One kind of breakpoint. Only the abstract members are required."""
 
     def __init__(self, setup: Setup, first_channel: int) -> None:
@@ -119,7 +119,7 @@ class Source(abc.ABC, Generic[State]):
         """Its state at the start time."""
 
     @abc.abstractmethod
-    def propose(self, state: State, at: Position) -> tuple[State, Stop]:
+    def propose(self, state: State, at: Position) -> tuple[State, StepEnd]:
         """Where the step should end; `stop.head_for` gives that for a known breakpoint."""
 
     def prepare(self, state: State, at: Position, step: Step) -> Step:

@@ -131,7 +131,7 @@ def open_log(setup: Setup, most: int) -> BreakpointLog:
 def _always_followed(setup: Setup) -> int:
     """The highest order that delays carry forward whatever its generation."""
     system, scheme, problem = setup
-    return int(follows_echoed_jumps(system, problem, scheme.differentiated))
+    return int(follows_propagated_jumps(system, problem, scheme.differentiated))
 
 
 def append(
@@ -167,7 +167,7 @@ def followed_edges(problem: Problem) -> int:
     return problem.edge_count if few else 0
 
 
-def follows_echoed_jumps(system: System, problem: Problem, differentiated: bool) -> bool:
+def follows_propagated_jumps(system: System, problem: Problem, differentiated: bool) -> bool:
     """Whether the kinks that a jump causes are carried on, although there is one for each delay.
 
     The error control copes with those that aren't, but a delay's derivative loses some digits.

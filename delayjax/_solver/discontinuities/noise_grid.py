@@ -10,12 +10,12 @@ from ..history.noise import Cell, NoiseForcing
 from ..history.tape import BreakpointRef
 from ..problem.flat import round_off
 from ..scheme import Setup
-from .interface import Attempt, Position, Source, Verdict
+from .interface import Attempt, BreakpointSource, Position, Verdict
 from .log import Breakpoint
-from .stop import Stop
+from .stop import StepEnd
 
 
-class NoiseGrid(Source[Cell]):
+class NoiseGrid(BreakpointSource[Cell]):
     """Its stops never move under differentiation, and no delay carries them forward."""
 
     @staticmethod
@@ -33,14 +33,14 @@ class NoiseGrid(Source[Cell]):
     def start(self) -> Cell:
         return Cell(jnp.int32(0), jnp.int32(1))
 
-    def propose(self, state: Cell, at: Position) -> tuple[Cell, Stop]:
+    def propose(self, state: Cell, at: Position) -> tuple[Cell, StepEnd]:
         start = self.setup.problem.start
         no = jnp.array(False)
         end = start + (state.number + 1).astype(start.dtype) * self.setup.first_length
         # A breakpoint on the grid goes first, so that a step of its own can follow it as it moves.
         t1 = jnp.maximum(end + 2 * round_off(end, start), at.t)
         ref = BreakpointRef(jnp.int32(0), jnp.int32(self.first_channel))
-        return state, Stop(t1, jnp.ones_like(t1), no, no, Breakpoint.blank()._replace(ref=ref))
+        return state, StepEnd(t1, jnp.ones_like(t1), no, no, Breakpoint.blank()._replace(ref=ref))
 
     def prepare(self, state: Cell, at: Position, step: Step) -> Step:
         return step._replace(plan=step.plan.with_note(NoiseForcing.name, state))

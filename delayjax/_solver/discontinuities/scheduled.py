@@ -20,10 +20,10 @@ from ..history.segment import DenseSegment
 from ..history.tape import BreakpointRef, Plan
 from ..problem.flat import Arrival, FlatContext, Problem, round_off, slack
 from ..scheme import Setup
-from .echoes import Candidates, earliest, echoes, is_smooth, passed_at_start
-from .interface import Attempt, Jump, Position, Source, Verdict
+from .interface import Attempt, BreakpointSource, Jump, Position, Verdict
 from .log import Breakpoint, primary_lineage
-from .stop import Stop, head_for
+from .propagation import Candidates, earliest, echoes, is_smooth, passed_at_start
+from .stop import StepEnd, head_for
 
 
 class ScheduleState(NamedTuple):
@@ -47,7 +47,7 @@ def start_ref(problem: Problem) -> BreakpointRef:
     return BreakpointRef(jnp.int32(problem.start_index), jnp.int32(switch_channel(problem) + 1))
 
 
-class Scheduled(Source[ScheduleState]):
+class Scheduled(BreakpointSource[ScheduleState]):
     """Every model has this source, and its channels come first."""
 
     @staticmethod
@@ -96,7 +96,7 @@ class Scheduled(Source[ScheduleState]):
         times = jnp.where(index < ends, take(at.primaries, index), jnp.inf)
         return Candidates(times, index, primary_lineage(problem, index))
 
-    def propose(self, state: ScheduleState, at: Position) -> tuple[ScheduleState, Stop]:
+    def propose(self, state: ScheduleState, at: Position) -> tuple[ScheduleState, StepEnd]:
         problem = self.setup.problem
         groups = self._echoes(state, at), self._primaries(state, at)
         found = jax.tree.map(lambda *both: jnp.concatenate(both), *groups)

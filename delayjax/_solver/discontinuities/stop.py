@@ -10,7 +10,7 @@ from ..scheme import Setup
 from .log import Breakpoint
 
 
-class Stop(NamedTuple):
+class StepEnd(NamedTuple):
     """The end of a step."""
 
     t1: Float[Array, ""]
@@ -31,7 +31,7 @@ def _shortest_delay(problem: Problem) -> Array:
     return jnp.minimum(shortest, jnp.min(jnp.where(edges > 0, edges, jnp.inf)))
 
 
-def head_for(setup: Setup, t: Array, length: Array, time: Array, breakpoint: Breakpoint) -> Stop:
+def head_for(setup: Setup, t: Array, length: Array, time: Array, breakpoint: Breakpoint) -> StepEnd:
     """The first of the equal steps, of at most `length`, from `t` to a breakpoint at `time`.
 
     `time` may be infinite. The stop never lies beyond the end of the solve.
@@ -58,10 +58,10 @@ def head_for(setup: Setup, t: Array, length: Array, time: Array, breakpoint: Bre
     # A breakpoint that is never reached has no effect, so its derivative should be exactly zero.
     follows = ahead & ~cut & ((time <= last + tie) | (not setup.adaptive))
     fraction = jnp.where(follows, 1 / count, jnp.where(cut, 1, 0))
-    return Stop(jnp.where(cut, last, t1), fraction, arrives & ~cut, follows, breakpoint)
+    return StepEnd(jnp.where(cut, last, t1), fraction, arrives & ~cut, follows, breakpoint)
 
 
-def is_last(setup: Setup, stop: Stop) -> Bool[Array, ""]:
+def is_last(setup: Setup, stop: StepEnd) -> Bool[Array, ""]:
     """Whether an accepted step with this end finishes the solve."""
     end = setup.problem.end
     tie = round_off(setup.problem.end, setup.problem.start)

@@ -72,7 +72,7 @@ def _unless_first(step: Step, value: Array, predicted: Array) -> Array:
 
 
 class EdgeDelays(Lookup):
-    """`discontinuities/edge_echoes.py` writes whose turn it is in its `EdgeNote`."""
+    """`discontinuities/edge_propagation.py` writes whose turn it is in its `EdgeNote`."""
 
     name = "edges"
     reads_whole_rows = False

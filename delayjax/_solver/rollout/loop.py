@@ -16,10 +16,10 @@ from ..._jax.arrays import select
 from ..._jax.loops import while_any
 from ..._jax.rows import put, put_before_reading, slot
 from ..discontinuities import log, sources_of
-from ..discontinuities.interface import Attempt, Position, Source, Verdict
+from ..discontinuities.interface import Attempt, BreakpointSource, Position, Verdict
 from ..discontinuities.log import Breakpoint, BreakpointLog
 from ..discontinuities.scheduled import start_ref
-from ..discontinuities.stop import Stop, is_last
+from ..discontinuities.stop import StepEnd, is_last
 from ..history.buffer import Buffer, empty_buffer, initial_segment, read_segments
 from ..history.gather import blank_plan, find_indices, gather, lookups_of
 from ..history.lookup import Step
@@ -125,7 +125,9 @@ def _write_pending(
     )
 
 
-def _choose_stop(sources: Sequence[Source], states: list, at: Position) -> tuple[list, Stop]:
+def _choose_stop(
+    sources: Sequence[BreakpointSource], states: list, at: Position
+) -> tuple[list, StepEnd]:
     """The sources' states, and the earliest of their proposals."""
     pairs = zip(sources, states, strict=True)
     proposed, stops = zip(*(source.propose(state, at) for source, state in pairs), strict=True)
@@ -133,7 +135,7 @@ def _choose_stop(sources: Sequence[Source], states: list, at: Position) -> tuple
 
 
 def _try_step(
-    setup: Setup, progress: RolloutProgress, at: Position, stop: Stop
+    setup: Setup, progress: RolloutProgress, at: Position, stop: StepEnd
 ) -> tuple[Attempt, Verdict]:
     """Take the step up to `stop`, and ask the step-size controller."""
     origin, channel = stop.breakpoint.ref
@@ -162,7 +164,7 @@ def _try_step(
 
 
 def _consult(
-    sources: Sequence[Source], states: list, attempt: Attempt, verdict: Verdict
+    sources: Sequence[BreakpointSource], states: list, attempt: Attempt, verdict: Verdict
 ) -> tuple[list, Verdict]:
     """Let the sources review the attempt, and then tell them the final verdict."""
     findings = []

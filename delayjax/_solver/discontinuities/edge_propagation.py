@@ -18,10 +18,10 @@ from ..history.gather import StepInputs
 from ..history.lookup import Step
 from ..history.tape import BreakpointRef
 from ..scheme import Setup
-from .echoes import earliest, echoes, passed_at_start
-from .interface import Attempt, Position, Source, Verdict
+from .interface import Attempt, BreakpointSource, Position, Verdict
 from .log import SMOOTH, Breakpoint, BreakpointLog, followed_edges
-from .stop import Stop, head_for
+from .propagation import earliest, echoes, passed_at_start
+from .stop import StepEnd, head_for
 
 
 class EdgeState(NamedTuple):
@@ -43,7 +43,7 @@ def _past_kinks(log: BreakpointLog, passed: Array) -> Array:
     return lax.while_loop(lambda passed: any_member(jnp.any(skips(passed))), advance, passed)
 
 
-class EdgeEchoes(Source[EdgeState]):
+class EdgePropagation(BreakpointSource[EdgeState]):
     """A network of many edges whose state can't jump does without it."""
 
     @staticmethod
@@ -67,7 +67,7 @@ class EdgeEchoes(Source[EdgeState]):
         passed = passed_at_start(self.setup.problem, self.delays)
         return EdgeState(passed, jnp.zeros(passed.size, bool))
 
-    def propose(self, state: EdgeState, at: Position) -> tuple[EdgeState, Stop]:
+    def propose(self, state: EdgeState, at: Position) -> tuple[EdgeState, StepEnd]:
         _, scheme, problem = self.setup
         few = followed_edges(self.setup.problem) > 0
         passed = state.passed if few else _past_kinks(at.log, state.passed)
