@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +16,15 @@ from .._jax.transforms import is_untransformed
 from .._jax.trees import split_arrays
 from .._model.free import SPLIT_COMPLEX, Free, all_floats, complex_labels, read_free
 from .._model.model import Model
+from .._solver.keywords import SolveKeywords, read_keywords
 from .._solver.problem.checks import check_model
-from .._solver.problem.flatten import flatten_model
 from .._solver.solution import Solution
 from .._solver.solve import solve
 from .._solver.status import SolveError
 from .differences import Differences, finite_differences, sizes_of
 from .parametric import NotCovered
-from .routes import Loss, Route, loss_weights, run_route, weighted_outputs
+from .routes import Loss, Route, RouteName, loss_weights, run_route, weighted_outputs
 
-_ROUTES = {
-    "autodiff forward": "jacfwd",
-    "autodiff reverse": "grad",
-    "forward system": "forward",
-    "adjoint system": "adjoint",
-}
 _DIFFERENCES = "finite differences"
 
 
@@ -90,28 +84,30 @@ def _default_loss(solution: Solution) -> Loss:
     return lambda ys: jnp.sum(weighted_outputs(jnp.asarray(mixture), columns(ys)))
 
 
+def _route_gradient(
+    route: Route, model: Model, ts: Array, weights: Array, keywords: SolveKeywords
+) -> np.ndarray:
+    found = run_route(route, model, ts, keywords, weights)
+    if found.gradient is not None:
+        return np.asarray(found.gradient)
+    sensitivities = jax.vmap(columns)(found.sensitivities)
+    return np.asarray(jnp.sum(weighted_outputs(weights[None], sensitivities), axis=(1, 2)))
+
+
 def _route_gradients(
-    free: Free, model: Model, ts: Array, weights: Array, options: dict[str, Any]
+    free: Free, model: Model, ts: Array, weights: Array, keywords: SolveKeywords
 ) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The gradient from each route that covers the model, and notes on the others."""
     gradients = {}
     notes = []
-    reverse_only = flatten_model(model, ts, 1.0, 1.0).system.reverse_only
-    for title, name in _ROUTES.items():
+    for name in get_args(RouteName):
         try:
-            if name == "jacfwd" and reverse_only:
-                raise NotCovered("Forward mode can't pass through a model's jax.custom_vjp.")
-            extra = () if name == "forward" else (weights,)
-            found = run_route(Route(name, free), model, ts, *extra, **options)
+            gradients[name] = _route_gradient(Route(name, free), model, ts, weights, keywords)
         except NotCovered as error:
-            notes.append(f"Left out: {title}. {error}")
-            continue
+            notes.append(f"Left out: {name}. {error}")
         except SolveError as error:
-            notes.append(f"The {title} failed. {error}")
-            gradients[title] = np.full(len(free.labels), np.nan)
-            continue
-        if name == "forward":
-            found = jnp.sum(weighted_outputs(weights[None], jax.vmap(columns)(found)), axis=(1, 2))
-        gradients[title] = np.asarray(found[0] if name == "adjoint" else found)
+            notes.append(f"The {name} failed. {error}")
+            gradients[name] = np.full(len(free.labels), np.nan)
     return gradients, notes
 
 
@@ -190,6 +186,8 @@ def check_gradients(
     options: dict[str, Any] = {"rtol": rtol, "atol": atol} | {
         k: v for k, v in solve_options.items() if v is not None
     }
+    options["throw"] = True
+    keywords = read_keywords("check_gradients", **options)
     if only is None:
         free = all_floats(model, samples=False)
     else:
@@ -198,12 +196,11 @@ def check_gradients(
         except ValueError as error:
             raise ValueError(str(error).replace("free ", "only ", 1)) from None
     ts = as_floats(ts, "ts")
-    options["throw"] = True
     solution = solve(model, ts, **options)
     ys = solution.ys
     loss = _default_loss(solution) if loss is None else loss
     weights = loss_weights(loss, ys)
-    gradients, notes = _route_gradients(free, model, ts, weights, options)
+    gradients, notes = _route_gradients(free, model, ts, weights, keywords)
     if only is None and (skipped := complex_labels(model)):
         notes.append(f"Left out, being complex: {reports.name_list(skipped)}. {SPLIT_COMPLEX}")
     # A gradient counts as zero once it is this small beside the loss's own size.

@@ -62,8 +62,19 @@ class ParametricProblem:
         return jax.vjp(self._moving_leaves, self.x)[1](list(leaves))[0]
 
 
+def refuse_noise(route: str) -> NoReturn:
+    """Raise, since the hand-written equations need a solution that has a slope."""
+    raise NotCovered(
+        f"The {route} doesn't cover noise. With a key, apply jax.grad or jax.jacfwd to solve."
+    )
+
+
 def require_coverage(system: System, route: str) -> None:
     """Raise if the model has a feature that the hand-written equations leave out."""
+    if system.diffusion is not None:
+        refuse_noise(route)
+    if system.edges is not None:  # its caller must flatten the model with `edges_as_delays`
+        raise NotCovered(f"The {route} doesn't cover edges() unless each is made a plain delay.")
     if system.varying_delays is not None:
         raise NotCovered(f"The {route} doesn't cover a delay that varies with time or state.")
     if system.reads_slopes:

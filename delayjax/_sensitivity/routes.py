@@ -1,8 +1,12 @@
-"""The hand-written systems as functions of a model."""
+"""The routes to a model's derivatives, and the public functions of the hand-written ones.
+
+A `Route` is a computation in the sense of `_solver/dispatch.py`, which compiles it once for a model
+and repeats it with a larger capacity if it runs out of steps.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,85 +17,142 @@ from .._jax.trees import split_arrays
 from .._model.free import Free, all_floats
 from .._model.model import Model
 from .._solver.dispatch import Request, run
-from .._solver.options import Options, read_options
+from .._solver.keywords import SolveKeywords, read_keywords
+from .._solver.long_runs import integrate_in_bounded_memory
+from .._solver.options import Options
 from .._solver.problem.checks import check_model, output_times
 from .._solver.problem.flatten import FlatModel, flatten_model
 from .._solver.problem.tolerances import Tolerance
-from .._solver.solve import solve, solve_flat
+from .._solver.solve import solve
 from .adjoint import adjoint
 from .forward import forward_jacobian
-from .parametric import ParametricProblem
+from .parametric import NotCovered, ParametricProblem, refuse_noise
 
 Loss = Callable[[PyTree], ArrayLike]
 """Makes one number of `Solution.ys`."""
 
+RouteName = Literal["autodiff forward", "autodiff reverse", "forward system", "adjoint system"]
 
-def _conjugate(gradient: PyTree[Array]) -> PyTree[Array]:
-    """Between the derivatives by the two parts of z = x + iy, and JAX's gradient d/dx - i d/dy."""
-    return jax.tree.map(lambda leaf: leaf.conj() if jnp.iscomplexobj(leaf) else leaf, gradient)
+_Builder = Callable[[Array], FlatModel]
+"""Gives the flat model at a vector of parameters."""
+
+
+class _RouteArguments(NamedTuple):
+    """The arrays that a route is given, besides the model's."""
+
+    ts: Float[Array, " times"]
+    rtol: Tolerance
+    atol: Tolerance
+    seed: Array | None
+    weights: Float[Array, "times outputs"] | None
+    """The gradient of the loss with respect to the flat outputs. The forward system needs none."""
+    watched: Float[Array, " watched"] | None
+    """The times at which the adjoint system reports its costate."""
+
+
+class RouteResult(NamedTuple):
+    """What a route finds, with None for what it doesn't."""
+
+    gradient: Float[Array, " p"] | None = None
+    """Of the loss. The forward system gives `sensitivities` instead."""
+    sensitivities: PyTree[Float[Array, "p times ..."]] = None
+    costates: PyTree[Float[Array, "watched ..."]] = None
 
 
 @dataclass(frozen=True)
 class Route:
-    """One way to differentiate a model's outputs by the numbers in `free`."""
+    """One way to differentiate a model's outputs with respect to the numbers in `free`."""
 
-    name: str
+    name: RouteName
     free: Free
 
     def __call__(
-        self,
-        model: Model,
-        options: Options,
-        ts: Array,
-        rtol: Tolerance,
-        atol: Tolerance,
-        *extra: Array,
-    ) -> tuple[PyTree, Array]:
-        arrays = split_arrays(model)[1]
-        by_hand = self.name in ("forward", "adjoint")
+        self, model: Model, options: Options, args: _RouteArguments
+    ) -> tuple[RouteResult, Array]:
+        _, arrays = split_arrays(model)
+        x = self.free.extract(arrays)
 
         def build(x: Array) -> FlatModel:
             return flatten_model(
-                self.free.model(arrays, x), ts, rtol, atol, edges_as_delays=by_hand
+                self.free.model(arrays, x),
+                args.ts,
+                args.rtol,
+                args.atol,
+                key=args.seed,
+                edges_as_delays=self.name in ("forward system", "adjoint system"),
             )
 
-        x = self.free.extract(arrays)
-        if self.name == "forward":
-            parametric = ParametricProblem(build, x)
-            _, jacobian, outcome = forward_jacobian(parametric, options)
-            return parametric.outputs.unflatten(jnp.moveaxis(jacobian, 2, 0)), outcome
-        if self.name == "adjoint":
-            parametric = ParametricProblem(build, x)
-            found = adjoint(parametric, options, lambda _, weights: weights, *extra)
-            costates = _conjugate(parametric.states.unflatten(found.costates))
-            return (found.gradient, costates), found.outcome
+        if self.name == "forward system":
+            return _by_forward_system(ParametricProblem(build, x), options)
 
-        def weighted(x: Array) -> tuple[Array, Array]:
-            (_, ys, *_), outcome = solve_flat(build(x), options)
-            return jnp.sum(weighted_outputs(extra[0], columns(ys))), outcome
+        assert args.weights is not None
+        if self.name == "adjoint system":
+            parametric = ParametricProblem(build, x)
+            return _by_adjoint_system(parametric, options, args.weights, args.watched)
+        if self.name == "autodiff reverse":
+            return _by_autodiff(jax.grad, build, x, options, args.weights)
+        if build(x).system.reverse_only:
+            raise NotCovered("Forward mode can't pass through a model's jax.custom_vjp.")
+        return _by_autodiff(jax.jacfwd, build, x, options, args.weights)
 
-        return (jax.jacfwd if self.name == "jacfwd" else jax.grad)(weighted, has_aux=True)(x)
+
+def _by_forward_system(
+    parametric: ParametricProblem, options: Options
+) -> tuple[RouteResult, Array]:
+    _, jacobian, outcome = forward_jacobian(parametric, options)
+    sensitivities = parametric.outputs.unflatten(jnp.moveaxis(jacobian, 2, 0))
+    return RouteResult(sensitivities=sensitivities), outcome
+
+
+def _by_adjoint_system(
+    parametric: ParametricProblem, options: Options, weights: Array, watched: Array | None
+) -> tuple[RouteResult, Array]:
+    found = adjoint(parametric, options, lambda _ys, weights: weights, weights, watched)
+    costates = _conjugate(parametric.states.unflatten(found.costates))
+    return RouteResult(gradient=found.gradient, costates=costates), found.outcome
+
+
+def _by_autodiff(
+    differentiate: Callable, build: _Builder, x: Array, options: Options, weights: Array
+) -> tuple[RouteResult, Array]:
+    # This is the solve that a user's own `jax.grad` runs, which is never eager.
+    options = options._replace(is_eager=False)
+
+    def weighted_sum(x: Array) -> tuple[Array, Array]:
+        flat = build(x)
+        samples, outcome, _ = integrate_in_bounded_memory(flat.system, flat.problem, options)
+        ys = columns(flat.outputs.unflatten(samples.ys))
+        return jnp.sum(weighted_outputs(weights, ys)), outcome
+
+    gradient, outcome = differentiate(weighted_sum, has_aux=True)(x)
+    return RouteResult(gradient=gradient), outcome
 
 
 def run_route(
     route: Route,
     model: Model,
     ts: ArrayLike,
-    *extra: Array,
-    rtol: Tolerance | None = None,
-    atol: Tolerance | None = None,
-    steps: int | None = None,
-    max_steps: int | None = None,
-    method: str = "auto",
-    throw: bool = True,
-    max_events: int | None = None,
-) -> PyTree:
-    """The route's result, under the options of `solve`."""
-    options, rtol, atol = read_options(rtol, atol, steps, max_steps, method)
-    options = options.with_max_events(max_events)
+    keywords: SolveKeywords,
+    weights: Array | None = None,
+    watched: Array | None = None,
+) -> RouteResult:
+    """Compile and run a route. See `_RouteArguments` for `weights` and `watched`."""
     skeleton, arrays = split_arrays(model)
-    args = output_times(ts), rtol, atol, *extra
-    return run(Request(route, skeleton, options), arrays, *args, throw=throw).results
+    request = Request(route, skeleton, keywords.options)
+    args = _RouteArguments(
+        ts=output_times(ts),
+        rtol=keywords.rtol,
+        atol=keywords.atol,
+        seed=keywords.seed,
+        weights=weights,
+        watched=watched,
+    )
+    return run(request, arrays, args, throw=keywords.throw).results
+
+
+def _conjugate(gradient: PyTree[Array]) -> PyTree[Array]:
+    """Convert between d/dx + i d/dy, for z = x + iy, and JAX's gradient d/dx - i d/dy."""
+    return jax.tree.map(lambda leaf: leaf.conj() if jnp.iscomplexobj(leaf) else leaf, gradient)
 
 
 def weighted_outputs(weights: Array, ys: Array) -> Array:
@@ -100,13 +161,25 @@ def weighted_outputs(weights: Array, ys: Array) -> Array:
 
 
 def loss_weights(loss: Loss, ys: PyTree) -> Float[Array, "times outputs"]:
-    """The gradient of a loss by the flat outputs."""
+    """The gradient of a loss with respect to the flat outputs."""
     value = jax.eval_shape(loss, ys)
     if shape := jnp.shape(value):
         raise ValueError(f"loss must return one number, got the shape {shape}. Sum it.")
     if jnp.iscomplexobj(value):
         raise TypeError("loss must return a real number, got a complex one. Take its .real or abs.")
-    return columns(_conjugate(jax.grad(loss)(ys))).astype(float_dtype())
+    gradient = _conjugate(jax.grad(loss)(ys))
+    return columns(gradient).astype(float_dtype())
+
+
+def _check_arguments(
+    caller: str, route: RouteName, model: Model, solve_options: dict[str, Any]
+) -> SolveKeywords:
+    """The checks that the public functions of both hand-written systems begin with."""
+    check_model(model)
+    # Refused first, since reading a key asks for other keywords that wouldn't help here.
+    if solve_options.get("key") is not None:
+        refuse_noise(route)
+    return read_keywords(caller, **solve_options)
 
 
 def forward_sensitivity(
@@ -114,26 +187,31 @@ def forward_sensitivity(
 ) -> PyTree:
     """The derivative of the outputs by every float field, from the forward sensitivity system.
 
-    The result is laid out like `jax.jacfwd(lambda m: solve(m, ts).ys)(model)`, with None for a
-    leaf that is no float array. The keywords are those of `solve`.
+    Args:
+        model: The model, at the parameters of interest.
+        ts: The output times.
+        **solve_options: Those of `solve`, except `key`.
+
+    Returns:
+        What `jax.jacfwd(lambda m: solve(m, ts).ys)(model)` does: for each leaf of the output, a
+        model whose fields have the shape `(times, *output, *field)`. A leaf of the model that is
+        no float array gives None.
 
     Raises:
-        NotImplementedError: If the model has a feature that the system doesn't cover.
+        NotImplementedError: For noise, a delay that varies, `ctx.lagged_slope` or a `custom_vjp`.
+        SolveError: If the integration fails.
+
+    Example:
+        `forward_sensitivity(model, ts).delay` is dy/d(delay) at each time.
     """
-    check_model(model)
+    keywords = _check_arguments("forward_sensitivity", "forward system", model, solve_options)
     free = all_floats(model)
-    jacobians = run_route(Route("forward", free), model, ts, **solve_options)
-    return jax.tree.map(lambda leaf: free.like_model(jnp.moveaxis(leaf, 0, -1)), jacobians)
+    found = run_route(Route("forward system", free), model, ts, keywords)
 
+    def like_model(sensitivity: Float[Array, "p times ..."]) -> PyTree:
+        return free.like_model(jnp.moveaxis(sensitivity, 0, -1))
 
-def _run_adjoint(
-    model: Model, ts: ArrayLike, loss: Loss, watched: Array, options: dict[str, Any]
-) -> tuple[Free, Array, PyTree]:
-    """The model's floats, the gradient by them, and the costate at the `watched` times."""
-    check_model(model)
-    free = all_floats(model)
-    weights = loss_weights(loss, solve(model, ts, **options).ys)
-    return free, *run_route(Route("adjoint", free), model, ts, weights, watched, **options)
+    return jax.tree.map(like_model, found.sensitivities)
 
 
 def adjoint_gradient(
@@ -144,14 +222,30 @@ def adjoint_gradient(
 ) -> PyTree:
     """The gradient of `loss(ys)` by every float field, from the costate system.
 
-    The result is laid out like `jax.grad(lambda m: loss(solve(m, ts).ys))(model)`, with None for
-    a leaf that is no float array. The keywords are those of `solve`.
+    Args:
+        model: The model, at the parameters of interest.
+        ts: The output times.
+        loss: Makes one real number of `Solution.ys`.
+        **solve_options: Those of `solve`, except `key`.
+
+    Returns:
+        What `jax.grad(lambda m: loss(solve(m, ts).ys))(model)` does: a model whose fields are the
+        derivatives. A leaf that is no float array gives None.
 
     Raises:
-        NotImplementedError: If the model has a feature that the system doesn't cover.
+        NotImplementedError: For noise, a delay that varies, or `ctx.lagged_slope`.
+        SolveError: If the integration fails.
+
+    Example:
+        `adjoint_gradient(model, ts, lambda ys: jnp.sum((ys - measured) ** 2)).delay`
     """
-    free, gradient, _ = _run_adjoint(model, ts, loss, as_floats([], "at"), solve_options)
-    return free.like_model(gradient)
+    keywords = _check_arguments("adjoint_gradient", "adjoint system", model, solve_options)
+    free = all_floats(model)
+    weights = loss_weights(loss, solve(model, ts, **solve_options).ys)
+    no_times = as_floats([], "at")
+    found = run_route(Route("adjoint system", free), model, ts, keywords, weights, no_times)
+    assert found.gradient is not None
+    return free.like_model(found.gradient)
 
 
 def costate(
@@ -163,10 +257,30 @@ def costate(
 ) -> PyTree:
     """How `loss(ys)` responds to a small push of the state at each time in `at`.
 
-    The result has the state's structure, with those times first. A push comes before any sample
-    or jump at the same time, and none may precede the start. For a complex state it is a gradient
-    in JAX's convention: a push dz changes the loss by the real part of `costate * dz`.
+    Args:
+        model: The model, at the parameters of interest.
+        ts: The output times.
+        loss: Makes one real number of `Solution.ys`.
+        at: The times of the pushes, none before the start. A push comes before any sample or jump
+            at the same time.
+        **solve_options: Those of `solve`, except `key`.
+
+    Returns:
+        The state's structure, with the times `at` on the first axis of each leaf. For a complex
+        state it is a gradient in JAX's convention: a push dz changes the loss by the real part of
+        `costate * dz`.
+
+    Raises:
+        NotImplementedError: For noise, a delay that varies, or `ctx.lagged_slope`.
+        SolveError: If the integration fails.
+
+    Example:
+        `costate(model, [10.0], jnp.sum, at=[0.0, 5.0])` is dy(10)/dx(0) and dy(10)/dx(5).
     """
+    keywords = _check_arguments("costate", "adjoint system", model, solve_options)
     watched = output_times(at)
     solve(model, watched, **solve_options)  # checks these times as it would output times
-    return _run_adjoint(model, ts, loss, watched, solve_options)[2]
+
+    route = Route("adjoint system", all_floats(model))
+    weights = loss_weights(loss, solve(model, ts, **solve_options).ys)
+    return run_route(route, model, ts, keywords, weights, watched).costates

@@ -16,11 +16,11 @@ from .autodiff.primitives import integrate
 from .dispatch import Request, run
 from .history.sampling import SampledSolution
 from .kept import KeptSteps
+from .keywords import read_keywords
 from .long_runs import integrate_in_bounded_memory
-from .options import Options, choose_scheme, read_options
+from .options import Options, choose_scheme
 from .problem.checks import check_model, output_times
 from .problem.flatten import FlatModel, flatten_model
-from .problem.noise import read_key
 from .problem.tolerances import Tolerance, TolerancePair, is_shaped
 from .scheme import Setup
 from .solution import Recipe, Solution
@@ -127,11 +127,20 @@ def solve(
     """
     check_model(model)
     ts = output_times(ts)
-    options, *limits = read_options(rtol, atol, steps, max_steps, method)
-    options = options.with_max_events(max_events).with_max_delay_steps(max_delay_steps)
-    seed = None if key is None else read_key(key, steps, method)
+    options, rtol, atol, seed, throw = read_keywords(
+        "solve",
+        rtol=rtol,
+        atol=atol,
+        steps=steps,
+        max_steps=max_steps,
+        method=method,
+        throw=throw,
+        max_events=max_events,
+        key=key,
+        max_delay_steps=max_delay_steps,
+    )
     skeleton, arrays = split_arrays(model)
-    tolerances = _tolerances(*limits)
+    tolerances = _tolerances(rtol, atol)
     request = Request(_solve, skeleton, options)
     results, outcome, capacity_retries = run(request, arrays, ts, tolerances, seed, throw=throw)
     xs, ys, times, indices, rows = results
