@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import linear
-from .logs import Log
+from .logs import PlantLog
 
 
 def _as_text(cell: str) -> str:
@@ -27,7 +27,7 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def export(path: Path, log: Log, fit: linear.Fit) -> None:
+def export(path: Path, log: PlantLog, fit: linear.Fit) -> None:
     """A row for each sample. A residual is empty where the fit left the measurement out."""
     record = log.record
     checked = fit.validate()

@@ -22,7 +22,7 @@ from ..linear._tuning.tune import check_choices
 from .export import export
 from .flags import with_flags
 from .identify_json import as_json, quality
-from .logs import Log, add_file_arguments, read_log
+from .logs import PlantLog, add_file_arguments, read_log
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -52,7 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 class _Result(NamedTuple):
     """All that the command has found."""
 
-    log: Log
+    log: PlantLog
     fit: linear.Fit
     found: Identification
     validation: linear.Validation | None
@@ -119,7 +119,7 @@ def _tuning_choices(arguments: argparse.Namespace) -> tuple[str, str, float | No
     return rule, controller, check_choices(rule, controller, arguments.closed_loop_time)
 
 
-def _second_log(arguments: argparse.Namespace, first: Log) -> Log | None:
+def _second_log(arguments: argparse.Namespace, first: PlantLog) -> PlantLog | None:
     """The file of --validate, without its dropouts."""
     if arguments.validate is None:
         return None

@@ -10,7 +10,7 @@ from .._tables.words import is_worded
 _VALUE = re.compile(r"(\w*[ _.]|tag|raw|num(eric)?)?(val(ue)?|wert|messwert|reading)( ?[(\[].*)?")
 
 
-class Signal(NamedTuple):
+class LoggedSignal(NamedTuple):
     """A column of a table, which in long format has only the rows of one tag."""
 
     name: str
@@ -18,10 +18,10 @@ class Signal(NamedTuple):
     position: int
 
 
-class Layout(NamedTuple):
+class LogLayout(NamedTuple):
     """The signals that were asked for, in that order, and the column of tags if there is one."""
 
-    signals: list[Signal]
+    signals: list[LoggedSignal]
     tag: int | None
 
 
@@ -51,24 +51,24 @@ def _value_column(table: Table, taken: Sequence[int | None]) -> int:
     return found[0]
 
 
-def _tagged(table: Table, tag: int, value: int, wanted: Sequence[str]) -> list[Signal]:
+def _tagged(table: Table, tag: int, value: int, wanted: Sequence[str]) -> list[LoggedSignal]:
     groups = {str(group.text(tag)[0]): group for group in table.groups(tag).values()}
     signals = []
     for name in wanted:
         found = _matches(name, [*groups])
         if len(found) != 1:
             raise KeyError(f'"{table.names[tag]}" has no tag "{name}", only {[*groups][:30]}.')
-        signals.append(Signal(found[0], groups[found[0]], value))
+        signals.append(LoggedSignal(found[0], groups[found[0]], value))
     return signals
 
 
-def _in_columns(table: Table, wanted: Sequence[str]) -> list[Signal]:
-    return [Signal(table.names[k], table, k) for k in map(table.position, wanted)]
+def _in_columns(table: Table, wanted: Sequence[str]) -> list[LoggedSignal]:
+    return [LoggedSignal(table.names[k], table, k) for k in map(table.position, wanted)]
 
 
 def find_layout(
     table: Table, wanted: Sequence[str], tag: str | None, value: str | None, times: Sequence[int]
-) -> Layout:
+) -> LogLayout:
     """Find the signals, as columns or else as tags. The columns `times` hold no tag's values.
 
     Raises:
@@ -76,7 +76,7 @@ def find_layout(
     """
     if tag is None and value is None:
         try:
-            return Layout(_in_columns(table, wanted), None)
+            return LogLayout(_in_columns(table, wanted), None)
         except KeyError:
             if _tag_column(table, wanted) is None:
                 raise
@@ -86,4 +86,4 @@ def find_layout(
     values = _value_column(table, [tags, *times]) if value is None else table.position(value)
     if values == tags:
         raise ValueError(f'--tag and --value both name the column "{table.names[tags]}".')
-    return Layout(_tagged(table, tags, values, wanted), tags)
+    return LogLayout(_tagged(table, tags, values, wanted), tags)

@@ -7,7 +7,7 @@ import numpy as np
 from .._tables.cells import is_gap
 from .._tables.table import Table, holds_numbers
 from .._tables.words import is_fault
-from .log_layout import Signal
+from .log_layout import LoggedSignal
 
 _QUALITY = r"(?:opc|data)?[ _]?(?:quality|qualität|qual)(?:[ _]?(?:code|flag))?"
 _TITLE = re.compile(rf"(?<![a-z])(?:{_QUALITY}|status|flag|q)(?![a-z])|quality$|status$", re.I)
@@ -35,7 +35,7 @@ def _poor_grades(table: Table, position: int) -> set[str] | None:
     return None
 
 
-def _is_about(column: int, signal: Signal, grading: list[int]) -> bool:
+def _is_about(column: int, signal: LoggedSignal, grading: list[int]) -> bool:
     """Whether a column of grades is the signal's: by its name, or else by its place."""
     names = signal.table.names
     subject = _letters(_TITLE.sub("", names[column]))
@@ -48,7 +48,7 @@ def _is_about(column: int, signal: Signal, grading: list[int]) -> bool:
     return len(grading) == 1 or column == signal.position + 1
 
 
-def poor_rows(signal: Signal, notes: list[str]) -> np.ndarray:
+def poor_rows(signal: LoggedSignal, notes: list[str]) -> np.ndarray:
     """A mask of the rows in which a quality column rejects the signal's value."""
     table = signal.table
     grades = {k: _poor_grades(table, k) for k in range(len(table)) if k != signal.position}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Samples(NamedTuple):
+class LogSamples(NamedTuple):
     """Signals on common times. `values` and `lines` have a column for each signal."""
 
     ts: np.ndarray
@@ -18,9 +18,9 @@ class Samples(NamedTuple):
     logged: np.ndarray
     """Like `values`: false where a tag has no row at that time."""
 
-    def take(self, which: np.ndarray) -> "Samples":
+    def take(self, which: np.ndarray) -> "LogSamples":
         """The samples at these positions, or under this mask."""
-        return Samples(*(field[which] for field in self))
+        return LogSamples(*(field[which] for field in self))
 
 
 def is_newest_first(ts: np.ndarray) -> bool:
@@ -28,7 +28,7 @@ def is_newest_first(ts: np.ndarray) -> bool:
     return bool(np.sum(np.diff(ts) < 0) > np.sum(np.diff(ts) > 0))
 
 
-def _reversed(samples: Samples, held: np.ndarray) -> Samples:
+def _reversed(samples: LogSamples, held: np.ndarray) -> LogSamples:
     order = np.arange(samples.ts.size)[::-1].copy()
     ts = samples.ts[order]
     u = samples.values[order][:, held]
@@ -39,7 +39,7 @@ def _reversed(samples: Samples, held: np.ndarray) -> Samples:
     return samples.take(order)
 
 
-def _first_copies(samples: Samples) -> np.ndarray:
+def _first_copies(samples: LogSamples) -> np.ndarray:
     """The positions of the rows that repeat no earlier one. As bytes, NaN equals NaN."""
     first: dict[bytes, int] = {}
     for k, row in enumerate(np.column_stack([samples.ts, samples.values])):
@@ -51,7 +51,7 @@ def _mostly_repeat(ts: np.ndarray) -> bool:
     return bool(2 * np.sum(np.diff(ts) == 0) >= ts.size - 1 > 0)
 
 
-def _without_copies(samples: Samples, held: np.ndarray, notes: list[str]) -> Samples:
+def _without_copies(samples: LogSamples, held: np.ndarray, notes: list[str]) -> LogSamples:
     """Drop the copies of an export that doubled its rows, or of two exports that overlap."""
     once = samples.take(_first_copies(samples))
     coarse = _mostly_repeat(samples.ts)
@@ -68,7 +68,7 @@ def _without_copies(samples: Samples, held: np.ndarray, notes: list[str]) -> Sam
     return samples
 
 
-def in_order(samples: Samples, held: np.ndarray, notes: list[str]) -> Samples:
+def in_order(samples: LogSamples, held: np.ndarray, notes: list[str]) -> LogSamples:
     """The samples by rising time. `held` marks the signals that may step, unlike outputs."""
     if is_newest_first(samples.ts):
         notes.append("The newest row comes first, so the rows were read from the bottom up.")
@@ -91,7 +91,7 @@ def _numbered(ts: np.ndarray) -> list[tuple[float, int]]:
     return keys
 
 
-def merged(tags: Sequence[Samples]) -> Samples:
+def merged(tags: Sequence[LogSamples]) -> LogSamples:
     """The samples of single tags, on the times of them all."""
     keys = [_numbered(tag.ts) for tag in tags]
     places = {key: k for k, key in enumerate(sorted({key for own in keys for key in own}))}
@@ -106,7 +106,7 @@ def merged(tags: Sequence[Samples]) -> Samples:
         rows[at] = tag.rows
     logged = lines > 0
     lines = np.where(logged, lines, lines.max(axis=1, keepdims=True))
-    return Samples(np.array([t for t, _ in places]), values, lines, rows, logged)
+    return LogSamples(np.array([t for t, _ in places]), values, lines, rows, logged)
 
 
 def hold(values: np.ndarray) -> np.ndarray:

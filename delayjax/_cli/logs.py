@@ -21,12 +21,12 @@ from .._tables.notes import MissingColumnNote
 from .._tables.sources import sheet_names
 from .._tables.table import Table, read_table
 from . import log_times
-from .log_layout import Layout, Signal, find_layout
+from .log_layout import LoggedSignal, LogLayout, find_layout
 from .log_quality import poor_rows
-from .log_samples import Samples, hold, holding_note, in_order, is_newest_first, merged
+from .log_samples import LogSamples, hold, holding_note, in_order, is_newest_first, merged
 
 
-class Log(NamedTuple):
+class PlantLog(NamedTuple):
     """What was read from a file."""
 
     record: linear.Record
@@ -85,7 +85,7 @@ def _explained(error: Exception, table: Table) -> str:
 
 def _open_sheet(
     path: Path, arguments: argparse.Namespace, sheet: str | None
-) -> tuple[Table, Layout]:
+) -> tuple[Table, LogLayout]:
     options = {"decimal": arguments.decimal, "encoding": arguments.encoding, "sheet": sheet}
     table = read_table(path, day_first=_day_first(arguments), **options)
     wanted = [*arguments.input, *arguments.output, *filter(None, [arguments.setpoint])]
@@ -97,7 +97,7 @@ def _open_sheet(
         raise ValueError(_explained(error, table)) from None
 
 
-def _open(path: Path, arguments: argparse.Namespace) -> tuple[Table, Layout]:
+def _open(path: Path, arguments: argparse.Namespace) -> tuple[Table, LogLayout]:
     """The table and its signals; in a workbook, from the first sheet that has them."""
     sheets = sheet_names(path) if arguments.sheet is None else []
     if len(sheets) < 2:
@@ -115,7 +115,7 @@ def _open(path: Path, arguments: argparse.Namespace) -> tuple[Table, Layout]:
 
 
 def _time_column(
-    layout: Layout, arguments: argparse.Namespace, table: Table, notes: list[str]
+    layout: LogLayout, arguments: argparse.Namespace, table: Table, notes: list[str]
 ) -> int | None:
     used = [signal.position for signal in layout.signals]
     keys = [signal.position if layout.tag is None else signal.name for signal in layout.signals]
@@ -129,7 +129,7 @@ def _time_column(
     return log_times.time_column(layout.signals[len(arguments.input)].table, used, notes)
 
 
-def _values(signal: Signal, notes: list[str]) -> np.ndarray:
+def _values(signal: LoggedSignal, notes: list[str]) -> np.ndarray:
     table = signal.table
     values = np.where(poor_rows(signal, notes), np.nan, table[signal.position])
     for line in table.lines[np.isinf(values)][:1]:
@@ -162,17 +162,22 @@ def _check_rising(table: Table, notes: list[str]) -> None:
 
 
 def _samples(
-    table: Table, layout: Layout, column: int | None, dt: float, held: np.ndarray, notes: list[str]
-) -> Samples:
-    def read(signals: Sequence[Signal], held: np.ndarray) -> Samples:
+    table: Table,
+    layout: LogLayout,
+    column: int | None,
+    dt: float,
+    held: np.ndarray,
+    notes: list[str],
+) -> LogSamples:
+    def read(signals: Sequence[LoggedSignal], held: np.ndarray) -> LogSamples:
         own = signals[0].table
         values = np.column_stack([_values(signal, notes) for signal in signals])
         lines = np.broadcast_to(own.lines[:, None], values.shape)
         rest = values, lines, np.searchsorted(table.lines, own.lines), np.ones(values.shape, bool)
         if column is None:
             _check_rising(own, notes)
-            return Samples(dt * np.arange(len(values)), *rest)
-        return in_order(Samples(_times(own, column, layout.tag is not None), *rest), held, notes)
+            return LogSamples(dt * np.arange(len(values)), *rest)
+        return in_order(LogSamples(_times(own, column, layout.tag is not None), *rest), held, notes)
 
     if layout.tag is None:
         return read(layout.signals, held)
@@ -187,8 +192,12 @@ def _samples(
 
 
 def _filled(
-    samples: Samples, names: Sequence[str], held: np.ndarray, before: np.ndarray, notes: list[str]
-) -> Samples:
+    samples: LogSamples,
+    names: Sequence[str],
+    held: np.ndarray,
+    before: np.ndarray,
+    notes: list[str],
+) -> LogSamples:
     """The samples from where all inputs are known. `before` has a value or NaN for each input."""
     values = samples.values.copy()
     for k in map(int, np.flatnonzero(held)):
@@ -219,8 +228,8 @@ def _window(ts: np.ndarray, stamps: list[str] | None, arguments: argparse.Namesp
 
 
 def _cut(
-    samples: Samples, window: np.ndarray, inputs: int, notes: list[str]
-) -> tuple[Samples, np.ndarray | None]:
+    samples: LogSamples, window: np.ndarray, inputs: int, notes: list[str]
+) -> tuple[LogSamples, np.ndarray | None]:
     """The samples in the window, and the inputs just before it if it leaves any out."""
     ts = samples.ts
     kept = (ts >= window[0]) & (ts <= window[1])
@@ -253,7 +262,7 @@ def _unit(table: Table, column: int | None, ts: np.ndarray, notes: list[str]) ->
     return unit
 
 
-def _log(table: Table, layout: Layout, arguments: argparse.Namespace) -> Log:
+def _log(table: Table, layout: LogLayout, arguments: argparse.Namespace) -> PlantLog:
     notes: list[str] = []
     names = [signal.name for signal in layout.signals]
     given = _given_before(arguments)
@@ -284,7 +293,7 @@ def _log(table: Table, layout: Layout, arguments: argparse.Namespace) -> Log:
         np.char.mod("%.10g", samples.ts) if column is None else table.text(column)[samples.rows]
     )
     read = [note for signal in layout.signals for note in signal.table.notes]
-    return Log(
+    return PlantLog(
         record=linear.Record(samples.ts, u, y, before),
         setpoint=samples.values[:, -1] if arguments.setpoint else None,
         inputs=names[:inputs],
@@ -296,7 +305,7 @@ def _log(table: Table, layout: Layout, arguments: argparse.Namespace) -> Log:
     )
 
 
-def read_log(path: Path, arguments: argparse.Namespace, whole: bool = False) -> Log:
+def read_log(path: Path, arguments: argparse.Namespace, whole: bool = False) -> PlantLog:
     """Read a file as the flags of `add_file_arguments` say.
 
     Args:

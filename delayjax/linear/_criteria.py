@@ -1,7 +1,8 @@
 """The prediction-error criteria, and their values.
 
-A user's `Criterion` is read into a `Rule`, which is static under `jit`, and a `Setting`, which is
-traced. A prediction's lead is how many samples ahead it looks; `back` is always the lead less one.
+A user's `PredictionCriterion` is read into a `Rule`, which is static under `jit`, and a
+`Setting`, which is traced. A prediction's lead is how many samples ahead it looks; `back` is always
+the lead less one.
 """
 
 import copy
@@ -27,16 +28,16 @@ from .._model.free import Free, read_free
 from ._algebra import apply
 from ._kalman import forecast, whiten
 from ._models import Linear, check_pair
-from ._prediction import Predictor, build_predictor, further, is_measured, require_numbers
+from ._prediction import Forecaster, build_forecaster, further, is_measured, require_numbers
 from ._record import Record
 
 _LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
 
-State = TypeVar("State")
+Carry = TypeVar("Carry")
 Sums = TypeVar("Sums")
 
 
-class Criterion(eqx.Module):
+class PredictionCriterion(eqx.Module):
     """Which prediction errors count, and how.
 
     Args:
@@ -51,11 +52,11 @@ class Criterion(eqx.Module):
         whole_number("horizon", self.horizon)
 
 
-class LeastSquares(Criterion):
+class LeastSquares(PredictionCriterion):
     """The sum of the squared prediction errors. The arguments are `horizon` and `multi_step`."""
 
 
-class Likelihood(Criterion):
+class Likelihood(PredictionCriterion):
     """The negative log-likelihood of the prediction errors, with its constants."""
 
 
@@ -64,7 +65,7 @@ def _copied_means(mean: Mapping[str, npt.ArrayLike]) -> Mapping[str, npt.ArrayLi
     return OrderedDict((name, copy.deepcopy(value)) for name, value in mean.items())
 
 
-class Posterior(Criterion):
+class Posterior(PredictionCriterion):
     """`Likelihood` plus the negative log-density of a normal prior.
 
     Args:
@@ -90,7 +91,7 @@ class Rule:
     """The parameters that have a prior."""
 
 
-class Prior(NamedTuple):
+class WhitenedPrior(NamedTuple):
     """A normal prior on q parameters."""
 
     mean: Float[Array, " q"]
@@ -104,10 +105,10 @@ class Setting(NamedTuple):
     record: Record
     horizon: Array | int
     skip: Array | int
-    prior: Prior | None
+    prior: WhitenedPrior | None
 
 
-class Terms(NamedTuple):
+class CostTerms(NamedTuple):
     """The cost is the weighted sum of errors^2, or for a likelihood of errors^2 / 2 + logs."""
 
     errors: Float[Array, "samples outputs"]
@@ -115,7 +116,7 @@ class Terms(NamedTuple):
     weights: Float[Array, "samples outputs"]
 
 
-def _read_prior(model: Linear, criterion: Posterior) -> tuple[Free, Prior]:
+def _read_prior(model: Linear, criterion: Posterior) -> tuple[Free, WhitenedPrior]:
     # Read as lower bounds, the means are checked and laid out just as `free` is.
     named = {name: (value, None) for name, value in criterion.mean.items()}
     free, _, mean, _ = read_free(model, named)
@@ -125,11 +126,13 @@ def _read_prior(model: Linear, criterion: Posterior) -> tuple[Free, Prior]:
         raise ValueError(f"The prior has {mean.size} means, but covariance is {covariance.shape}.")
     if not np.allclose(covariance, covariance.T) or not np.linalg.eigvalsh(covariance)[0] > 0:
         raise ValueError("The prior's covariance must be symmetric and positive definite.")
-    return free, Prior(mean, np.linalg.inv(np.linalg.cholesky(covariance)).astype(float_dtype()))
+    return free, WhitenedPrior(
+        mean, np.linalg.inv(np.linalg.cholesky(covariance)).astype(float_dtype())
+    )
 
 
 def read_criterion(
-    model: Linear, record: Record, criterion: Criterion, skip: int
+    model: Linear, record: Record, criterion: PredictionCriterion, skip: int
 ) -> tuple[Rule, Setting]:
     """Check the arguments that `cost` and `fit` share."""
     slots = check_pair(model, record)
@@ -151,34 +154,36 @@ def read_criterion(
     return Rule(likelihood, leads, slots, located), Setting(record, horizon, int(skip), prior)
 
 
-def lead_terms(rule: Rule, setting: Setting, back: Array | int, predictor: Predictor) -> Terms:
+def lead_terms(
+    rule: Rule, setting: Setting, back: Array | int, forecaster: Forecaster
+) -> CostTerms:
     """The terms of the predictions `back + 1` samples ahead."""
     present = is_measured(setting.record)
-    means, rows = forecast(predictor.means, predictor.roots, predictor.output_map, back)
-    errors = predictor.unexplained - means
+    means, rows = forecast(forecaster.means, forecaster.roots, forecaster.output_map, back)
+    errors = forecaster.unexplained - means
     index = jnp.arange(len(present))[:, None]
     weights = present & (index >= jnp.maximum(back, setting.skip))
     if not rule.likelihood:
-        weights &= jnp.sum(rows * rows, axis=-1) <= predictor.noise.diffuse_sd**2
-        return Terms(errors, jnp.zeros_like(errors), weights.astype(errors.dtype))
+        weights &= jnp.sum(rows * rows, axis=-1) <= forecaster.noise.diffuse_sd**2
+        return CostTerms(errors, jnp.zeros_like(errors), weights.astype(errors.dtype))
     errors, deviations = whiten(errors, rows, present)
-    weights &= ~(deviations > predictor.noise.diffuse_sd)
+    weights &= ~(deviations > forecaster.noise.diffuse_sd)
     if rule.leads == "first":
         # A one-step density occurs once in each window of `horizon` samples that holds it.
         weights *= jnp.minimum(index + 1, setting.horizon)
-    return Terms(errors, jnp.log(deviations) + _LOG_ROOT_2_PI, weights.astype(errors.dtype))
+    return CostTerms(errors, jnp.log(deviations) + _LOG_ROOT_2_PI, weights.astype(errors.dtype))
 
 
-def prior_terms(rule: Rule, setting: Setting, arrays: list[ArrayLike]) -> Terms:
+def prior_terms(rule: Rule, setting: Setting, arrays: list[ArrayLike]) -> CostTerms:
     """The prior, as the terms of one more sample."""
     assert rule.prior is not None and setting.prior is not None
     mean, whitener = setting.prior
     errors = apply(jnp.asarray(whitener), rule.prior.extract(arrays) - mean)[None]
     logs = _LOG_ROOT_2_PI - jnp.log(jnp.diag(whitener))[None]
-    return Terms(errors, logs, jnp.ones_like(errors))
+    return CostTerms(errors, logs, jnp.ones_like(errors))
 
 
-def total(rule: Rule, terms: Terms) -> Array:
+def total(rule: Rule, terms: CostTerms) -> Array:
     """The cost of some terms."""
     each = terms.errors**2 / 2 + terms.logs if rule.likelihood else terms.errors**2
     return jnp.sum(terms.weights * each)
@@ -187,9 +192,9 @@ def total(rule: Rule, terms: Terms) -> Array:
 def over_leads(
     rule: Rule,
     horizon: Array | int,
-    state: State,
-    advance: Callable[[Array, State], State],
-    measure: Callable[[Array | int, State], Sums],
+    state: Carry,
+    advance: Callable[[Array, Carry], Carry],
+    measure: Callable[[Array | int, Carry], Sums],
 ) -> Sums:
     """The sum of `measure(back, state)` over the rule's leads; `advance` leads to the next."""
     if rule.leads == "first":
@@ -197,7 +202,7 @@ def over_leads(
     if rule.leads == "last":
         return measure(horizon - 1, lax.fori_loop(0, horizon - 1, advance, state))
 
-    def add(back: Array, carried: tuple[State, Sums]) -> tuple[State, Sums]:
+    def add(back: Array, carried: tuple[Carry, Sums]) -> tuple[Carry, Sums]:
         state, sums = carried
         return advance(back, state), jax.tree.map(jnp.add, sums, measure(back, state))
 
@@ -207,11 +212,11 @@ def over_leads(
 
 @jit_with_static(2)
 def _cost(rule: Rule, leads: int, model: Linear, setting: Setting) -> Array:
-    def measure(back: Array | int, predictor: Predictor) -> Array:
-        return total(rule, lead_terms(rule, setting, back, predictor))
+    def measure(back: Array | int, forecaster: Forecaster) -> Array:
+        return total(rule, lead_terms(rule, setting, back, forecaster))
 
-    predictor = fused(lambda: build_predictor(model, setting.record, rule.slots))
-    value = over_leads(rule, leads, predictor, further, measure)
+    forecaster = fused(lambda: build_forecaster(model, setting.record, rule.slots))
+    value = over_leads(rule, leads, forecaster, further, measure)
     if rule.prior is not None:
         value += total(rule, prior_terms(rule, setting, split_arrays(model)[1]))
     return value
@@ -220,7 +225,7 @@ def _cost(rule: Rule, leads: int, model: Linear, setting: Setting) -> Array:
 def cost(
     model: Linear,
     record: Record,
-    criterion: Criterion = Likelihood(),  # noqa: B008
+    criterion: PredictionCriterion = Likelihood(),  # noqa: B008
     *,
     skip: int = 0,
 ) -> Float[Array, ""]:

@@ -1,7 +1,7 @@
 """`fit`: estimating chosen parameters of a linear model of any structure.
 
-The arguments are checked into a `Problem`, whose objective (`_scoring`) is minimised by
-`_optimize`. `_identify` builds the same `Problem`, but chooses its own starts.
+The arguments are checked into a `LinearProblem`, whose objective (`_scoring`) is minimised by
+`_optimize`. `_identify` builds the same `LinearProblem`, but chooses its own starts.
 """
 
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ from .._model.free import Bounds, Vector, check_start, read_free
 from .._optimize.descent import Box, Descent, Stop, begin
 from .._optimize.implicit import with_derivatives
 from .._optimize.multistart import advance, best_of, read_effort, search
-from ._criteria import Criterion, LeastSquares, Likelihood, read_criterion
+from ._criteria import LeastSquares, Likelihood, PredictionCriterion, read_criterion
 from ._models import Linear, Model
 from ._noise import has_disturbance
 from ._prediction import UNDEFINED
@@ -32,14 +32,14 @@ from ._scoring import FitData, Scoring, Totals, sandwich
 
 
 @dataclass(frozen=True)
-class Problem:
+class LinearProblem:
     """A model, a record, a criterion and bounds, checked and ready to minimise."""
 
     scoring: Scoring
     data: FitData
     box: Box
     start: Float[Array, " p"]
-    criterion: Criterion
+    criterion: PredictionCriterion
     max_iterations: int
     is_stable: bool = False
     """Whether no model within the bounds can blow up."""
@@ -125,11 +125,11 @@ def read_problem(
     model: Linear,
     record: Record,
     free: Mapping[str, Bounds],
-    criterion: Criterion | None,
+    criterion: PredictionCriterion | None,
     skip: int,
     max_iterations: int,
     clip: bool = False,
-) -> Problem:
+) -> LinearProblem:
     """Check the arguments of `fit`. With `clip`, a start outside the bounds moves onto them."""
     if criterion is None:
         noisy = isinstance(model, Linear) and has_disturbance(model)
@@ -153,7 +153,7 @@ def read_problem(
     _check_noise_delays(model, located.labels, upper)
     box = Box(lower, upper, np.asarray(np.finfo(float_dtype()).eps ** 0.7, float_dtype()))
     data = snapshot(FitData(arrays, setting))
-    return Problem(Scoring(rule, located), data, box, start, criterion, max_iterations)
+    return LinearProblem(Scoring(rule, located), data, box, start, criterion, max_iterations)
 
 
 def fit(
@@ -161,7 +161,7 @@ def fit(
     record: Record,
     free: Mapping[str, Bounds],
     *,
-    criterion: Criterion | None = None,
+    criterion: PredictionCriterion | None = None,
     skip: int = 0,
     starts: int | Literal["auto"] = "auto",
     max_iterations: int = 200,

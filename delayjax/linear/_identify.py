@@ -13,14 +13,14 @@ import numpy as np
 import numpy.typing as npt
 
 from .._jax.arrays import as_floats, on_host, whole_number
-from ._criteria import Criterion, LeastSquares, Likelihood
-from ._plants.candidates import Contest
+from ._criteria import LeastSquares, Likelihood, PredictionCriterion
+from ._plants.candidates import StructureSearch
 from ._plants.choice import choose
 from ._plants.dropouts import find_dropouts, without
 from ._plants.feedback import find_loop
 from ._plants.identification import Identification
-from ._plants.separable import Log, Range
-from ._plants.structure import AUTO_SHAPES, MODELS, NOISES, Shape, Structure
+from ._plants.separable import Range, SingleOutput
+from ._plants.structure import AUTO_SHAPES, MODELS, NOISES, ModelStructure, PathShape
 from ._record import Record, as_columns
 from ._result import Fit
 from ._structured import Structured, model_of, stacked
@@ -73,10 +73,10 @@ def _read_bounds(
     return found | {"dead_time": (float(low), float(high))}
 
 
-def _shapes(model: str, poles: int, bounds: Mapping[str, Range]) -> list[Shape]:
+def _shapes(model: str, poles: int, bounds: Mapping[str, Range]) -> list[PathShape]:
     """Those to try. Each must have the parameters that the user has bounded."""
-    shapes = list(AUTO_SHAPES) if model == "auto" else [Shape.of(model, poles)]
-    shapes += [Shape("lags", poles)] * (model == "auto" and poles > 2)
+    shapes = list(AUTO_SHAPES) if model == "auto" else [PathShape.of(model, poles)]
+    shapes += [PathShape("lags", poles)] * (model == "auto" and poles > 2)
     for name, owner in (("damping", "underdamped"), ("zero_time", "inverse")):
         shapes = [shape for shape in shapes if name not in bounds or shape.model == owner]
     shapes = [shape for shape in shapes if "time_constant" not in bounds or shape.lags]
@@ -85,7 +85,9 @@ def _shapes(model: str, poles: int, bounds: Mapping[str, Range]) -> list[Shape]:
     return shapes
 
 
-def _with_earlier_input(record: Record, contest: Contest, structure: Structure) -> Record:
+def _with_earlier_input(
+    record: Record, contest: StructureSearch, structure: ModelStructure
+) -> Record:
     """The record, with the `input_before` that a stepped start implies."""
     linear = contest.candidates[structure].minima[0].coefficients
     before = np.asarray(record.input_before) - linear["start"][0] / linear["paths"][0]
@@ -97,7 +99,7 @@ def identify(
     *,
     poles: int = 1,
     noise: Literal["none", "first-order", "integrator", "auto"] | None = None,
-    criterion: Criterion | None = None,
+    criterion: PredictionCriterion | None = None,
     offset: npt.ArrayLike | None = None,
     initial: Literal["rest", "estimate"] = "rest",
     skip: int = 0,
@@ -157,10 +159,15 @@ def identify(
 
     offsets = [None] * outputs if offset is None else np.broadcast_to(offset, outputs).tolist()
     gains = limits.get("gain", (-np.inf, np.inf))
-    logs = [Log(record, i, skip, offsets[i], limits["dead_time"], gains) for i in range(outputs)]
+    logs = [
+        SingleOutput(record, i, skip, offsets[i], limits["dead_time"], gains)
+        for i in range(outputs)
+    ]
     start = "state" if initial == "estimate" else "rest"
     noises = NOISES if noise == "auto" else [noise]
-    structures = [Structure(shape, own, bool(drift), start) for own in noises for shape in shapes]
+    structures = [
+        ModelStructure(shape, own, bool(drift), start) for own in noises for shape in shapes
+    ]
     contests, structure = choose(logs, structures, noise == "auto", model == "auto")
     skip = contests[0].log.skip
 

@@ -35,7 +35,7 @@ _SHARP = 0.02
 """An error under this share of a sample keeps the dead time between two kinks."""
 
 
-class Profile(NamedTuple):
+class DeadTimeProfile(NamedTuple):
     """The best fits at a row of dead times, in order."""
 
     xs: np.ndarray
@@ -93,7 +93,9 @@ def _correlated(rows: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return np.fft.irfft(np.fft.rfft(rows, 2 * count) * np.fft.rfft(kernel))[:, :count]
 
 
-def _holder(fit: "Fit", place: int, factor: float) -> Callable[[np.ndarray, np.ndarray], Profile]:
+def _holder(
+    fit: "Fit", place: int, factor: float
+) -> Callable[[np.ndarray, np.ndarray], DeadTimeProfile]:
     """A function that fits with the dead time at each of some values, from one start."""
     setting = fit._data.setting
     box = fit._search.box
@@ -103,19 +105,19 @@ def _holder(fit: "Fit", place: int, factor: float) -> Callable[[np.ndarray, np.n
     freedom = fit._noise_degrees_of_freedom()
     data = fit._padded_data()
 
-    def hold(values: np.ndarray, start: np.ndarray) -> Profile:
+    def hold(values: np.ndarray, start: np.ndarray) -> DeadTimeProfile:
         xs, lower, upper = (np.tile(row, (values.size, 1)) for row in (start, box.lower, box.upper))
         xs[:, place] = lower[:, place] = upper[:, place] = values
         held = Box(lower, upper, box.accuracy)
         ends = advance(Scoring(rule, fit._free), data, held, begin(xs, held), _ITERATIONS)
         costs = np.asarray(ends.point.cost, float)
         rises = costs - best if freedom is None else float(freedom) / 2 * np.log(costs / best)
-        return Profile(np.asarray(ends.x), rises / factor**2)
+        return DeadTimeProfile(np.asarray(ends.x), rises / factor**2)
 
     return hold
 
 
-def profile(fit: "Fit", place: int, factor: float) -> Profile | None:
+def profile(fit: "Fit", place: int, factor: float) -> DeadTimeProfile | None:
     """Of one dead time, whose errors are widened by `factor`. None if it has no need of one."""
     x = np.asarray(fit._search.best.x)
     box = fit._search.box
@@ -127,7 +129,7 @@ def profile(fit: "Fit", place: int, factor: float) -> Profile | None:
         return None
     first = max(min(error / 2, dt / 3), error / 4) if np.isfinite(error) else dt / 20
     hold = _holder(fit, place, factor)
-    parts = [Profile(x[None], np.zeros(1))]
+    parts = [DeadTimeProfile(x[None], np.zeros(1))]
     for direction, bound in ((-1, box.lower[place]), (1, box.upper[place])):
         start = x
         for batch in range(_MOST_BATCHES):
@@ -145,7 +147,7 @@ def profile(fit: "Fit", place: int, factor: float) -> Profile | None:
             return None  # the data says nothing of it
     xs, rises = (np.concatenate(own) for own in zip(*parts, strict=True))
     order = np.argsort(xs[:, place])
-    return Profile(xs[order], rises[order])
+    return DeadTimeProfile(xs[order], rises[order])
 
 
 def simulated_errors(
@@ -188,7 +190,7 @@ def simulated_errors(
 
 
 def central_range(
-    found: Profile, place: int, level: float, at_least: np.ndarray
+    found: DeadTimeProfile, place: int, level: float, at_least: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For every parameter, the least and the most that it takes along the dead time's interval."""
     values = found.xs[:, place]
@@ -207,7 +209,7 @@ def central_range(
     return along.min(axis=1), along.max(axis=1)
 
 
-def likely_miss(found: Profile, place: int, level: float, errors: np.ndarray) -> float:
+def likely_miss(found: DeadTimeProfile, place: int, level: float, errors: np.ndarray) -> float:
     """By how much the estimate may miss, from its `simulated_errors`.
 
     Under heavy noise the linearised parameters there can mimic a dead time far away, as the real

@@ -1,7 +1,7 @@
 """Simulating, predicting and smoothing with a linear model.
 
 An output is the response to the inputs (`_response`) plus noise (`_noise`), and only the noise is
-filtered. The `Predictor` that joins the two also gives `_criteria` its errors.
+filtered. The `Forecaster` that joins the two also gives `_criteria` its errors.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ UNDEFINED = (
 )
 
 
-class Predictor(NamedTuple):
+class Forecaster(NamedTuple):
     """A model run along a record: all that its predictions, at any lead, are made from."""
 
     response: Float[Array, "samples outputs"]
@@ -65,7 +65,7 @@ def _split(model: Linear, record: Record, slots: int) -> tuple[Array, Array, Noi
     return clean, rest, noise_model(model, record.dt, jnp.asarray(record._gaps()), slots, size)
 
 
-def build_predictor(model: Linear, record: Record, slots: int) -> Predictor:
+def build_forecaster(model: Linear, record: Record, slots: int) -> Forecaster:
     """Run the model and its filter along the record."""
     clean, rest, noise = _split(model, record, slots)
     if has_disturbance(model):
@@ -75,12 +75,14 @@ def build_predictor(model: Linear, record: Record, slots: int) -> Predictor:
     else:
         means = jnp.zeros((1, 1), rest.dtype)
         roots = jnp.zeros((1, 1, 1), rest.dtype)
-    return Predictor(clean, rest, noise, means, roots, own_output_map(noise))
+    return Forecaster(clean, rest, noise, means, roots, own_output_map(noise))
 
 
-def further(back: Array | int, predictor: Predictor) -> Predictor:
-    """The predictor that looks one sample further ahead than `back + 1`."""
-    return predictor._replace(output_map=look_further(predictor.noise, predictor.output_map, back))
+def further(back: Array | int, forecaster: Forecaster) -> Forecaster:
+    """The forecaster that looks one sample further ahead than `back + 1`."""
+    return forecaster._replace(
+        output_map=look_further(forecaster.noise, forecaster.output_map, back)
+    )
 
 
 def require_numbers(values: Array, what: str) -> Array:
@@ -125,13 +127,13 @@ def simulate(
 
 @jit_with_static(2)
 def _predict(slots: int, back: int, model: Linear, record: Record) -> tuple[Gaussian, Array]:
-    predictor = lax.fori_loop(
-        0, back, further, fused(lambda: build_predictor(model, record, slots))
+    forecaster = lax.fori_loop(
+        0, back, further, fused(lambda: build_forecaster(model, record, slots))
     )
-    means, rows = forecast(predictor.means, predictor.roots, predictor.output_map, back)
-    mean = predictor.response + means
+    means, rows = forecast(forecaster.means, forecaster.roots, forecaster.output_map, back)
+    mean = forecaster.response + means
     covariance = product(rows, rows.mT)
-    diffuse = jnp.diagonal(covariance, axis1=1, axis2=2) > predictor.noise.diffuse_sd**2
+    diffuse = jnp.diagonal(covariance, axis1=1, axis2=2) > forecaster.noise.diffuse_sd**2
     unknown = diffuse | (jnp.arange(len(mean)) < back)[:, None]
     covariance = jnp.where(unknown[:, None] | unknown[:, :, None], jnp.nan, covariance)
     return Gaussian(jnp.where(unknown, jnp.nan, mean), covariance), mean

@@ -19,7 +19,7 @@ from ._noise import noise_model
 from ._response import time_tolerance, with_held_input
 
 
-class _Sampled(NamedTuple):
+class _SampledElement(NamedTuple):
     """x+ = a x + b v and y = c x + d v, where v holds the inputs u_k, u_(k-1), ..."""
 
     a: Float[Array, "n n"]
@@ -28,7 +28,7 @@ class _Sampled(NamedTuple):
     d: Float[Array, " memory+1"]
 
 
-def _sampled(element: Element, unit: Array, memory: int) -> _Sampled:
+def _sampled(element: Element, unit: Array, memory: int) -> _SampledElement:
     """One element in discrete time, with its dead time spread over `memory` past inputs."""
     system = element._realise(unit)
     delay = element.dead_time / unit
@@ -42,7 +42,9 @@ def _sampled(element: Element, unit: Array, memory: int) -> _Sampled:
     direct = (0 if system.d is None else system.d) * (
         lags == jnp.ceil(delay - time_tolerance(delay))
     )
-    return _Sampled(step[:, :size], jnp.where(whole < memory, pushes, jnp.nan), system.c, direct)
+    return _SampledElement(
+        step[:, :size], jnp.where(whole < memory, pushes, jnp.nan), system.c, direct
+    )
 
 
 def _memory(model: Model, dt: float, longest: float | None) -> int:

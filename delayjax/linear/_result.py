@@ -25,7 +25,7 @@ from .._model.free import Free
 from . import _intervals as intervals
 from . import _warnings as checks
 from ._convert import Converted, to_control, to_scipy
-from ._criteria import Criterion, LeastSquares, Posterior
+from ._criteria import LeastSquares, Posterior, PredictionCriterion
 from ._diagnostics import Validation, autocorrelation, validate, with_own_offset
 from ._elements import Element
 from ._models import Model, paths
@@ -56,7 +56,7 @@ class Fit(Estimate):
 
     _free: Free = eqx.field(static=True)  # pyright: ignore[reportIncompatibleVariableOverride]
     _data: FitData
-    _criterion: Criterion
+    _criterion: PredictionCriterion
     _information: Float[Array, "p p"] | None
     """For a criterion that looks further than one sample, in place of its curvature."""
     _identified: Identification | None = eqx.field(static=True, default=None)
@@ -245,7 +245,7 @@ class Fit(Estimate):
         }
 
     @remembered
-    def _profiles(self) -> dict[int, intervals.Profile]:
+    def _profiles(self) -> dict[int, intervals.DeadTimeProfile]:
         places = [k for k, name in enumerate(self.names) if re.fullmatch(r"plant.*dead_time", name)]
         found = {k: intervals.profile(self, k, self._widening()[k]) for k in places}
         return {k: own for k, own in found.items() if own is not None}

@@ -23,7 +23,7 @@ from .._inference.saved_search import (
 from .._inference.saved_values import children, read_value, write_value
 from .._jax.arrays import float_dtype
 from .._model.free import read_free
-from ._criteria import Criterion, LeastSquares, Likelihood, Posterior, read_criterion
+from ._criteria import LeastSquares, Likelihood, Posterior, PredictionCriterion, read_criterion
 from ._elements import Integrator, LaggedIntegrator, Lags, LeadLags, Oscillator, TransferFunction
 from ._models import Linear, Model, StateSpace
 from ._noise import has_disturbance
@@ -90,7 +90,7 @@ def _write_record(record: Record) -> dict[str, Any]:
     return {"ts": ts, "u": record.u, "y": record.y, "input_before": record.input_before}
 
 
-def _write_criterion(criterion: Criterion) -> dict[str, Any]:
+def _write_criterion(criterion: PredictionCriterion) -> dict[str, Any]:
     name = type(criterion).__name__
     if _CRITERIA.get(name) is not type(criterion):
         raise TypeError(f"Can't save a fit by {name}. Use one of {', '.join(_CRITERIA)}.")
@@ -139,7 +139,7 @@ def _read_record(section: Section) -> Record:
         return Record(section.array("ts", len(u)), u, y, section.array("input_before", u.shape[1]))
 
 
-def _read_criterion(section: Section) -> Criterion:
+def _read_criterion(section: Section) -> PredictionCriterion:
     kind = _CRITERIA[section.choice("name", _CRITERIA)]
     arguments = section.get("arguments", dict)
     with section.constructing():

@@ -17,8 +17,8 @@ from .._jax.kernels import fused
 from .._jax.programs import jit_with_static
 from .._model.free import Free
 from .._optimize.descent import AUX_SIZE, Point
-from ._criteria import Rule, Setting, Terms, lead_terms, over_leads, prior_terms, total
-from ._prediction import Predictor, build_predictor, further
+from ._criteria import CostTerms, Rule, Setting, lead_terms, over_leads, prior_terms, total
+from ._prediction import Forecaster, build_forecaster, further
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -65,7 +65,7 @@ def _push_forward(function: Callable[[T], U], dual: tuple[T, T]) -> tuple[U, U]:
     return jax.vmap(lambda slope: jax.jvp(function, (value,), (slope,)), out_axes=(None, 0))(slopes)
 
 
-def _summed(rule: Rule, terms: Terms, slopes: Terms) -> _Sums:
+def _summed(rule: Rule, terms: CostTerms, slopes: CostTerms) -> _Sums:
     weights = terms.weights * (1 if rule.likelihood else 2)
     scores = jnp.sum(weights * (terms.errors * slopes.errors + slopes.logs), axis=-1)
     parts = (slopes.errors, slopes.logs) if rule.likelihood else (slopes.errors,)
@@ -86,16 +86,18 @@ class Scoring:
         rule = self.rule
         start = x, jnp.eye(x.size, dtype=x.dtype)
 
-        def predictor_at(x: Array) -> Predictor:
-            return build_predictor(self.free.model(arrays, x), setting.record, rule.slots)
+        def forecaster_at(x: Array) -> Forecaster:
+            return build_forecaster(self.free.model(arrays, x), setting.record, rule.slots)
 
-        def measure(back: Array | int, dual: tuple[Predictor, Predictor]) -> _Sums:
+        def measure(back: Array | int, dual: tuple[Forecaster, Forecaster]) -> _Sums:
             return _summed(rule, *_push_forward(partial(lead_terms, rule, setting, back), dual))
 
-        def advance(back: Array, dual: tuple[Predictor, Predictor]) -> tuple[Predictor, Predictor]:
+        def advance(
+            back: Array, dual: tuple[Forecaster, Forecaster]
+        ) -> tuple[Forecaster, Forecaster]:
             return _push_forward(partial(further, back), dual)
 
-        dual = fused(lambda: _push_forward(predictor_at, start))
+        dual = fused(lambda: _push_forward(forecaster_at, start))
         sums = over_leads(rule, setting.horizon, dual, advance, measure)
         if rule.prior is None:
             return sums, None

@@ -1,4 +1,4 @@
-"""From a structure and its host-side solutions to the `Model` and the `Problem` that finish it."""
+"""From a structure and its solutions to the `Model` and the `LinearProblem` that finish it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,12 +10,12 @@ from .._jax.trees import split_arrays
 from .._model.free import Bounds
 from .._optimize.descent import Descent
 from .._optimize.multistart import best_of
-from ._criteria import Criterion, LeastSquares
+from ._criteria import LeastSquares, PredictionCriterion
 from ._elements import Element, Integrator, Lags, first_order
-from ._fit import Problem, read_problem
+from ._fit import LinearProblem, read_problem
 from ._models import Model, paths
-from ._plants.separable import Range, Separable, Solution
-from ._plants.structure import NO_RESPONSE, Structure
+from ._plants.separable import Range, Separable, SeparableSolution
+from ._plants.structure import NO_RESPONSE, ModelStructure
 from ._plants.whitening import white_variance
 from ._record import Record
 from ._result import Fit
@@ -30,7 +30,7 @@ def _sizes(record: Record) -> np.ndarray:
     return np.where(spread > 0, spread, 1)
 
 
-def _elements(problem: Separable, solution: Solution) -> list[Element]:
+def _elements(problem: Separable, solution: SeparableSolution) -> list[Element]:
     shape = problem.structure.shape
     log = problem.log
     if shape == NO_RESPONSE:  # the gain is still fitted, to show how small it is
@@ -42,7 +42,7 @@ def _elements(problem: Separable, solution: Solution) -> list[Element]:
     ]
 
 
-def _noise(problem: Separable, solution: Solution) -> tuple[Element | None, float]:
+def _noise(problem: Separable, solution: SeparableSolution) -> tuple[Element | None, float]:
     """The disturbance, and the deviation of the white noise."""
     noise = problem.structure.noise
     dt = problem.log.dt
@@ -57,7 +57,7 @@ def _noise(problem: Separable, solution: Solution) -> tuple[Element | None, floa
     return first_order(deviation * np.sqrt(-2 * lag / np.expm1(-2 * dt / lag)), lag), white
 
 
-def model_of(problem: Separable, solution: Solution, record: Record) -> Model:
+def model_of(problem: Separable, solution: SeparableSolution, record: Record) -> Model:
     """A model of one output."""
     structure = problem.structure
     row = _elements(problem, solution)
@@ -93,8 +93,8 @@ class Structured:
     """The final fit of one structure."""
 
     record: Record
-    structure: Structure
-    criterion: Criterion
+    structure: ModelStructure
+    criterion: PredictionCriterion
     offset_is_known: bool
     skip: int
     bounds: Mapping[str, Range]
@@ -149,7 +149,7 @@ class Structured:
         )
 
 
-def _slowest_first(problem: Problem, xs: np.ndarray) -> np.ndarray:
+def _slowest_first(problem: LinearProblem, xs: np.ndarray) -> np.ndarray:
     """`xs` with the time constants of each path in falling order, which changes no response."""
     xs = np.array(xs)
     free = problem.scoring.free
@@ -159,7 +159,7 @@ def _slowest_first(problem: Problem, xs: np.ndarray) -> np.ndarray:
     return xs
 
 
-def _explore(problem: Problem, starts: np.ndarray, dt: float, sort: bool) -> Descent:
+def _explore(problem: LinearProblem, starts: np.ndarray, dt: float, sort: bool) -> Descent:
     """Descents from the starts, and then from dead times up to a sample beside the best.
 
     The cost has a kink wherever an edge of the input passes a sample, and may have a local minimum

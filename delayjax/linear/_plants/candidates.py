@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .scan import Scan
-from .separable import Log, Separable, Solution
-from .structure import NO_RESPONSE, NOISES, Shape, Structure
+from .separable import Separable, SeparableSolution, SingleOutput
+from .structure import NO_RESPONSE, NOISES, ModelStructure, PathShape
 
 _FOLLOWED = 3
 """How many starts of a structure are descended from, and how many structures get variants."""
@@ -20,10 +20,10 @@ shapes and dead times, one is bound to explain a little of any noise.
 """
 
 
-class Row(NamedTuple):
+class CandidateSummary(NamedTuple):
     """A candidate in plain numbers. The figures are those of the first input's path."""
 
-    structure: Structure
+    structure: ModelStructure
     parameters: int
     score: float
     """The Bayesian information criterion, a little stricter, up to a constant. Lower is better."""
@@ -32,14 +32,14 @@ class Row(NamedTuple):
     lags: tuple[float, ...]
 
 
-class Candidate(NamedTuple):
+class FittedStructure(NamedTuple):
     """A structure with its minima, best first."""
 
     problem: Separable
-    minima: list[Solution]
+    minima: list[SeparableSolution]
 
     @property
-    def row(self) -> Row:
+    def row(self) -> CandidateSummary:
         best = self.minima[0]
         structure = self.problem.structure
         linear = (own.size for key, own in best.coefficients.items() if key != "offset")
@@ -48,14 +48,16 @@ class Candidate(NamedTuple):
         score = best.misfit + count * (np.log(best.residuals.size) + 1)
         score += _TIE_BREAK.get(structure.shape.model, 0)
         if structure.shape == NO_RESPONSE:
-            return Row(structure, count, float(score), 0.0, np.nan, ())
+            return CandidateSummary(structure, count, float(score), 0.0, np.nan, ())
         dead_time, *numbers = self.problem.paths(best.theta)[0]
         gain = best.coefficients["paths"][0]
         lags = abs(structure.shape.time_constants(np.array(numbers))).tolist()
-        return Row(structure, count, float(score), float(gain), float(dead_time), tuple(lags))
+        return CandidateSummary(
+            structure, count, float(score), float(gain), float(dead_time), tuple(lags)
+        )
 
 
-def _noise_starts(noise: str, log: Log) -> list[list[float]]:
+def _noise_starts(noise: str, log: SingleOutput) -> list[list[float]]:
     lags = np.log(np.geomspace(2 * log.dt, log.span / 3, 3))
     return {
         "none": [[]],
@@ -64,8 +66,8 @@ def _noise_starts(noise: str, log: Log) -> list[list[float]]:
     }[noise]
 
 
-def _distinct(solutions: Sequence[Solution]) -> list[Solution]:
-    kept: list[Solution] = []
+def _distinct(solutions: Sequence[SeparableSolution]) -> list[SeparableSolution]:
+    kept: list[SeparableSolution] = []
     for solution in sorted(solutions, key=lambda solution: solution.misfit):
         if not kept or solution.misfit > kept[-1].misfit + 0.05:
             kept.append(solution)
@@ -73,14 +75,14 @@ def _distinct(solutions: Sequence[Solution]) -> list[Solution]:
 
 
 @dataclass
-class Contest:
+class StructureSearch:
     """Fits structures to one log. Each begins from the scan, and from what its relatives found."""
 
-    log: Log
-    candidates: dict[Structure, Candidate] = field(default_factory=dict)
-    _scans: dict[tuple[Shape, bool], list[np.ndarray]] = field(default_factory=dict)
+    log: SingleOutput
+    candidates: dict[ModelStructure, FittedStructure] = field(default_factory=dict)
+    _scans: dict[tuple[PathShape, bool], list[np.ndarray]] = field(default_factory=dict)
 
-    def _path_starts(self, structure: Structure) -> list[np.ndarray]:
+    def _path_starts(self, structure: ModelStructure) -> list[np.ndarray]:
         if (shape := structure.shape) == NO_RESPONSE:
             return [np.zeros(0)]
         key = shape, structure.start != "rest"
@@ -89,7 +91,7 @@ class Contest:
         relatives = (c for other, c in self.candidates.items() if other.shape == shape)
         return [*self._scans[key], *(c.minima[0].theta[: c.problem.noise_start] for c in relatives)]
 
-    def fit(self, structure: Structure, followed: int = _FOLLOWED) -> Candidate:
+    def fit(self, structure: ModelStructure, followed: int = _FOLLOWED) -> FittedStructure:
         if structure not in self.candidates:
             problem = Separable(self.log, structure)
             noises = _noise_starts(structure.noise, self.log)
@@ -98,30 +100,32 @@ class Contest:
                 for path in self._path_starts(structure)
             ]
             minima = [problem.descend(start.theta) for start in _distinct(starts)[:followed]]
-            self.candidates[structure] = Candidate(problem, _distinct(minima))
+            self.candidates[structure] = FittedStructure(problem, _distinct(minima))
         return self.candidates[structure]
 
-    def refined(self, structure: Structure) -> Candidate:
+    def refined(self, structure: ModelStructure) -> FittedStructure:
         """From every start, and across the kinks."""
         old = self.candidates.pop(structure, None)
         problem, minima = self.fit(structure, followed=10)
         minima = _distinct([*minima, *(old.minima if old else [])])
-        self.candidates[structure] = Candidate(
+        self.candidates[structure] = FittedStructure(
             problem, _distinct([problem.over_kinks(minima[0]), *minima])
         )
         return self.candidates[structure]
 
-    def ranking(self) -> list[Row]:
+    def ranking(self) -> list[CandidateSummary]:
         return sorted((c.row for c in self.candidates.values()), key=lambda row: row.score)
 
-    def without_response(self) -> Row:
+    def without_response(self) -> CandidateSummary:
         """The best account of the output in which the inputs play no part."""
         structures = [
-            Structure(NO_RESPONSE, noise, drift) for noise in NOISES for drift in (False, True)
+            ModelStructure(NO_RESPONSE, noise, drift) for noise in NOISES for drift in (False, True)
         ]
         return min((self.fit(structure).row for structure in structures), key=lambda row: row.score)
 
-    def compare(self, structures: Sequence[Structure], drifts: bool, starts: Sequence[str]) -> None:
+    def compare(
+        self, structures: Sequence[ModelStructure], drifts: bool, starts: Sequence[str]
+    ) -> None:
         """Fit the structures; and try a drift and other starts on the best, and on the plainest."""
         for structure in structures:
             self.fit(structure)
@@ -143,13 +147,13 @@ class Contest:
             if row.score < plants[0].score + _CONTENDING:
                 self.refined(row.structure)
 
-    def _leaders(self, structures: Sequence[Structure]) -> list[Structure]:
+    def _leaders(self, structures: Sequence[ModelStructure]) -> list[ModelStructure]:
         ranked = [row.structure for row in self.ranking() if row.structure in structures]
         unbalanced = [s for s in ranked if s.shape.model == "integrating"]
         return [*ranked[:_FOLLOWED], *unbalanced[:_FOLLOWED]]
 
 
-def starts_to_try(log: Log) -> list[str]:
+def starts_to_try(log: SingleOutput) -> list[str]:
     """Besides rest. An earlier input can be told only for a single path whose input moves later."""
     single = len(log.inputs) == 1 and np.asarray(log.record.y).shape[1] == 1
     return ["state", *["stepped"] * (single and log.inputs[0].times.size > 1)]

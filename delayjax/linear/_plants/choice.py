@@ -6,26 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .candidates import Contest, Row, starts_to_try
-from .separable import Log
-from .structure import NO_RESPONSE, Structure
+from .candidates import CandidateSummary, StructureSearch, starts_to_try
+from .separable import SingleOutput
+from .structure import NO_RESPONSE, ModelStructure
 
 
 class Choice(NamedTuple):
     """The structure with the least score over all outputs, and each output's contest."""
 
-    contests: list[Contest]
-    structure: Structure
+    contests: list[StructureSearch]
+    structure: ModelStructure
 
     @property
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[CandidateSummary]:
         return [contest.candidates[self.structure].row for contest in self.contests]
 
 
 def _compare(
-    logs: Sequence[Log], structures: Sequence[Structure], drifts: bool, auto: bool
+    logs: Sequence[SingleOutput], structures: Sequence[ModelStructure], drifts: bool, auto: bool
 ) -> Choice:
-    contests = [Contest(log) for log in logs]
+    contests = [StructureSearch(log) for log in logs]
     for contest in contests:
         contest.without_response()
         contest.compare(structures, drifts, starts_to_try(contest.log) if auto else ())
@@ -54,7 +54,7 @@ def _agree(one: Choice, other: Choice) -> bool:
 
 
 def choose(
-    logs: Sequence[Log], structures: Sequence[Structure], drifts: bool, auto: bool
+    logs: Sequence[SingleOutput], structures: Sequence[ModelStructure], drifts: bool, auto: bool
 ) -> Choice:
     """The best of the structures, with a drift if `drifts` allows.
 

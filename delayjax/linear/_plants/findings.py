@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._inference.report import name_list, number
 from .. import _warnings as checks
-from .candidates import Contest, Row, starts_to_try
+from .candidates import CandidateSummary, StructureSearch, starts_to_try
 from .identification import Identification
-from .separable import Log
-from .structure import AUTO_SHAPES, NO_RESPONSE, NOISES, Shape, Structure
+from .separable import SingleOutput
+from .structure import AUTO_SHAPES, NO_RESPONSE, NOISES, ModelStructure, PathShape
 
 if TYPE_CHECKING:
     from .._result import Fit
@@ -39,7 +39,7 @@ class Finding(NamedTuple):
     distrust: str | None = None
 
 
-def _second_opinion(fit: "Fit", found: Identification, output: int) -> tuple[Row, ...]:
+def _second_opinion(fit: "Fit", found: Identification, output: int) -> tuple[CandidateSummary, ...]:
     """All the candidates for one output, if there is any cause to look beyond the fitted one."""
     setting = fit._data.setting
     ranking = found.rankings[output]
@@ -47,18 +47,20 @@ def _second_opinion(fit: "Fit", found: Identification, output: int) -> tuple[Row
     if found.compared or not (suspect or found.structure.start == "state"):
         return ranking
     record = setting.record._first(_LONGEST_SECOND_OPINION)
-    log = Log(record, output, int(setting.skip), None, found.dead_times)
+    log = SingleOutput(record, output, int(setting.skip), None, found.dead_times)
     if log.y.size < 20:
         return ranking
-    contest = Contest(log)
+    contest = StructureSearch(log)
     contest.without_response()
     contest.fit(found.structure)
-    structures = [Structure(shape, noise) for noise in NOISES for shape in AUTO_SHAPES]
+    structures = [ModelStructure(shape, noise) for noise in NOISES for shape in AUTO_SHAPES]
     contest.compare(structures, True, starts_to_try(log))
     return tuple(contest.ranking())
 
 
-def _changes_answer(own: Row, best: Row, fit_percent: float, dt: float, span: float) -> bool:
+def _changes_answer(
+    own: CandidateSummary, best: CandidateSummary, fit_percent: float, dt: float, span: float
+) -> bool:
     # A single lag's dead time rightly stands in for a plant's shorter lags.
     slack = max(2 * _MATERIAL * best.dead_time, dt / 2)
     longest = best.dead_time + sum(best.lags[len(own.lags) :])
@@ -77,7 +79,7 @@ class _Output(NamedTuple):
     fit: "Fit"
     found: Identification
     number: int
-    ranking: tuple[Row, ...]
+    ranking: tuple[CandidateSummary, ...]
 
     @property
     def name(self) -> str:
@@ -177,14 +179,14 @@ class _Output(NamedTuple):
         return [Finding(text, "it fails on the second log" if other < _POOR_FIT else None)]
 
 
-def _alternative(best: Structure, own: Structure) -> str:
+def _alternative(best: ModelStructure, own: ModelStructure) -> str:
     """The keywords that ask for `best`."""
     if best.start == "stepped" and best.shape.model != "integrating":
         return ", or give the input's earlier value as input_before"
     keywords = [
         f'model="{best.shape.model}"' * (best.shape.model != own.shape.model),
         f"poles={best.shape.poles}"
-        * (best.shape != Shape.of(best.shape.model, min(own.shape.poles, 2))),
+        * (best.shape != PathShape.of(best.shape.model, min(own.shape.poles, 2))),
         f'noise="{best.noise}"' * (best.noise != own.noise),
         "drift=True" * (best.drift and not own.drift),
         'initial="estimate"' * (best.start == "state" != own.start),

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from .candidates import Row
+from .candidates import CandidateSummary
 from .dropouts import Dropout
 from .feedback import Loop
-from .structure import Structure
+from .structure import ModelStructure
 
 
 class Naming(NamedTuple):
@@ -21,8 +21,8 @@ class Naming(NamedTuple):
 class Identification(NamedTuple):
     """The structure that was fitted, and what the log showed."""
 
-    structure: Structure
-    rankings: tuple[tuple[Row, ...], ...]
+    structure: ModelStructure
+    rankings: tuple[tuple[CandidateSummary, ...], ...]
     """For each output, the candidates that were fitted, best first."""
     compared: bool
     """Whether those are all that `model="auto"` tries."""

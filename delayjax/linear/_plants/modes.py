@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .structure import Shape
+from .structure import PathShape
 
 
 class Steps(NamedTuple):
@@ -29,7 +29,9 @@ def recurrence(decays: np.ndarray, pushes: np.ndarray) -> np.ndarray:
     return solve(band, pushes[:, None], uplo="L", diag="U")[0][:, 0]
 
 
-def responses(shape: Shape, numbers: np.ndarray, steps: Steps, ts: np.ndarray) -> list[np.ndarray]:
+def responses(
+    shape: PathShape, numbers: np.ndarray, steps: Steps, ts: np.ndarray
+) -> list[np.ndarray]:
     """The response at unit gain; and for a shape with a zero, its slope too."""
     latest = np.maximum(np.searchsorted(steps.times, ts, "right") - 1, 0)
     since = np.maximum(ts - steps.times[latest], 0)
@@ -54,7 +56,7 @@ def responses(shape: Shape, numbers: np.ndarray, steps: Steps, ts: np.ndarray) -
     return [total, slope] if shape.model == "inverse" else [total]
 
 
-def free_motions(shape: Shape, numbers: np.ndarray, ts: np.ndarray) -> list[np.ndarray]:
+def free_motions(shape: PathShape, numbers: np.ndarray, ts: np.ndarray) -> list[np.ndarray]:
     """What the output may do by itself, from a state that isn't at rest."""
     decays = [np.exp(-ts / lag) for lag in shape.time_constants(numbers)]
     return [decays[0].real, decays[0].imag] if shape.model == "underdamped" else decays

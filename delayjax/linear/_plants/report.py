@@ -7,7 +7,7 @@ import numpy as np
 from ..._inference.display import Block, Grid
 from ..._inference.report import number
 from .._elements import Element, Oscillator
-from .candidates import Row
+from .candidates import CandidateSummary
 from .findings import verdict
 from .identification import Identification
 from .structure import NO_RESPONSE
@@ -77,7 +77,7 @@ def notes(fit: "Fit", found: Identification) -> list[str]:
     return lines
 
 
-def shown_candidates(found: Identification) -> list[Row]:
+def shown_candidates(found: Identification) -> list[CandidateSummary]:
     """For a single output: the best, and the best of each other shape."""
     ranking = found.rankings[0]
     tried = {row.structure[:2] for row in ranking if row.structure.shape != NO_RESPONSE}

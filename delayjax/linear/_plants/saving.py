@@ -3,20 +3,20 @@
 from typing import Any, cast
 
 from ..._inference.archive import Section
-from .candidates import Row
+from .candidates import CandidateSummary
 from .dropouts import Dropout
 from .feedback import Loop
 from .identification import Identification
-from .structure import MODELS, NOISES, Shape, Structure
+from .structure import MODELS, NOISES, ModelStructure, PathShape
 
 
-def _write_structure(structure: Structure) -> dict[str, Any]:
+def _write_structure(structure: ModelStructure) -> dict[str, Any]:
     return structure.shape._asdict() | {
         k: getattr(structure, k) for k in ("noise", "drift", "start")
     }
 
 
-def _write_row(row: Row) -> dict[str, Any]:
+def _write_row(row: CandidateSummary) -> dict[str, Any]:
     numbers = {key: getattr(row, key) for key in ("parameters", "score", "gain", "dead_time")}
     return _write_structure(row.structure) | numbers | {"lags": list(row.lags)}
 
@@ -33,16 +33,18 @@ def write_identification(found: Identification) -> dict[str, Any]:
     }
 
 
-def _read_structure(section: Section) -> Structure:
-    shape = Shape(section.choice("model", (*MODELS, "none")), section.count("poles", 100))
+def _read_structure(section: Section) -> ModelStructure:
+    shape = PathShape(section.choice("model", (*MODELS, "none")), section.count("poles", 100))
     start = section.choice("start", ("rest", "state", "stepped"))
-    return Structure(shape, section.choice("noise", NOISES), section.get("drift", bool), start)
+    return ModelStructure(shape, section.choice("noise", NOISES), section.get("drift", bool), start)
 
 
-def _read_row(section: Section) -> Row:
+def _read_row(section: Section) -> CandidateSummary:
     score, gain, dead_time = (section.get(key, float) for key in ("score", "gain", "dead_time"))
     lags = tuple(section.items("lags", float))
-    return Row(_read_structure(section), section.count("parameters"), score, gain, dead_time, lags)
+    return CandidateSummary(
+        _read_structure(section), section.count("parameters"), score, gain, dead_time, lags
+    )
 
 
 def read_identification(section: Section, samples: int, outputs: int) -> Identification:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .modes import responses
-from .separable import Log
-from .structure import Shape
+from .separable import SingleOutput
+from .structure import PathShape
 from .whitening import Whitener
 
 _MAX_GRID_POINTS = 2**17
@@ -24,14 +24,14 @@ _FILTERS = ((None, 3), (0.0, 2), (0.8, 2))
 """The memory of each filter that guards against drift, and how many starts it gives."""
 
 
-class _Path(NamedTuple):
+class _PathGuess(NamedTuple):
     """One input's dead time and numbers, with its response at unit gain."""
 
     theta: np.ndarray
     column: np.ndarray
 
 
-def _ladder(shape: Shape, step: float, span: float) -> Iterator[tuple[np.ndarray, float]]:
+def _ladder(shape: PathShape, step: float, span: float) -> Iterator[tuple[np.ndarray, float]]:
     """Numbers of the shape, each with a zero's time."""
     count = 10 + int(np.log(span / step))
     slowest = np.log(np.geomspace(step / 2, 2 * span if shape.model == "lags" else span / 2, count))
@@ -48,7 +48,7 @@ def _ladder(shape: Shape, step: float, span: float) -> Iterator[tuple[np.ndarray
 class Scan:
     """One log on an even grid. With a `moving_start`, decays from the start cost nothing."""
 
-    log: Log
+    log: SingleOutput
     moving_start: bool = False
 
     @cached_property
@@ -97,8 +97,12 @@ class Scan:
         return np.array([score(response) for response in moving])
 
     def _best_paths(
-        self, shape: Shape, options: list[_Path], others: list[np.ndarray], memory: float | None
-    ) -> list[_Path]:
+        self,
+        shape: PathShape,
+        options: list[_PathGuess],
+        others: list[np.ndarray],
+        memory: float | None,
+    ) -> list[_PathGuess]:
         """The local maxima of the score in one input's dead time, best first."""
         ts = self.ts
         log = self.log
@@ -117,25 +121,27 @@ class Scan:
             theta, column = options[scores[:, peak].argmax()]
             shift = int(self.shifts[peak])
             found.append(
-                _Path(np.append(self.step * shift, theta), np.pad(column, (shift, 0))[: ts.size])
+                _PathGuess(
+                    np.append(self.step * shift, theta), np.pad(column, (shift, 0))[: ts.size]
+                )
             )
         return found
 
-    def _options(self, shape: Shape, number: int) -> list[_Path]:
+    def _options(self, shape: PathShape, number: int) -> list[_PathGuess]:
         options = []
         steps = self.log.inputs[number]
         for numbers, zero_time in _ladder(shape, self.step, self.log.span):
             response, *slope = responses(shape, numbers, steps, self.ts)
-            options.append(_Path(numbers, response + zero_time * sum(slope)))
+            options.append(_PathGuess(numbers, response + zero_time * sum(slope)))
         return options
 
-    def starts(self, shape: Shape) -> list[np.ndarray]:
+    def starts(self, shape: PathShape) -> list[np.ndarray]:
         """The paths' part of `theta`, for several local minima."""
         inputs = len(self.log.inputs)
         found = []
         options = [self._options(shape, number) for number in range(inputs)]
         for memory, count in _FILTERS:
-            chosen: dict[int, _Path] = {}
+            chosen: dict[int, _PathGuess] = {}
             latest = []
             for number in list(range(inputs)) * (_ROUNDS if inputs > 1 else 1):
                 others = [path.column for j, path in chosen.items() if j != number]

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._record import Record
 from .modes import Steps, free_motions, responses
-from .structure import Structure
+from .structure import ModelStructure
 from .whitening import Whitener, noise_bounds
 
 T = TypeVar("T")
@@ -23,7 +23,7 @@ _MOST_ITERATIONS = 40
 
 
 @dataclass(frozen=True)
-class Log:
+class SingleOutput:
     """One output of a record in float64, with what the user knows of the plant."""
 
     record: Record
@@ -64,7 +64,7 @@ class Log:
         return float(self.all_times[-1])
 
 
-class Solution(NamedTuple):
+class SeparableSolution(NamedTuple):
     """The best linear coefficients for some `theta`."""
 
     theta: np.ndarray
@@ -85,8 +85,8 @@ class Solution(NamedTuple):
 class Separable:
     """One structure on one log."""
 
-    log: Log
-    structure: Structure
+    log: SingleOutput
+    structure: ModelStructure
     _recent: dict = field(default_factory=dict)
     """Responses and filters by their numbers, since a finite difference changes only one."""
 
@@ -155,7 +155,7 @@ class Separable:
             found = np.linalg.solve(gram, target) / scale
         return found
 
-    def solve(self, theta: np.ndarray) -> Solution:
+    def solve(self, theta: np.ndarray) -> SeparableSolution:
         log = self.log
         numbers = theta[self.noise_start :]
         columns = self._columns(theta)
@@ -175,16 +175,18 @@ class Separable:
             for (key, own), stop in zip(columns.items(), stops, strict=True)
         }
         named["offset"] = named.get("offset", np.zeros(1)) + level
-        return Solution(theta, named, errors * whiten.scale, float(np.sqrt(np.mean(errors**2))))
+        return SeparableSolution(
+            theta, named, errors * whiten.scale, float(np.sqrt(np.mean(errors**2)))
+        )
 
-    def _jacobian(self, here: Solution) -> np.ndarray:
+    def _jacobian(self, here: SeparableSolution) -> np.ndarray:
         sizes = np.full(here.theta.size, 1e-5)
         sizes[: self.noise_start : self.path_size or 1] *= self.log.dt
         sizes = np.where(here.theta + sizes > self.bounds[1], -sizes, sizes)
         moved = [self.solve(here.theta + step).residuals for step in np.diag(sizes)]
         return (np.array(moved) - here.residuals) / sizes[:, None]
 
-    def descend(self, theta: np.ndarray) -> Solution:
+    def descend(self, theta: np.ndarray) -> SeparableSolution:
         """The nearest minimum, to about a hundredth in the log-likelihood."""
         lower, upper = self.bounds
         damping = 1e-3
@@ -212,7 +214,7 @@ class Separable:
             damping = max(damping / 6, 1e-9)
         return here
 
-    def over_kinks(self, best: Solution) -> Solution:
+    def over_kinks(self, best: SeparableSolution) -> SeparableSolution:
         """Also from dead times a sample or two away: the cost has a kink at every whole sample."""
         for place in range(0, self.noise_start, self.path_size or 1):
             for _ in range(3):

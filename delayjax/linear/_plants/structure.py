@@ -14,7 +14,7 @@ _CLOSEST_LAGS = 0.97
 _DAMPINGS = 0.02, 0.98
 
 
-class Shape(NamedTuple):
+class PathShape(NamedTuple):
     """The form of each path, but for its gain and its zero. The model `"none"` has no path.
 
     Its *numbers* are the logarithm of the slowest time constant, and then that of each other's
@@ -25,11 +25,11 @@ class Shape(NamedTuple):
     poles: int
 
     @staticmethod
-    def of(model: str, poles: int) -> "Shape":
+    def of(model: str, poles: int) -> "PathShape":
         least = {"underdamped": 2, "inverse": 2}.get(model, 1)
         if model == "underdamped" and poles > 2:
             raise ValueError(f"An underdamped model has two poles, not {poles}.")
-        return Shape(model, max(poles, least))
+        return PathShape(model, max(poles, least))
 
     @property
     def lags(self) -> int:
@@ -72,21 +72,21 @@ class Shape(NamedTuple):
         return {"none": "no response", "inverse": "lags with a zero"}.get(self.model, self.model)
 
 
-NO_RESPONSE = Shape("none", 0)
+NO_RESPONSE = PathShape("none", 0)
 AUTO_SHAPES = (
-    Shape("lags", 1),
-    Shape("lags", 2),
-    Shape("integrating", 1),
-    Shape("integrating", 2),
-    Shape("underdamped", 2),
-    Shape("inverse", 2),
+    PathShape("lags", 1),
+    PathShape("lags", 2),
+    PathShape("integrating", 1),
+    PathShape("integrating", 2),
+    PathShape("underdamped", 2),
+    PathShape("inverse", 2),
 )
 
 
-class Structure(NamedTuple):
+class ModelStructure(NamedTuple):
     """A shape, with what else moves the output."""
 
-    shape: Shape
+    shape: PathShape
     noise: str = "none"
     drift: bool = False
     start: str = "rest"
