@@ -381,12 +381,21 @@ def test_a_linear_model_of_the_users_own_class_needs_like(reloaded, path):
 # Files of earlier releases
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=slow) if name == "path" else name for name in FITS]
+)
 def test_a_file_of_version_1_opens(name):
     fit = dj.load(FOLDER / f"{name}-v1.fit", fits.like(name))
     expected = json.loads((FOLDER / f"{name}-v1.json").read_text())
     assert_allclose(fits.results(name, fit), expected, rtol=1e-8, atol=1e-12)
     assert str(fit).startswith("Fit of ")
+
+
+def test_an_identification_of_version_1_keeps_its_candidates_and_dropouts():
+    fit = dj.load(FOLDER / "identified-v1.fit")
+    assert "Verdict: usable" in str(fit)
+    assert "lags with a zero, drift" in str(fit)
+    assert "Sample 40 (time 40) reads -9999" in fit.warnings[0]
 
 
 def test_a_file_can_be_read_without_delayjax():

@@ -94,6 +94,28 @@ def likelihood_fit():
     return dj.fit(Decay(0.5), data, {"rate": (0, 3)}, objective=objective, **QUICK)
 
 
+class Feedback(dj.Model):
+    """It has no history."""
+
+    delay: float
+    gain: float
+
+    def delays(self):
+        return [self.delay]
+
+    def dynamics(self, t, x, ctx):
+        return -self.gain * ctx.lagged[0]
+
+
+@functools.cache
+def path_fit():
+    """An estimated history, by multiple shooting. sin(t) solves it for a delay of pi / 2."""
+    ts = np.linspace(0, 15, 60)
+    data = dj.Data(ts, np.sin(ts) + 0.02 * np.random.default_rng(0).normal(size=ts.size))
+    free = {"delay": (1, 2), "gain": (0.5, 2)}
+    return dj.fit(Feedback(1.5, 0.9), data, free, history="estimate", shooting="multiple", **QUICK)
+
+
 def signals():
     rng = np.random.default_rng(0)
     u = np.sign(np.sin(np.arange(60) / 4 + 1)) + 0.3 * rng.normal(size=60)
@@ -116,6 +138,16 @@ def linear_fit():
 
 
 @functools.cache
+def identified_fit():
+    """A step test with a dropout, for which the structures were compared."""
+    ts = np.arange(60.0)
+    response = -8 * np.expm1(-np.maximum(ts - 17.4, 0) / 6)
+    y = 55 + response + 0.05 * np.random.default_rng(0).normal(size=ts.size)
+    y[40] = -9999
+    return linear.identify(linear.Record(ts, np.where(ts >= 10, 30.0, 20.0), y), model="auto")
+
+
+@functools.cache
 def multimodel_fit():
     orders = {"max_delay": 2, "input_order": 1, "output_order": 1}
     return multimodel.fit(*signals(), operating_points=[0, 1], max_iterations=50, **orders)
@@ -125,13 +157,21 @@ FITS = {
     "delay": delay_fit,
     "robust": robust_fit,
     "likelihood": likelihood_fit,
+    "path": path_fit,
     "linear": linear_fit,
+    "identified": identified_fit,
     "multimodel": multimodel_fit,
 }
 
 
 def like(name):
-    return {"delay": any_tank(), "robust": Decay(9.0, 9.0), "likelihood": Decay(9.0, 9.0)}.get(name)
+    models = {
+        "delay": any_tank(),
+        "robust": Decay(9.0, 9.0),
+        "likelihood": Decay(9.0, 9.0),
+        "path": Feedback(9.0, 9.0),
+    }
+    return models.get(name)
 
 
 def results(name, fit):
@@ -142,7 +182,13 @@ def results(name, fit):
         numbers = [fit.params["rate"], fit.mean, fit.variance, fit.budget]
     else:
         numbers = [*jax.tree.leaves((fit.params, fit.stderr)), fit.cost]
-        numbers += [fit.noise["sd"]] if name == "likelihood" else []
+    if name == "likelihood":
+        numbers.append(fit.noise["sd"])
+    if name == "path":
+        # One time in the estimated history, one in the record, and one in the future.
+        numbers += [fit.aic, fit.residuals[::10], fit.predict([-0.5, 7.1, 16.0]).ys]
+    if name == "identified":
+        numbers += [fit.aic, *jax.tree.leaves(fit.interval())]
     return plain(np.concatenate([np.ravel(part) for part in numbers]))
 
 
