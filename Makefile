@@ -1,10 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# The tests most likely to notice a new version of JAX. They take about three minutes.
-QUICK := tests/test_internals.py tests/test_workarounds.py tests/solver/test_reference.py \
-	tests/solver/test_transformations.py tests/estimation/test_fit.py tests/test_stale_answers.py \
-	tests/events/test_thresholds.py tests/batches/test_ordinary_function.py
+# A file's tests share compiled programs, so each file goes to one worker.
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 .PHONY: demo test test-slow test-quick test-all lint notebooks docs bench
 
@@ -12,16 +10,16 @@ demo: $(VENV)/installed
 	$(BIN)/delayjax demo
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "slow and not exhaustive"
+	$(PYTEST) -m slow
 
 test-quick: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(QUICK)
+	$(PYTEST) -m every_version
 
 test-all: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(PYTEST)
 
 lint: $(VENV)/installed-lint $(VENV)/installed-test
 	$(BIN)/ruff check .
@@ -43,6 +41,10 @@ $(BIN)/python:
 $(VENV)/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
+
+$(VENV)/installed-ci: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[test,lint,docs,notebooks]"
+	touch $@ $(addprefix $(VENV)/installed-,test lint docs notebooks)
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

@@ -1,11 +1,18 @@
-import gc
 import os
+
+# The workers already fill the cores, so further threads of BLAS would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import gc
 from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
+
+from .compiler import set_optimising
+from .shares import SHARES, in_share
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
@@ -15,14 +22,29 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-@pytest.hookimpl(tryfirst=True)
+def pytest_addoption(parser):
+    parser.addoption(
+        "--share", type=int, choices=SHARES, help="run one of the two shares of tests/shares.py"
+    )
+    parser.addoption(
+        "--optimised", action="store_true", help="compile every test with XLA's default settings"
+    )
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m and -k, which must not move a test to the other share
+def pytest_collection_modifyitems(config, items):
+    share = config.getoption("share")
+    if share is None:
+        return
+    chosen = in_share(items, share)
+    config.hook.pytest_deselected(items=list(set(items) - set(chosen)))
+    items[:] = chosen
+
+
+@pytest.hookimpl(tryfirst=True)  # before fixtures, which may compile
 def pytest_runtest_setup(item):
-    """Compile without optimising, which takes half the time, unless the test is `optimised`."""
-    quickly = not item.get_closest_marker("optimised")
-    if jax.config.read("jax_disable_most_optimizations") and not quickly:
-        # The setting is no part of a program's key, so unoptimised ones would be found again.
-        jax.clear_caches()
-    jax.config.update("jax_disable_most_optimizations", quickly)
+    marked = item.get_closest_marker("optimised") is not None
+    set_optimising(marked or item.config.getoption("optimised"))
 
 
 @pytest.fixture

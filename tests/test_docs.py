@@ -19,6 +19,7 @@ def as_case(page):
     return pytest.param(page, id=page.name, marks=marks)
 
 
+@pytest.mark.independent
 @pytest.mark.parametrize("page", [as_case(p) for p in PAGES if BLOCK.search(p.read_text())])
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -14,7 +14,7 @@ from delayjax._jax import kernels, transforms
 from delayjax._solver.analysis import tracing
 from delayjax.examples import Reactor, reactor
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.every_version, pytest.mark.optimised]
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])

@@ -18,6 +18,8 @@ import delayjax as dj
 from delayjax._jax import garbage, programs
 from delayjax._jax.watch import Watch
 
+pytestmark = pytest.mark.every_version
+
 RATE = 1.0
 
 

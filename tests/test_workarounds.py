@@ -21,6 +21,7 @@ from delayjax._jax import inline, kernels, rows
 from delayjax.examples import Reactor, reactor
 
 pytestmark = [
+    pytest.mark.every_version,
     pytest.mark.optimised,
     pytest.mark.skipif(jax.default_backend() != "cpu", reason="these concern the CPU"),
 ]

@@ -60,13 +60,7 @@ class Wandering(dj.Model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "draw",
-    [
-        draw_everything,
-        pytest.param(lambda seed: Wandering(0.5 + 0.13 * seed), marks=pytest.mark.exhaustive),
-    ],
-)
+@pytest.mark.parametrize("draw", [draw_everything, lambda seed: Wandering(0.5 + 0.13 * seed)])
 def test_nested_batches_equal_single_solves(draw):
     models = [draw(seed) for seed in range(4)]
     leaves, structure = jax.tree.flatten(models[0])
@@ -121,7 +115,7 @@ def study():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("double", [True, pytest.param(False, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("double", [True, False])
 def test_searches_and_studies_equal_those_of_the_cpu(double, monkeypatch):
     with jax.enable_x64(double):
         expected = study()

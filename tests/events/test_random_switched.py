@@ -91,7 +91,7 @@ JACOBIANS = {
 }
 
 
-@pytest.mark.parametrize("kind", [Undeclared, pytest.param(Declared, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("kind", [Undeclared, Declared])
 @settings(max_examples=6)
 @given(seed=st.integers(0, 2**16))
 @pytest.mark.slow

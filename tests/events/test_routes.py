@@ -19,9 +19,7 @@ def by_forward_system(model, ts, loss, **options):
     return jax.tree.map(lambda columns: jnp.tensordot(weights, columns, weights.ndim), jacobian)
 
 
-both = pytest.mark.parametrize(
-    "route", [pytest.param(by_forward_system, marks=pytest.mark.exhaustive), dj.adjoint_gradient]
-)
+both = pytest.mark.parametrize("route", [by_forward_system, dj.adjoint_gradient])
 
 
 @pytest.fixture(autouse=True)

@@ -164,16 +164,7 @@ class MixedByDelays(Mixed):
 
 
 @slow
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        *(
-            pytest.param(each, marks=pytest.mark.exhaustive)
-            for each in ({"steps": 300}, {"method": "radau"})
-        ),
-    ],
-)
+@pytest.mark.parametrize("options", [{}, {"steps": 300}, {"method": "radau"}])
 def test_edges_agree_with_plain_delays_wherever_they_are_read(options):
     def run(kind):
         def loss(model):

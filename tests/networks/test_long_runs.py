@@ -49,9 +49,7 @@ def test_unsorted_outputs_over_many_legs_under_jit():
         wave(p, steps=200_000)
 
 
-@pytest.mark.parametrize(
-    "derivative", [jax.grad, jax.jacfwd, pytest.param(jax.hessian, marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd, jax.hessian])
 @pytest.mark.slow
 def test_derivatives_come_from_few_checkpoints(derivative, monkeypatch):
     monkeypatch.setattr(checkpoints, "_MOST", 3)
@@ -92,10 +90,8 @@ class Busy(Linear):
     ("model", "options"),
     [
         (Busy(d=0.77, history=0.4), {}),
-        pytest.param(
-            Linear(d=0.33, share=0.1), {"steps": 3000, "key": 0}, marks=pytest.mark.exhaustive
-        ),
-        pytest.param(kuramoto(3), {"steps": 1000}, marks=pytest.mark.exhaustive),
+        (Linear(d=0.33, share=0.1), {"steps": 3000, "key": 0}),
+        (kuramoto(3), {"steps": 1000}),
     ],
 )
 def test_a_ring_gives_what_the_whole_buffer_gives(model, options):

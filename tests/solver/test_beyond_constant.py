@@ -185,13 +185,7 @@ DIFFERENTIATED = {
 
 
 @pytest.mark.parametrize("name", DIFFERENTIATED)
-@pytest.mark.parametrize(
-    "mode",
-    [
-        jax.jacrev,
-        *(pytest.param(m, marks=pytest.mark.exhaustive) for m in (jax.jacfwd, jax.hessian)),
-    ],
-)
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd, jax.hessian])
 @pytest.mark.slow
 def test_derivatives_match_closed_forms(name, mode):
     model, exact, point, ts, options = DIFFERENTIATED[name]

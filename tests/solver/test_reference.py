@@ -11,7 +11,7 @@ import delayjax as dj
 from ..models import EVERYTHING_TIMES, TIGHT, draw_everything, method_of_steps
 from ..reference import CASES, WITH_JACOBIAN
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.every_version, pytest.mark.optimised]
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)

@@ -42,9 +42,7 @@ def test_first_derivatives(gradients):
 @pytest.mark.parametrize(
     "curvatures",
     [
-        pytest.param(
-            lambda delays: jnp.diag(jax.hessian(summed(end))(delays)), marks=pytest.mark.exhaustive
-        ),
+        lambda delays: jnp.diag(jax.hessian(summed(end))(delays)),
         lambda delays: [jax.grad(jax.grad(end))(delay) for delay in delays],
         jax.vmap(jax.jacrev(jax.jacfwd(end))),
     ],
