@@ -9,21 +9,25 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._inference.findings import Finding
 from .._jax.loops import any_member
 from .._jax.transforms import known_value
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=5)
+def warn(finding: Finding, stacklevel: int) -> None:
+    """Issue a `UserWarning`. `stacklevel` counts from the caller, as for `warnings.warn`."""
+    warnings.warn(str(finding), stacklevel=stacklevel + 1)
 
 
-def warn_if(flag: ArrayLike, message: str) -> None:
+def warn_if(flag: ArrayLike, finding: Finding) -> None:
     """Warn at once, or under `jit` when the program runs. A batch warns once."""
     flag = any_member(jnp.any(flag))
-    if (known := known_value(flag)) is None:
-        lax.cond(flag, lambda: jax.debug.callback(partial(_warn, message)), lambda: None)
+    known = known_value(flag)
+    issue = partial(warn, finding, stacklevel=4)
+    if known is None:
+        lax.cond(flag, lambda: jax.debug.callback(issue), lambda: None)
     elif known:
-        _warn(message)
+        issue()
 
 
 def raise_if(flag: ArrayLike, message: str, results: PyTree[Array]) -> PyTree[Array]:
@@ -33,8 +37,11 @@ def raise_if(flag: ArrayLike, message: str, results: PyTree[Array]) -> PyTree[Ar
         raise ValueError(message)
 
     flag = any_member(jnp.any(flag))
-    one = jnp.ones((), jnp.float32)
-    if (known := known_value(flag)) is not None:
+    known = known_value(flag)
+    if known is not None:
         return fail() if known else results
+
+    # The compiler drops a pure callback whose value is unused, so it scales every result.
+    one = jnp.ones((), jnp.float32)
     gate = lax.cond(flag, lambda: jax.pure_callback(fail, one), lambda: one)
     return jax.tree.map(lambda result: result * gate.astype(result.dtype), results)

@@ -1,6 +1,6 @@
 """`chart`: the abscissa on a grid of two parameters."""
 
-import warnings
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -13,13 +13,17 @@ from .. import _plots as plots
 from .._inference.display import Block, Printed
 from .._jax.arrays import as_floats, on_host
 from .._model.model import Model
-from ._equilibrium import NO_EQUILIBRIUM, announce
-from ._varied import VariedModel, deciding_roots, warn_of_zero_root
+from . import _findings as findings
+from ._alerts import warn
+from ._equilibrium import Equilibrium, warn_of_assumptions
+from ._steady import LinearEquation
+from ._varied import VariedModel, deciding_roots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NUMBERS_AT_ONCE = 2**22
+"""The most entries of linearisations that are held in memory together."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -67,6 +71,31 @@ def _read_grid(grid: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
     return axes
 
 
+def _in_chunks(varied: VariedModel, points: np.ndarray, guess: PyTree | None) -> np.ndarray:
+    """The points in chunks that fit in memory.
+
+    The first points are repeated to fill the last chunk, so that one program serves all.
+    """
+    shapes = jax.eval_shape(lambda: varied.equilibria(points[:1], guess)).linear
+    numbers_per_point = shapes.past.size + shapes.present.size
+    chunk_size = min(max(_NUMBERS_AT_ONCE // numbers_per_point, 1), len(points))
+    n_chunks = math.ceil(len(points) / chunk_size)
+    return np.resize(points, (n_chunks, chunk_size, 2))
+
+
+def _has_conserved_quantity(equilibria: Equilibrium) -> bool:
+    """Whether some equilibria were found, and all of those have a singular Jacobian."""
+    isolated = equilibria.isolated[equilibria.found]
+    return bool(isolated.size and not isolated.any())
+
+
+def _with_nan_where_unusable(equilibria: Equilibrium) -> LinearEquation:
+    """The linearisations, marked as invalid where no smooth equilibrium was found."""
+    usable = equilibria.found & equilibria.smooth
+    present = np.where(usable[:, None, None], equilibria.linear.present, np.nan)
+    return equilibria.linear._replace(present=present)
+
+
 def chart(model: Model, grid: Mapping[str, ArrayLike], at: PyTree | None = None) -> Chart:
     """The abscissa at every pair of values of two parameters.
 
@@ -75,36 +104,39 @@ def chart(model: Model, grid: Mapping[str, ArrayLike], at: PyTree | None = None)
         grid: The two parameters, named as in the `free` of a fit, each with its values.
         at: A guess of the equilibrium, for all points; by default the initial state.
 
+    Raises:
+        ValueError: If a name isn't that of one number, or its values aren't a finite row.
+        TypeError: Under `jit` or `vmap`.
+
     Warns:
         UserWarning: If some points have no equilibrium near the guess.
+
+    Example:
+        >>> grid = {"delay": np.linspace(1, 20, 40), "decay": np.linspace(0.02, 0.18, 30)}
+        >>> dj.stability.chart(MackeyGlass(), grid).plot("chart.png")
     """
     axes = _read_grid(grid)
-    family = VariedModel.of(model, list(axes))
-    if on_host(family.arrays) is None:
+    varied = VariedModel.of(model, list(axes))
+    if on_host(varied.arrays) is None:
         raise TypeError("chart can't run under jit or vmap. Use jax.vmap of stability.abscissa.")
-    xs = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1)
-    flat = xs.reshape(-1, 2)
-    one = jax.eval_shape(lambda: family.rests(flat[:1], at)).linear
-    size = min(max(_NUMBERS_AT_ONCE // (one.past.size + one.present.size), 1), len(flat))
-    padded = np.resize(flat, (-(-len(flat) // size), size, 2))
+    mesh = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1)
+    points = mesh.reshape(-1, 2)
 
-    found = []
-    conserved = None
-    for part in padded:
-        rest = jax.tree.map(np.asarray, family.rests(part, at))
-        if conserved is None:
-            announce(rest)
-            conserved = bool(rest.found.any() and not rest.isolated[rest.found].any())
-        usable = (rest.found & rest.smooth)[:, None, None]
-        linear = rest.linear._replace(present=np.where(usable, rest.linear.present, np.nan))
-        found.append(np.real(deciding_roots(linear, 1, conserved)[:, 0]))
-    abscissa = np.concatenate(found)[: len(flat)].reshape(xs.shape[:2])
+    abscissas = []
+    conserved = False
+    for index, chunk in enumerate(_in_chunks(varied, points, at)):
+        equilibria = jax.tree.map(np.asarray, varied.equilibria(chunk, at))
+        if index == 0:
+            warn_of_assumptions(equilibria.assumptions)
+            conserved = _has_conserved_quantity(equilibria)
+        roots = deciding_roots(_with_nan_where_unusable(equilibria), 1, conserved)
+        abscissas.append(np.real(roots[:, 0]))
+    unpadded = np.concatenate(abscissas)[: len(points)]
+    abscissa = unpadded.reshape(mesh.shape[:2])
+
     if conserved:
-        warn_of_zero_root()
-    if missing := np.isnan(abscissa).sum():
-        message = (
-            f"{missing} of {abscissa.size} points have a negative delay, or no equilibrium with a "
-            f"linearisation, and are NaN. {NO_EQUILIBRIUM.partition('. ')[2]}"
-        )
-        warnings.warn(message, stacklevel=2)
+        warn(findings.ZERO_ROOT_LEFT_OUT, stacklevel=2)
+    missing = int(np.isnan(abscissa).sum())
+    if missing:
+        warn(findings.missing_points(missing, abscissa.size), stacklevel=2)
     return Chart(axes, abscissa)

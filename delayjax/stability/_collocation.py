@@ -1,4 +1,4 @@
-"""A batch of linear delay equations in NumPy: bounds on their roots, and estimates of them.
+"""A batch of linear delay equations in NumPy, and estimates of their roots.
 
 The roots are the zeros of det D(s), where D(s) = s I - present - the sum of the delayed terms times
 exp(-s delay). Writing the past in Legendre polynomials (the tau method) turns those near zero into
@@ -12,6 +12,9 @@ from jaxtyping import Bool, Complex, Float, Int
 
 _POLISHING_STEPS = 6
 
+_LONGEST_POLISHING_STEP = 0.05
+"""In units of one over the longest delay. A longer step might end at another root."""
+
 
 def polynomials_for(reach: np.ndarray) -> np.ndarray:
     """How many resolve the roots up to this |Re s| + |Im s|, times the longest delay."""
@@ -21,6 +24,20 @@ def polynomials_for(reach: np.ndarray) -> np.ndarray:
 def reach_of(polynomials: int) -> float:
     """The inverse of `polynomials_for`."""
     return (polynomials / 2 - 3) / 0.3
+
+
+def is_within(roots: np.ndarray, longest: np.ndarray, reach: float) -> Bool[np.ndarray, "batch k"]:
+    """Which estimates lie within `reach`, and so can be trusted."""
+    return (abs(np.real(roots)) + abs(np.imag(roots))) * longest[:, None] <= reach
+
+
+def _legendre_derivative(count: int) -> Float[np.ndarray, "count count+1"]:
+    """The matrix from a Legendre series of degree `count` to the series of its derivative."""
+    degrees = np.arange(count + 1)
+    derivative_degrees = degrees[:-1, None]
+    gaps = degrees - derivative_degrees
+    contributes = (gaps > 0) & (gaps % 2 == 1)
+    return (2 * derivative_degrees + 1) * contributes
 
 
 class EquationBatch(NamedTuple):
@@ -38,158 +55,134 @@ class EquationBatch(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of states."""
         return self.present.shape[-1]
 
     @property
-    def longest(self) -> Float[np.ndarray, " batch"]:
-        """Of the delays that have an effect, or 0."""
-        return np.max(self.delays * self.past.any(axis=1), axis=1, initial=0)
+    def n_delayed_states(self) -> int:
+        """The number of states whose past is read."""
+        return np.unique(self.columns).size
 
-    def delayed(self, factors: np.ndarray, past: np.ndarray | None = None) -> np.ndarray:
-        """The delayed terms' matrix, for `factors` of the shape (batch, k, reads)."""
-        past = self.past if past is None else past
-        total = np.zeros((*factors.shape[:2], self.size, self.size), np.result_type(factors, past))
+    @property
+    def longest(self) -> Float[np.ndarray, " batch"]:
+        """The longest delay that has an effect, or 0."""
+        has_effect = self.past.any(axis=1)
+        return np.max(self.delays * has_effect, axis=1, initial=0)
+
+    def delayed_matrices(self, factors: np.ndarray) -> np.ndarray:
+        """The sum of the delayed terms, each times its factor, for k sets of factors.
+
+        `factors` has the shape (batch, k, reads), and the result (batch, k, n, n).
+        """
+        shape = (*factors.shape[:2], self.size, self.size)
+        total = np.zeros(shape, np.result_type(factors, self.past))
         for column in np.unique(self.columns):
-            own = self.columns == column
-            total[..., column] = factors[..., own] @ past[..., own].swapaxes(1, 2)
+            reads = self.columns == column
+            total[..., column] = factors[..., reads] @ self.past[..., reads].swapaxes(1, 2)
         return total
+
+    def delayed_magnitudes(self, factors: np.ndarray) -> Float[np.ndarray, "batch n n"]:
+        """The sum of the delayed terms' magnitudes, for `factors` of the shape (batch, reads)."""
+        magnitudes = self._replace(past=abs(self.past))
+        return magnitudes.delayed_matrices(factors[:, None])[:, 0]
 
     def simplified(self) -> "EquationBatch":
         """With the same roots: balanced, and without couplings that are part of no loop."""
         from scipy.linalg import matrix_balance
         from scipy.sparse.csgraph import connected_components
 
-        instant = (self.delays == 0)[:, None]
-        present = self.present + self.delayed(1.0 * instant)[:, 0]
-        past = self.past * ~instant
-        weights = (abs(present) + self.delayed(1.0 * ~instant, abs(past))[:, 0]).max(axis=0)
-        loops = connected_components(weights > 0, connection="strong")[1]
-        kept = loops[:, None] == loops
-        scale = matrix_balance(weights * kept, permute=False, separate=True)[1][0]
-        factors = kept * scale / scale[:, None]
+        # A read with no delay belongs to the present.
+        is_instant = self.delays == 0
+        present = self.present + self.delayed_matrices(is_instant[:, None].astype(float))[:, 0]
+        past = self.past * ~is_instant[:, None]
+
+        # Between strongly connected components D is block triangular, so those couplings don't
+        # enter its determinant.
+        couplings = abs(present) + self.delayed_magnitudes((~is_instant).astype(float))
+        strongest = couplings.max(axis=0)
+        _, component = connected_components(strongest > 0, connection="strong")
+        in_a_loop = component[:, None] == component
+
+        _, (scales, _) = matrix_balance(strongest * in_a_loop, permute=False, separate=True)
+        factors = in_a_loop * scales / scales[:, None]
         past = past * factors[:, self.columns]
+
         used = past.any(axis=(0, 1))
         return EquationBatch(
-            present * factors, past[..., used], self.delays[:, used], self.columns[used]
+            present=present * factors,
+            past=past[..., used],
+            delays=self.delays[:, used],
+            columns=self.columns[used],
         )
 
     def shifted(self, shift: complex) -> "EquationBatch":
-        """The equations whose roots are these less `shift`."""
+        """The equations whose roots are these minus `shift`."""
+        present = self.present - shift * np.eye(self.size)
         past = self.past * np.exp(-shift * self.delays)[:, None]
-        return self._replace(present=self.present - shift * np.eye(self.size), past=past)
+        return self._replace(present=present, past=past)
+
+    def _state_rows(self, count: int) -> np.ndarray:
+        """The rows of the tau matrix that give the state's slope."""
+        # The polynomials' argument runs from -1, a longest delay ago, to 1, now.
+        arguments = np.maximum(1 - 2 * self.delays / self.longest[:, None], -1)
+        values = np.polynomial.legendre.legvander(arguments, count).swapaxes(1, 2)
+        last = values[:, -1:]
+        terms = self.delayed_matrices(np.concatenate([values[:, :-1] - last, last], axis=1))
+
+        on_state = self.present + terms[:, -1]
+        by_degree = terms[:, :-1][..., np.unique(self.columns)]
+        on_coefficients = by_degree.transpose(0, 2, 1, 3).reshape(len(terms), self.size, -1)
+        return np.concatenate([on_state, on_coefficients], axis=2)
+
+    def _coefficient_rows(self, count: int) -> np.ndarray:
+        """The rows of the tau matrix that shift the past along as time goes on."""
+        delayed_states = np.unique(self.columns)
+        derivative = _legendre_derivative(count)
+        last = derivative[:, -1:]
+
+        on_state = np.kron(last, np.eye(self.size)[delayed_states])
+        on_coefficients = np.kron(derivative[:, :-1] - last, np.eye(delayed_states.size))
+        argument_per_time = 2 / self.longest[:, None, None]
+        return argument_per_time * np.hstack([on_state, on_coefficients])
 
     def eigenvalues(self, count: int) -> Complex[np.ndarray, "batch n+"]:
-        """Estimates of the roots, with `count` polynomials for each number that is read."""
-        n = self.size
-        read = np.unique(self.columns)
-        longest = self.longest[:, None]
-        degrees = np.arange(count + 1)
-        gaps = degrees - degrees[:-1, None]
-        derivative = (2 * degrees[:-1, None] + 1) * ((gaps > 0) & (gaps % 2 == 1))
-        places = np.maximum(1 - 2 * self.delays / longest, -1)
-        values = np.polynomial.legendre.legvander(places, count).swapaxes(1, 2)
-        # The last coefficient is the present state less the others, as each polynomial ends at 1.
-        terms = self.delayed(np.concatenate([values[:, :-1] - values[:, -1:], values[:, -1:]], 1))
-        top = terms[:, :-1][..., read].transpose(0, 2, 1, 3).reshape(len(terms), n, -1)
-        inner = np.kron(derivative[:, :-1] - derivative[:, -1:], np.eye(read.size))
-        bottom = np.hstack([np.kron(derivative[:, -1:], np.eye(n)[read]), inner])
-        top = np.concatenate([self.present + terms[:, -1], top], axis=2)
-        matrix = np.concatenate([top, 2 / longest[..., None] * bottom], axis=1)
+        """Estimates of the roots, with `count` polynomials for each state whose past is read.
+
+        The unknowns are the state and those polynomials' coefficients. The series has one more
+        coefficient, which is the present state minus the others, as each polynomial ends at 1.
+        """
+        matrix = np.concatenate([self._state_rows(count), self._coefficient_rows(count)], axis=1)
         return np.linalg.eigvals(matrix).astype(complex)
 
     def _newton_steps(self, roots: np.ndarray) -> np.ndarray:
         """The least step at which D's tangent is singular, which suits repeated roots too."""
-        factors = np.exp(-roots[..., None] * self.delays[:, None])
         identity = np.eye(self.size)
-        value = roots[..., None, None] * identity - self.present[:, None] - self.delayed(factors)
-        slope = (1 + 1e-15j) * identity + self.delayed(factors * self.delays[:, None])
+        factors = np.exp(-roots[..., None] * self.delays[:, None])
+        undelayed = roots[..., None, None] * identity - self.present[:, None]
+        value = undelayed - self.delayed_matrices(factors)
+        # The tiny imaginary part keeps a real slope from being exactly singular.
+        slope = (1 + 1e-15j) * identity + self.delayed_matrices(factors * self.delays[:, None])
+
         steps = np.linalg.eigvals(np.nan_to_num(np.linalg.solve(slope, value)))
-        return np.take_along_axis(steps, abs(steps).argmin(-1)[..., None], -1)[..., 0]
+        shortest = abs(steps).argmin(axis=-1)
+        return np.take_along_axis(steps, shortest[..., None], axis=-1)[..., 0]
 
     def polished(self, roots: Complex[np.ndarray, "batch k"]) -> Complex[np.ndarray, "batch k"]:
-        """Each moves only while its steps are small, and get smaller."""
-        known = np.isfinite(roots)
-        best = np.where(known, roots, 0)
+        """The roots after Newton's method. Each moves only while its steps are small and shrink."""
+        is_finite = np.isfinite(roots)
+        best = np.where(is_finite, roots, 0)
         step = self._newton_steps(best)
+
         for _ in range(_POLISHING_STEPS):
-            step = np.where(abs(step) * self.longest[:, None] < 0.05, step, 0)
-            moved = best - np.where(np.imag(best) == 0, np.real(step), step)
+            is_small = abs(step) * self.longest[:, None] < _LONGEST_POLISHING_STEP
+            step = np.where(is_small, step, 0)
+            is_real = np.imag(best) == 0
+            moved = best - np.where(is_real, np.real(step), step)
             if (abs(step) <= 1e-11 * abs(best)).all():
-                return np.where(known, moved, roots)
-            following = self._newton_steps(moved)
-            better = abs(following) <= abs(step)
-            best = np.where(better, moved, best)
-            step = np.where(better, following, 0)
-        return np.where(known, best, roots)
+                return np.where(is_finite, moved, roots)
 
-
-class RootBounds(NamedTuple):
-    """Roots lie as near the numerical range of `present` as the delayed terms are large."""
-
-    equations: EquationBatch
-    growth: Float[np.ndarray, " batch"]
-    """The largest real part in that range."""
-    turning: Float[np.ndarray, " batch"]
-    """The largest imaginary part."""
-
-    @staticmethod
-    def of(equations: EquationBatch) -> "RootBounds":
-        present = equations.present
-        transposed = equations.present.swapaxes(1, 2)
-        growth = np.linalg.eigvalsh(present + transposed)[:, -1] / 2
-        return RootBounds(equations, growth, np.linalg.norm(present - transposed, 2, (1, 2)) / 2)
-
-    def _sizes(self, left: np.ndarray) -> Float[np.ndarray, "batch n n"]:
-        """Of the delayed terms, anywhere to the right of `left`."""
-        own = self.equations
-        factors = np.exp(np.minimum(-left[:, None] * own.delays, 200))
-        return own.delayed(factors[:, None], abs(own.past))[:, 0]
-
-    def _radius(self, left: np.ndarray) -> np.ndarray:
-        sizes = self._sizes(left)
-        by_sums = np.sqrt(sizes.sum(axis=1).max(axis=1) * sizes.sum(axis=2).max(axis=1))
-        return np.minimum(np.linalg.norm(sizes, axis=(1, 2)), by_sums)
-
-    def right(self) -> Float[np.ndarray, " batch"]:
-        """No root has a larger real part; and this is not negative."""
-        low = np.maximum(self.growth, 0)
-        high = np.maximum(self.growth + self._radius(low), 0)
-        for _ in range(8):
-            middle = (low + high) / 2
-            beyond = middle > self.growth + self._radius(middle)
-            low = np.where(beyond, low, middle)
-            high = np.where(beyond, middle, high)
-        return high
-
-    def height(self, left: np.ndarray) -> Float[np.ndarray, " batch"]:
-        """No root to the right of `left` has a larger imaginary part."""
-        spare = self._radius(left) ** 2 - np.maximum(left - self.growth, 0) ** 2
-        return self.turning + np.sqrt(np.maximum(spare, 0))
-
-    def tight_height(self, left: float) -> float:
-        """For one equation, a bound that stiffness doesn't inflate; -1 if there is no root.
-
-        At a root, the loop through (s I - present)^-1 and the delayed terms has a gain of at least
-        1. That gain peaks on the line Re s = `left`, or around an eigenvalue of `present`.
-        """
-        present = self.equations.present[0]
-        lefts = np.array([left])
-        loose = float(self.height(lefts)[0])
-        poles = np.linalg.eigvals(present)
-        least = 0.1 / self.equations.longest[0]
-        ladder = np.geomspace(least, loose + least, 8 + int(8 * np.log1p(loose / least)))
-        heights = np.sort(np.concatenate([[0], ladder, abs(np.imag(poles))]))
-        inside = poles[np.real(poles) > left]
-        highest = -1.0
-        for line in {left, *(np.real(inside) + least / 10)}:
-            points = (line + 1j * (heights + 1e-9 * least))[:, None, None]
-            response = abs(np.linalg.inv(points * np.eye(len(present)) - present))
-            gains = abs(np.linalg.eigvals(response @ self._sizes(np.array([line])))).max(axis=1)
-            if (looped := np.flatnonzero(gains >= 1 - 1e-9)).size:
-                highest = max(highest, heights[min(looped[-1] + 1, heights.size - 1)])
-        return float(min(max(highest, *(abs(np.imag(inside)) + 10 * least), -1.0), loose))
-
-
-def is_within(roots: np.ndarray, longest: np.ndarray, reach: float) -> Bool[np.ndarray, "batch k"]:
-    """Which estimates can be trusted."""
-    return (abs(np.real(roots)) + abs(np.imag(roots))) * longest[:, None] <= reach
+            next_step = self._newton_steps(moved)
+            shrinks = abs(next_step) <= abs(step)
+            best = np.where(shrinks, moved, best)
+            step = np.where(shrinks, next_step, 0)
+        return np.where(is_finite, best, roots)

@@ -5,7 +5,6 @@ rightmost roots at its ends moves fast enough to reach the imaginary axis within
 on each crossing, and also on windows that are far narrower than the grid.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -24,15 +23,19 @@ from .._jax.programs import compiled
 from .._jax.transforms import is_traced, known_value, untransformed
 from .._model.free import Free
 from .._model.model import Model
-from ._equilibrium import Equilibrium, announce, find_equilibrium
-from ._roots import root_tangents, roots_at
+from . import _findings as findings
+from ._alerts import warn
+from ._equilibrium import Equilibrium, find_equilibrium, warn_of_assumptions
+from ._roots import checked_roots, root_tangents
 from ._steady import LinearEquation
-from ._varied import VariedModel, deciding_roots, warn_of_zero_root
+from ._varied import VariedModel, deciding_roots
 
-_GRID = 33
+_GRID_POINTS = 33
 _MOST_POINTS = 5000
-_WATCHED = 4
+_WATCHED_ROOTS = 4
+
 _SAFETY = 2
+"""An interval is halved unless the safe distances at its ends add up to this many widths."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,157 +56,234 @@ class Critical(Printed):
     stable: list[tuple[float, float]]
 
     def _report(self) -> list[Block]:
-        spans = ", ".join(f"[{number(low, 6)}, {number(high, 6)}]" for low, high in self.stable)
-        title = f"Stable for {self.name} in {spans}" if spans else "Unstable throughout"
-        pairs = zip(np.asarray(self.values), np.asarray(self.frequencies), strict=True)
-        rows = [[number(value, 8), number(frequency, 6)] for value, frequency in pairs]
-        return [title, Grid([self.name, "frequency"], rows)] if rows else [title]
+        spans = [f"[{number(low, 6)}, {number(high, 6)}]" for low, high in self.stable]
+        title = f"Stable for {self.name} in {', '.join(spans)}" if spans else "Unstable throughout"
+
+        changes = zip(np.asarray(self.values), np.asarray(self.frequencies), strict=True)
+        rows = [[number(value, 8), number(frequency, 6)] for value, frequency in changes]
+        if not rows:
+            return [title]
+        return [title, Grid([self.name, "frequency"], rows)]
 
 
 class _BranchPoint(NamedTuple):
-    """The model at one value of the parameter."""
+    """The equilibrium and its rightmost roots at one value of the parameter."""
 
     value: float
     rest: Equilibrium
     roots: np.ndarray
     rates: np.ndarray
-    """The roots' derivatives by the parameter."""
+    """The roots' derivatives with respect to the parameter."""
 
     @property
     def is_stable(self) -> bool:
         return bool(self.roots[0].real < 0)
 
     @property
-    def calm(self) -> float:
-        """How far the parameter can move before stability could change, at the roots' pace."""
-        speeds = np.nan_to_num(
-            abs(np.real(self.rates)) + 0.2 * abs(np.imag(self.rates)), nan=np.inf
-        )
+    def safe_distance(self) -> float:
+        """How far the parameter can move before stability could change, at the roots' speed."""
+        # A root that moves along the axis may turn towards it, so that motion counts a little.
+        speeds = abs(np.real(self.rates)) + 0.2 * abs(np.imag(self.rates))
+        speeds = np.nan_to_num(speeds, nan=np.inf)
         with np.errstate(divide="ignore", invalid="ignore"):
             distances = np.nan_to_num(abs(np.real(self.roots)) / speeds, nan=np.inf)
+
+        # Any root can end stability, but it can't return until the rightmost one has crossed.
         return float(distances.min() if self.is_stable else distances[0])
 
 
-def _with_slope(
+class _MovingEquilibrium(NamedTuple):
+    rest: Equilibrium
+    slope: LinearEquation
+    """The derivative of its linearisation with respect to the parameter."""
+
+
+def _find_moving_equilibrium(
     free: Free, arrays: Sequence[ArrayLike], value: Array, guess: PyTree | None
-) -> tuple[Equilibrium, LinearEquation]:
-    def at(value: Array) -> tuple[LinearEquation, Equilibrium]:
+) -> _MovingEquilibrium:
+    def linearise(value: Array) -> tuple[LinearEquation, Equilibrium]:
         rest = find_equilibrium(free.model(arrays, value[None]), guess)
         return rest.linear, rest
 
-    _, slope, rest = jax.jvp(at, (value,), (jnp.ones_like(value),), has_aux=True)
-    return rest, slope
+    _, slope, rest = jax.jvp(linearise, (value,), (jnp.ones_like(value),), has_aux=True)
+    return _MovingEquilibrium(rest, slope)
+
+
+def _may_hold_a_change(left: _BranchPoint, right: _BranchPoint) -> bool:
+    """Whether stability may change between two neighbouring points."""
+    if left.is_stable != right.is_stable:
+        return True
+    width = right.value - left.value
+    return left.safe_distance + right.safe_distance < _SAFETY * width
 
 
 @dataclass
 class _Continuation:
-    """Along one parameter of a model whose numbers are known."""
+    """Follows an equilibrium along one parameter, for a model whose numbers are known."""
 
-    family: VariedModel
+    varied: VariedModel
     name: str
-    span: float
+    range_width: float
     conserved: bool = False
+    """Whether there is a root at zero all along the grid. `follow` finds that out."""
 
-    def rest(self, value: float, guess: PyTree | None) -> tuple[Equilibrium, LinearEquation]:
-        free, arrays = self.family
-        found = compiled(_with_slope, free)(arrays, np.asarray(value, float_dtype()), guess)
-        if not found[0].found:
+    def _solve(self, value: float, guess: PyTree | None) -> _MovingEquilibrium:
+        find = compiled(_find_moving_equilibrium, self.varied.free)
+        moving = find(self.varied.arrays, np.asarray(value, float_dtype()), guess)
+        if not moving.rest.found:
             raise ValueError(
                 f"Found no equilibrium at {self.name} = {value:.6g}. If it ends there in a fold, "
                 "narrow the range; otherwise give a better guess as at."
             )
-        return found
+        return moving
 
-    def point(self, value: float, rest: Equilibrium, slope: LinearEquation) -> _BranchPoint:
-        roots = deciding_roots(rest.linear, _WATCHED, self.conserved)
+    def _with_roots(self, value: float, moving: _MovingEquilibrium) -> _BranchPoint:
+        rest = moving.rest
+        roots = deciding_roots(rest.linear, _WATCHED_ROOTS, self.conserved)
         if np.isnan(roots).any() or not rest.smooth:
-            roots_at(rest, 1)  # which names the fault
-        return _BranchPoint(
-            value, rest, roots, np.asarray(root_tangents(rest.linear, slope, roots))
-        )
+            checked_roots(rest, 1)  # raises the error that names the fault
+        rates = np.asarray(root_tangents(rest.linear, moving.slope, roots))
+        return _BranchPoint(value, rest, roots, rates)
 
-    def after(self, known: _BranchPoint, value: float) -> _BranchPoint:
-        return self.point(value, *self.rest(value, known.rest.state))
+    def _continue_from(self, known: _BranchPoint, value: float) -> _BranchPoint:
+        return self._with_roots(value, self._solve(value, guess=known.rest.state))
 
     def follow(self, grid: np.ndarray, guess: PyTree | None) -> list[_BranchPoint]:
-        """The guess holds for the model as it is, so the grid is followed outwards from there."""
-        own = float(np.clip(self.family.free.extract(self.family.arrays)[0], grid[0], grid[-1]))
-        rests = {own: self.rest(own, guess)}
-        for side in (grid[grid >= own], grid[grid < own][::-1]):
-            for last, value in pairwise([own, *side]):
-                rests[value] = self.rest(value, rests[last][0].state)
-        self.conserved = not any(rest.isolated for rest, _ in rests.values())
-        return [self.point(value, *rests[value]) for value in grid]
+        """A point for each value of a rising grid."""
+        # The guess holds for the model as it is, so the grid is followed outwards from there.
+        (own_value,) = self.varied.free.extract(self.varied.arrays)
+        start = float(np.clip(own_value, grid[0], grid[-1]))
+        upwards = grid[grid >= start]
+        downwards = grid[grid < start][::-1]
+
+        solved = {start: self._solve(start, guess)}
+        for side in (upwards, downwards):
+            for previous, value in pairwise([start, *side]):
+                solved[value] = self._solve(value, guess=solved[previous].rest.state)
+
+        self.conserved = not any(moving.rest.isolated for moving in solved.values())
+        return [self._with_roots(value, solved[value]) for value in grid]
 
     def refined(self, points: list[_BranchPoint]) -> list[_BranchPoint]:
-        finest = self.span * np.finfo(float_dtype()).eps ** 0.45
+        """The points, with more put between them wherever stability may change."""
+        least_width = self.range_width * np.finfo(float_dtype()).eps ** 0.45
         done = points[:1]
-        ahead = points[:0:-1]
-        while ahead and len(done) < _MOST_POINTS:
+        pending = points[1:][::-1]  # a stack, with the leftmost point on top
+
+        while pending and len(done) < _MOST_POINTS:
             left = done[-1]
-            right = ahead[-1]
+            right = pending[-1]
             width = right.value - left.value
-            doubtful = left.is_stable != right.is_stable or left.calm + right.calm < _SAFETY * width
-            if doubtful and width > finest:
-                ahead.append(self.after(left, left.value + width / 2))
+            if _may_hold_a_change(left, right) and width > least_width:
+                pending.append(self._continue_from(left, left.value + width / 2))
             else:
-                done.append(ahead.pop())
-        if ahead:
-            warnings.warn(
-                f"The roots move too fast to follow beyond {self.name} = {done[-1].value:.6g}, so "
-                "changes of stability may be missed there. Search narrower ranges.",
-                stacklevel=3,
-            )
-        return done + ahead[::-1]
+                done.append(pending.pop())
+
+        if pending:
+            warn(findings.roots_too_fast(self.name, done[-1].value), stacklevel=3)
+        return done + pending[::-1]
 
     def crossing(self, left: _BranchPoint, right: _BranchPoint) -> _BranchPoint:
-        """By Newton's method from the unstable side, where the root that crosses is rightmost."""
+        """The point between two close ones at which a root is on the imaginary axis."""
+        # Newton's method starts on the unstable side, where the root that crosses is rightmost.
         point = right if left.is_stable else left
         for _ in range(2):
-            step = np.nan_to_num(point.roots[0].real / (point.rates[0].real or np.inf))
-            point = self.after(point, float(np.clip(point.value - step, left.value, right.value)))
+            rate = point.rates[0].real or np.inf  # a root that doesn't move gives no step
+            step = np.nan_to_num(point.roots[0].real / rate)
+            value = float(np.clip(point.value - step, left.value, right.value))
+            point = self._continue_from(point, value)
         return point
 
 
-def _warn_of_jumps(points: list[_BranchPoint], name: str) -> None:
-    states = np.array([np.hstack([*map(np.ravel, jax.tree.leaves(p.rest.state))]) for p in points])
+def _flat_state(state: PyTree) -> np.ndarray:
+    return np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(state)])
+
+
+def _first_fold(points: list[_BranchPoint]) -> float | None:
+    """The first value at which the equilibrium moves far within a very narrow interval."""
+    states = np.array([_flat_state(point.rest.state) for point in points])
     moves = abs(np.diff(states, axis=0))
+    moves_far = (moves > 0.05 * abs(states).max(axis=0) + 1e-9).any(axis=1)
+
     widths = np.diff([point.value for point in points])
-    jumps = (moves > 0.05 * abs(states).max(axis=0) + 1e-9).any(axis=1) & (
-        widths < 1e-5 * widths.sum()
+    is_narrow = widths < 1e-5 * widths.sum()
+
+    jumps = np.flatnonzero(moves_far & is_narrow)
+    return points[jumps[0]].value if jumps.size else None
+
+
+def _as_tangent(linear: LinearEquation) -> LinearEquation:
+    """Zeros that have the derivatives of `linear`."""
+    return LinearEquation(
+        present=linear.present - lax.stop_gradient(linear.present),
+        past=linear.past - lax.stop_gradient(linear.past),
+        delays=linear.delays - lax.stop_gradient(linear.delays),
+        columns=np.zeros(linear.columns.shape, jax.dtypes.float0),  # pyright: ignore[reportArgumentType]
     )
-    for index in np.flatnonzero(jumps)[:1]:
-        warnings.warn(
-            f"The equilibrium ends in a fold near {name} = {points[index].value:.6g}. Beyond it, "
-            "the results are those of another equilibrium.",
-            stacklevel=3,
-        )
 
 
-def _moving_crossing(
+def _differentiable_crossing(
     free: Free, arrays: Sequence[ArrayLike], value: Array, state: PyTree, root: Array, rate: Array
 ) -> tuple[Array, Array]:
-    """The value and the frequency, with first derivatives by the model's other numbers."""
-    still = lax.stop_gradient(list(arrays))
+    """The value and the frequency, with first derivatives with respect to the model's numbers.
 
-    def linear(arrays: Sequence[ArrayLike]) -> LinearEquation:
+    A change of those shifts the root. The crossing then moves by the step in the parameter that
+    takes the root back to the axis.
+    """
+
+    def linearise(arrays: Sequence[ArrayLike]) -> LinearEquation:
         return find_equilibrium(free.model(arrays, value[None]), state).linear
 
-    def moved(linear: LinearEquation) -> LinearEquation:
-        change = (part - lax.stop_gradient(part) for part in linear[:3])
-        return LinearEquation(*change, np.zeros(linear.columns.shape, jax.dtypes.float0))  # pyright: ignore[reportCallIssue]
+    fixed = linearise(lax.stop_gradient(list(arrays)))
+    tangent = _as_tangent(linearise(arrays))
+    (shift,) = root_tangents(fixed, tangent, root[None])
 
-    shift = root_tangents(linear(still), moved(linear(arrays)), root[None])[0]
     step = -shift.real / rate.real
-    frequency = jnp.abs(root.imag)
-    return with_value(value, step), with_value(frequency, shift.imag + rate.imag * step)
+    frequency = with_value(jnp.abs(root.imag), shift.imag + rate.imag * step)
+    return with_value(value, step), frequency
+
+
+def _values_and_frequencies(varied: VariedModel, crossings: list[_BranchPoint]) -> Array:
+    """Two rows, with a column for each crossing. They have derivatives if the model is traced."""
+
+    def value_and_frequency(point: _BranchPoint) -> tuple[ArrayLike, ArrayLike]:
+        if not any(map(is_traced, varied.arrays)):
+            return point.value, abs(point.roots[0].imag)
+        value = np.asarray(point.value, float_dtype())
+        crossing = compiled(_differentiable_crossing, varied.free)
+        return crossing(varied.arrays, value, point.rest.state, point.roots[0], point.rates[0])
+
+    pairs = [value_and_frequency(point) for point in crossings]
+    return jnp.asarray(pairs, float_dtype()).reshape(-1, 2).T
+
+
+def _summarise(
+    varied: VariedModel,
+    name: str,
+    crossings: list[_BranchPoint],
+    limits: tuple[float, float],
+    begins_stable: bool,
+) -> Critical:
+    low, high = limits
+    # A root that is on the axis at an end of the range changes nothing within it.
+    slack = 1e-9 * (high - low)
+    inside = [point for point in crossings if low + slack < point.value < high - slack]
+    values, frequencies = _values_and_frequencies(varied, inside)
+
+    crossing_values = [point.value for point in crossings]
+    intervals = list(pairwise([low, *crossing_values, high]))
+    every_other = intervals[0::2] if begins_stable else intervals[1::2]
+    stable = [interval for interval in every_other if np.ptp(interval) > slack]
+    return Critical(name, values, frequencies, stable)
 
 
 def _read_range(limits: Sequence[ArrayLike]) -> tuple[float, float]:
     ends = [known_value(end) for end in limits] if np.iterable(limits) else []
-    if len(ends) != 2 or not -np.inf < float(ends[0]) < float(ends[1]) < np.inf:  # pyright: ignore[reportArgumentType]
-        raise ValueError(f"The range must be two finite numbers (low, high), got {limits!r}.")
-    return float(ends[0]), float(ends[1])  # pyright: ignore[reportArgumentType]
+    if len(ends) == 2:
+        low, high = map(float, ends)  # pyright: ignore[reportArgumentType]
+        if -np.inf < low < high < np.inf:
+            return low, high
+    raise ValueError(f"The range must be two finite numbers (low, high), got {limits!r}.")
 
 
 def critical(
@@ -224,45 +304,38 @@ def critical(
 
     Raises:
         ValueError: If the equilibrium is lost within the range.
+        TypeError: Under `jit` or `vmap`.
+
+    Example:
+        >>> onset = dj.stability.critical(MackeyGlass(), "delay", (0, 20))
+        >>> period = 2 * np.pi / onset.frequencies[0]
     """
-    family = VariedModel.of(model, [name])
+    varied = VariedModel.of(model, [name])
     low, high = _read_range(limits)
-    if (known := on_host((family.arrays, at))) is None:
+    known = on_host((varied.arrays, at))
+    if known is None:
         raise TypeError(
             "critical can't run under jit or vmap, or in a profile, as the number of its values "
             "depends on the parameters. For an interval, use fit.derive. For a batch, use "
             "stability.abscissa or stability.chart."
         )
+    arrays, guess = known
+
+    # The search runs on plain numbers. Only its results are given derivatives.
     with untransformed():
-        search = _Continuation(VariedModel(family.free, known[0]), name, high - low)
-        points = search.refined(search.follow(np.linspace(low, high, _GRID), known[1]))
-        changes = [search.crossing(a, b) for a, b in pairwise(points) if a.is_stable != b.is_stable]
-    announce(points[0].rest)
-    _warn_of_jumps(points, name)
-    if search.conserved:
-        warn_of_zero_root()
-    return _result(family, name, changes, (low, high), points[0].is_stable)
-
-
-def _result(
-    family: VariedModel,
-    name: str,
-    changes: list[_BranchPoint],
-    limits: tuple[float, float],
-    begins_stable: bool,
-) -> Critical:
-    ends = [limits[0], *(point.value for point in changes), limits[1]]
-    slack = 1e-9 * np.ptp(limits)
-    # A root that is on the axis at an end of the range changes nothing within it.
-    stable = [pair for pair in list(pairwise(ends))[not begins_stable :: 2] if np.ptp(pair) > slack]
-    inside = [point for point in changes if limits[0] + slack < point.value < limits[1] - slack]
-    pairs = [(point.value, abs(point.roots[0].imag)) for point in inside]
-    if any(map(is_traced, family.arrays)):
-        moving = compiled(_moving_crossing, family.free)
-        dtype = float_dtype()
-        pairs = [
-            moving(family.arrays, np.asarray(p.value, dtype), p.rest.state, p.roots[0], p.rates[0])
-            for p in inside
+        continuation = _Continuation(VariedModel(varied.free, arrays), name, high - low)
+        on_grid = continuation.follow(np.linspace(low, high, _GRID_POINTS), guess)
+        points = continuation.refined(on_grid)
+        crossings = [
+            continuation.crossing(left, right)
+            for left, right in pairwise(points)
+            if left.is_stable != right.is_stable
         ]
-    values, frequencies = jnp.asarray(pairs, float_dtype()).reshape(-1, 2).T
-    return Critical(name, values, frequencies, stable)
+
+    warn_of_assumptions(points[0].rest.assumptions)
+    fold = _first_fold(points)
+    if fold is not None:
+        warn(findings.fold(name, fold), stacklevel=2)
+    if continuation.conserved:
+        warn(findings.ZERO_ROOT_LEFT_OUT, stacklevel=2)
+    return _summarise(varied, name, crossings, (low, high), begins_stable=points[0].is_stable)

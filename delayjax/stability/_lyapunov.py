@@ -7,6 +7,7 @@ the longest delay, and the logarithms of their growth are added up.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -42,18 +43,27 @@ from .._solver.problem.settings import read_start_time
 from .._solver.problem.thresholds import check_differentiable
 from .._solver.rollout.error_tangent import with_error_tangent
 from .._solver.rollout.legs import Run, begin_run, run_outcome, take_leg
-from .._solver.rollout.loop import LoopState
 from .._solver.scheme import Setup
 from ._alerts import raise_if
 
-_BATCHES = 32
-_TRANSIENT = 3
-"""The horizon is cut into batches, of which the first few are left out."""
-_RING = 256
-_POINTS = 24
+_STRETCHES = 32
+"""The horizon is cut into this many stretches, whose spread gives the standard errors."""
+
+_TRANSIENT_STRETCHES = 3
+_RING_ROWS = 256
+_FIRST_LEG_STEPS = 16
+
+_NORM_POINTS = 24
+"""The least number of past times at which a tangent is sampled for its norm."""
+
 _FEWEST_STEPS_IN_NORM = 4
+"""With short delays or none, the samples still cover a tenth of this many steps."""
+
 _MOST_GROWTH = 4
 """In a leg, as a logarithm. Tangents that part by more would lose the weaker ones' digits."""
+
+_FIRST_TERM = END + 1
+"""The column of a buffer's row at which the dense terms begin, after the step's times."""
 
 
 @jax.tree_util.register_dataclass
@@ -77,141 +87,205 @@ class Lyapunov(Printed):
 
 
 class _ExponentRun(NamedTuple):
+    """A long run between two legs, with its tangents and their growth so far."""
+
     run: Run
     tangents: Float[Array, "count rows width"]
     seeded: Array
+    """Whether the tangents have begun to count. Until then they are drawn anew after each leg."""
     leg_steps: Int[Array, ""]
-    growths: Float[Array, "batches count"]
-    durations: Float[Array, " batches"]
+    """The most steps that the next leg may take."""
+    log_growths: Float[Array, "stretches count"]
+    durations: Float[Array, " stretches"]
 
 
-def _carried(setup: Setup, tape: Tape, done: Array, tangents: Array) -> tuple[Buffer, Array]:
+def _propagate(
+    setup: Setup, tape: Tape, steps_before: Array, tangents: Array
+) -> tuple[Buffer, Array]:
     """The ring without the error-control tangent, and the tangents after the leg."""
-    channels = jax.vmap(blank_plan(setup).unpack)(tape.plans).target.channel
     # A shift of the whole mesh would never fade, so a step's end stays put unless a root moves it.
+    channels = jax.vmap(blank_plan(setup).unpack)(tape.plans).target.channel
     tape = tape._replace(fractions=jnp.where(channels == NO_CHANNEL, 1, tape.fractions))
-    ring = read_segments(setup, tape.buffer, jnp.arange(len(tape.buffer), dtype=jnp.int32)).packed()
+    all_rows = jnp.arange(len(tape.buffer), dtype=jnp.int32)
+    ring = read_segments(setup, tape.buffer, all_rows).packed()
 
-    def carry(tangent: Array) -> Array:
-        return jax.jvp(lambda ring: replay(setup, tape, resume=(ring, done)), (ring,), (tangent,))[
-            1
-        ]
+    def replay_leg(ring: Buffer) -> Buffer:
+        return replay(setup, tape, resume=(ring, steps_before))
 
-    return ring, jax.vmap(carry)(tangents) if len(tangents) > 1 else carry(tangents[0])[None]
+    def push_forward(tangent: Array) -> Array:
+        _, pushed = jax.jvp(replay_leg, (ring,), (tangent,))
+        return pushed
+
+    if len(tangents) == 1:
+        return ring, push_forward(tangents[0])[None]
+    return ring, jax.vmap(push_forward)(tangents)
 
 
-def _reach(setup: Setup, tape: Tape) -> Array:
-    """How far back the last step read."""
+def _longest_lookback(setup: Setup, tape: Tape) -> Array:
+    """How far back in time the last step read."""
     longest = jnp.max(setup.problem.all_delays, initial=0)
     if not setup.system.varying_delays:
         return longest
-    plan = blank_plan(setup).unpack(take(tape.plans, slot(setup.scheme.ring, tape.steps)))
-    oldest = jnp.maximum(jnp.min(plan.notes[VaryingDelays.name].places[1:]), 1)
-    then, now = read_times(setup, tape.buffer, jnp.stack([oldest, tape.steps]), END)
+
+    last_plan = blank_plan(setup).unpack(take(tape.plans, slot(setup.scheme.ring, tape.steps)))
+    rows_read = last_plan.notes[VaryingDelays.name].places[1:]
+    oldest_row = jnp.maximum(jnp.min(rows_read), 1)
+    then, now = read_times(setup, tape.buffer, jnp.stack([oldest_row, tape.steps]), END)
     return jnp.maximum(longest, now - then)
 
 
 def _as_functions(setup: Setup, ring: Buffer, tape: Tape, tangents: Array) -> Array:
     """Each tangent's change of the state, at times over the longest delay."""
-    steps = tape.steps
-    span = _reach(setup, tape)
-    earlier, now = read_times(
-        setup, ring, jnp.stack([jnp.maximum(steps - _FEWEST_STEPS_IN_NORM, 1), steps]), END
-    )
-    shares = np.linspace(0.02, 0.98, max(_POINTS, 3 * len(tangents)), dtype=now.dtype)
-    times = now - jnp.maximum(span, 0.1 * (now - earlier)) * shares
-    rows = bisect_for(setup, ring, steps, times)
+    earlier_row = jnp.maximum(tape.steps - _FEWEST_STEPS_IN_NORM, 1)
+    earlier, now = read_times(setup, ring, jnp.stack([earlier_row, tape.steps]), END)
+    span = jnp.maximum(_longest_lookback(setup, tape), 0.1 * (now - earlier))
 
-    def change(tangent: Array) -> Array:
-        return jax.jvp(
-            lambda ring: read_segments(setup, ring, rows).value(times), (ring,), (tangent,)
-        )[1]
+    n_points = max(_NORM_POINTS, 3 * len(tangents))
+    times = now - span * np.linspace(0.02, 0.98, n_points, dtype=now.dtype)
+    rows = bisect_for(setup, ring, tape.steps, times)
 
-    return jax.vmap(change)(tangents).reshape(len(tangents), -1)
+    def past_states(ring: Buffer) -> Array:
+        return read_segments(setup, ring, rows).value(times)
+
+    def change_of_states(tangent: Array) -> Array:
+        _, change = jax.jvp(past_states, (ring,), (tangent,))
+        return change
+
+    return jax.vmap(change_of_states)(tangents).reshape(len(tangents), -1)
 
 
-def _orthonormal(functions: Array, tangents: Array) -> tuple[Array, Array]:
-    """By Gram and Schmidt's method; and the logarithm of each one's length before."""
-    done = []
+def _orthonormalise(functions: Array, tangents: Array) -> tuple[Array, Array]:
+    """The tangents after Gram-Schmidt on their functions, and the log of each one's length."""
+    unit_functions = []
+    unit_tangents = []
     lengths = []
     for function, tangent in zip(functions, tangents, strict=True):
-        for unit, unit_tangent in done:
-            share = jnp.sum(function * unit)
-            function = function - share * unit
-            tangent = tangent - share * unit_tangent
-        lengths.append(jnp.sqrt(jnp.sum(function**2)))
-        done.append((function / lengths[-1], jnp.nan_to_num(tangent / lengths[-1])))
-    return jnp.stack([tangent for _, tangent in done]), jnp.log(jnp.stack(lengths))
+        for unit_function, unit_tangent in zip(unit_functions, unit_tangents, strict=True):
+            projection = jnp.sum(function * unit_function)
+            function = function - projection * unit_function
+            tangent = tangent - projection * unit_tangent
+
+        length = jnp.sqrt(jnp.sum(function**2))
+        lengths.append(length)
+        unit_functions.append(function / length)
+        unit_tangents.append(jnp.nan_to_num(tangent / length))
+    return jnp.stack(unit_tangents), jnp.log(jnp.stack(lengths))
 
 
-def _random_tangents(setup: Setup, shape: tuple[int, ...]) -> np.ndarray:
+def _random_tangents(state_size: int, shape: tuple[int, ...]) -> np.ndarray:
     """Functions that are constant over each step. The equation soon smooths them."""
+    count, rows, _ = shape
+    levels = np.random.default_rng(0).normal(size=(count, rows, state_size))
     tangents = np.zeros(shape, float_dtype())
-    size = setup.problem.initial.size
-    tangents[..., 2 : 2 + size] = np.random.default_rng(0).normal(size=(*shape[:2], size))
+    tangents[..., _FIRST_TERM : _FIRST_TERM + state_size] = levels
     return tangents
 
 
-def _steered_by(rolled: Setup, run: Run, tangent: Array) -> Run:
+def _with_error_tangent_set_to(augmented: Setup, run: Run, tangent: Array) -> Run:
     """The run with this as its error-control tangent, so that the steps resolve it."""
     tables, progress = run.state
-    size = rolled.state_size
-    problem = rolled.problem
-    rows = jnp.arange(len(tables.buffer), dtype=jnp.int32)
-    ring = read_segments(rolled, tables.buffer, rows)
-    scale = jnp.max(jnp.abs(progress.pending.segment.x0[:size])) + problem.atol / problem.rtol
-    terms = 100 * scale * tangent[:, 2:].reshape(*ring.terms.shape[:2], size)
-    buffer = ring._replace(terms=jnp.concatenate([ring.terms[..., :size], terms], -1)).packed()
-    pending = progress.pending._replace(segment=read_segments(rolled, buffer, progress.pending.row))
-    state = LoopState(tables._replace(buffer=buffer), progress._replace(pending=pending))
+    size = augmented.state_size
+    problem = augmented.problem
+    all_rows = jnp.arange(len(tables.buffer), dtype=jnp.int32)
+    ring = read_segments(augmented, tables.buffer, all_rows)
+
+    # The tangent is made larger than the state, so that `rtol` and not `atol` governs its error.
+    state_scale = jnp.max(jnp.abs(progress.pending.segment.x0[:size])) + problem.atol / problem.rtol
+    tangent_terms = tangent[:, _FIRST_TERM:].reshape(*ring.terms.shape[:2], size)
+    terms = jnp.concatenate([ring.terms[..., :size], 100 * state_scale * tangent_terms], axis=-1)
+    buffer = ring._replace(terms=terms).packed()
+
+    segment = read_segments(augmented, buffer, progress.pending.row)
+    pending = progress.pending._replace(segment=segment)
+    state = run.state._replace(
+        tables=tables._replace(buffer=buffer), progress=progress._replace(pending=pending)
+    )
     return run._replace(state=state)
 
 
-def _leg(setup: Setup, rolled: Setup, before: _ExponentRun) -> _ExponentRun:
+def _next_leg_steps(before: _ExponentRun, steps_taken: Array, log_growth: Array) -> Array:
+    """Twice as many steps after little growth, and half as many after too much."""
+    spread = jnp.maximum(jnp.ptp(log_growth), jnp.max(jnp.abs(log_growth)) / 2)
+    spread = jnp.where(before.seeded, spread, 0)
+    steps = jnp.where(spread < _MOST_GROWTH / 2, 2 * before.leg_steps, before.leg_steps)
+    return jnp.where(spread > _MOST_GROWTH, steps_taken // 2, steps)
+
+
+def _advance_one_leg(setup: Setup, augmented: Setup, before: _ExponentRun) -> _ExponentRun:
+    """Solve for a leg, carry the tangents through it, and add up their growth.
+
+    `augmented` is `setup` with the error-control tangent as the second half of its state.
+    """
     problem = setup.problem
     began = before.run.state.progress.t
-    batch = (problem.end - problem.start) / _BATCHES
+    stretch = (problem.end - problem.start) / _STRETCHES
+
     last_row = before.run.steps + before.leg_steps
-    until = began + batch / 4
-    run = take_leg(rolled, before.run, lambda at: (at.row <= last_row) & (at.t < until))
-    tape = run.tape(rolled)
-    ring, tangents = _carried(setup, tape, before.run.steps, before.tangents)
-
-    # The tangents begin once the model's own history is out of reach.
+    until = began + stretch / 4
+    run = take_leg(augmented, before.run, lambda at: (at.row <= last_row) & (at.t < until))
     now = run.state.progress.t
-    wait = jnp.maximum(jnp.max(problem.all_delays, initial=0), batch / 2)
-    ready = now > problem.start + wait
-    smoothed = now > problem.start + 4 * wait
-    tangents = jnp.where(before.seeded, tangents, _random_tangents(setup, tangents.shape))
-    tangents, growth = _orthonormal(_as_functions(setup, ring, tape, tangents), tangents)
-    swing = jnp.where(before.seeded, jnp.maximum(jnp.ptp(growth), jnp.max(jnp.abs(growth)) / 2), 0)
-    steps = jnp.where(swing < _MOST_GROWTH / 2, 2 * before.leg_steps, before.leg_steps)
-    steps = jnp.where(swing > _MOST_GROWTH, (run.steps - before.run.steps) // 2, steps)
 
-    number = jnp.minimum((began - problem.start) // batch, _BATCHES - 1)
-    counts = before.seeded & (jnp.arange(_BATCHES, dtype=now.dtype) == number)
+    tape = run.tape(augmented)
+    ring, tangents = _propagate(setup, tape, before.run.steps, before.tangents)
+    seeds = _random_tangents(problem.initial.size, tangents.shape)
+    tangents = jnp.where(before.seeded, tangents, seeds)
+    tangents, log_growth = _orthonormalise(_as_functions(setup, ring, tape, tangents), tangents)
+
+    # The tangents begin once the model's own history is out of reach. They steer the step size
+    # only later, when the jumps of the seeds have been smoothed.
+    wait = jnp.maximum(jnp.max(problem.all_delays, initial=0), stretch / 2)
+    seeded = now > problem.start + wait
+    are_smooth = now > problem.start + 4 * wait
+    steered = _with_error_tangent_set_to(augmented, run, tangents.sum(axis=0))
+
+    leg_steps = _next_leg_steps(before, run.steps - before.run.steps, log_growth)
+    stretch_index = jnp.minimum((began - problem.start) // stretch, _STRETCHES - 1)
+    is_credited = before.seeded & (jnp.arange(_STRETCHES, dtype=now.dtype) == stretch_index)
     return _ExponentRun(
-        run=select(smoothed, _steered_by(rolled, run, tangents.sum(axis=0)), run),
+        run=select(are_smooth, steered, run),
         tangents=tangents,
-        seeded=ready,
-        leg_steps=jnp.clip(steps, 1, len(ring)),
-        growths=before.growths + jnp.where(counts[:, None], growth[None], 0),
-        durations=before.durations + jnp.where(counts, now - began, 0),
+        seeded=seeded,
+        leg_steps=jnp.clip(leg_steps, 1, len(ring)),
+        log_growths=before.log_growths + jnp.where(is_credited[:, None], log_growth[None], 0),
+        durations=before.durations + jnp.where(is_credited, now - began, 0),
     )
 
 
+def _run_to_horizon(
+    setup: Setup, augmented: Setup, count: int, dtype: np.dtype
+) -> tuple[_ExponentRun, Array]:
+    """The run after its last leg, and the solver's outcome."""
+    start = _ExponentRun(
+        run=begin_run(augmented, taped=True),
+        tangents=jnp.zeros((count, *buffer_shape(setup)), dtype),
+        seeded=jnp.array(False),
+        leg_steps=jnp.int32(_FIRST_LEG_STEPS),
+        log_growths=jnp.zeros((_STRETCHES, count), dtype),
+        durations=jnp.zeros(_STRETCHES, dtype),
+    )
+    advance = partial(_advance_one_leg, setup, augmented)
+    end = lax.while_loop(lambda current: current.run.running, advance, start)
+    return end, run_outcome(augmented, end.run)
+
+
 def _estimate(end: _ExponentRun, setup: Setup) -> Lyapunov:
-    growths = end.growths[_TRANSIENT:]
-    durations = end.durations[_TRANSIENT:, None]
-    total = durations.sum()
-    batches = jnp.sum(durations > 0).astype(growths.dtype)
-    exponents = growths.sum(axis=0) / total
-    spread = jnp.sum((growths - durations * exponents[None]) ** 2, axis=0) * batches / (batches - 1)
-    # The solver's own error remains even where the batches agree.
+    """The mean rates of growth after the transient, with errors by the method of batch means."""
+    log_growths = end.log_growths[_TRANSIENT_STRETCHES:]
+    durations = end.durations[_TRANSIENT_STRETCHES:, None]
+    total_time = durations.sum()
+    exponents = log_growths.sum(axis=0) / total_time
+
+    n_stretches = jnp.sum(durations > 0).astype(log_growths.dtype)
+    squares = jnp.sum((log_growths - durations * exponents[None]) ** 2, axis=0)
+    sampling_error = jnp.sqrt(squares * n_stretches / (n_stretches - 1)) / total_time
+
+    # The solver's own error remains even where the stretches agree.
     problem = setup.problem
-    numerical = problem.rtol * end.run.steps.astype(total.dtype) / (problem.end - problem.start)
+    n_steps = end.run.steps.astype(total_time.dtype)
+    solver_error = problem.rtol * n_steps / (problem.end - problem.start)
+
     order = jnp.argsort(-exponents)
-    return Lyapunov(exponents[order], jnp.hypot(jnp.sqrt(spread) / total, numerical)[order])
+    return Lyapunov(exponents[order], jnp.hypot(sampling_error, solver_error)[order])
 
 
 @dataclass(frozen=True)
@@ -223,42 +297,42 @@ class _Exponents:
     def __call__(
         self, model: Model, options: Options, horizon: Array, rtol: Tolerance, atol: Tolerance
     ) -> tuple[Lyapunov, Array]:
-        system, problem, *_ = flatten_model(
-            model, (read_start_time(model) + horizon)[None], rtol, atol
-        )
+        end_time = read_start_time(model) + horizon
+        flat = flatten_model(model, end_time[None], rtol, atol)
+        system = flat.system
+        problem = flat.problem
         check_differentiable(system)
-        if not (system.delay_positions or system.edges) and self.count > problem.initial.size:
+
+        has_delays = system.delay_positions or system.edges
+        if not has_delays and self.count > problem.initial.size:
             raise ValueError(
                 f"count is {self.count}, but a model without delays has only one exponent for each "
                 f"of its {problem.initial.size} states."
             )
+
+        # The ring bounds the memory, so steps and events need no practical limit.
         scheme = replace(
             choose_scheme(options, system, problem),
-            ring=Ring(_RING * GROWTH**options.ring_retries),
+            ring=Ring(_RING_ROWS * GROWTH**options.ring_retries),
             capacity=2**28,
             max_events=2**30,
             open_ended=True,
             differentiated=True,
         )
         setup = Setup(system, scheme, lax.stop_gradient(problem))
-        rolled = with_error_tangent(
-            setup, jax.tree.map(lambda _: False, problem)._replace(initial=True)
-        )
+        only_initial_state = jax.tree.map(lambda _: False, problem)._replace(initial=True)
+        augmented = with_error_tangent(setup, only_initial_state)
 
-        def whole_run() -> tuple[_ExponentRun, Array]:
-            rows, width = buffer_shape(setup)
-            zeros = [
-                jnp.zeros(s, horizon.dtype)
-                for s in ((self.count, rows, width), (_BATCHES, self.count), _BATCHES)
-            ]
-            start = _ExponentRun(
-                begin_run(rolled, taped=True), zeros[0], jnp.array(False), jnp.int32(16), *zeros[1:]
-            )
-            end = lax.while_loop(lambda c: c.run.running, lambda c: _leg(setup, rolled, c), start)
-            return end, run_outcome(rolled, end.run)
-
-        end, outcome = fused(whole_run)
+        end, outcome = fused(lambda: _run_to_horizon(setup, augmented, self.count, horizon.dtype))
         return _estimate(end, setup), outcome
+
+
+def _read_horizon(horizon: float) -> Array:
+    span = as_floats(horizon, "horizon")
+    known = known_value(span)
+    if span.ndim or (known is not None and not 0 < known < np.inf):
+        raise ValueError(f"horizon must be a positive number, got {horizon!r}.")
+    return span
 
 
 def lyapunov(
@@ -284,21 +358,28 @@ def lyapunov(
         atol: As for `solve`, but by default 1e-8, or 1e-6 in float32.
         method: As for `solve`.
 
+    Returns:
+        The exponents and their standard errors, in units of one over the model's time.
+
     Raises:
         ValueError: If the horizon is too short for the delays or the steps.
         SolveError: If the integration fails.
+
+    Example:
+        >>> print(dj.stability.lyapunov(MackeyGlass(delay=17.0), horizon=20_000, count=2))
     """
     check_model(model)
-    span = as_floats(horizon, "horizon")
-    if span.ndim or ((known := known_value(span)) is not None and not 0 < known < np.inf):
-        raise ValueError(f"horizon must be a positive number, got {horizon!r}.")
+    span = _read_horizon(horizon)
     if float_dtype() == np.float64:
         rtol = 1e-6 if rtol is None else rtol
         atol = 1e-8 if atol is None else atol
-    options, *tolerances = read_options(rtol, atol, None, None, method)
+    options, rtol, atol = read_options(rtol, atol, steps=None, max_steps=None, method=method)
+
     skeleton, arrays = split_arrays(model)
-    request = Request(_Exponents(whole_number("count", count)), skeleton, options)
-    found = run(request, arrays, span, *tolerances, throw=True).results
+    computation = _Exponents(whole_number("count", count))
+    request = Request(computation, skeleton, options)
+    found = run(request, arrays, span, rtol, atol, throw=True).results
+
     too_short = (
         "The horizon is too short for an exponent: it must span many delays and many steps. If it "
         "does, the motion ended, or forgets its past at once; then ask for fewer exponents."

@@ -32,9 +32,12 @@ class LinearEquation(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Assumptions:
-    """What had to be settled to make the model independent of time, as warnings."""
+    """What had to be settled to make the model independent of time.
 
-    messages: tuple[str, ...] = field(metadata={"static": True})
+    They are known when the model is traced, and leave a compiled program as static data.
+    """
+
+    phrases: tuple[str, ...] = field(metadata={"static": True})
 
 
 class SteadyModel(NamedTuple):
@@ -44,7 +47,8 @@ class SteadyModel(NamedTuple):
 
     @staticmethod
     def of(model: Model) -> "SteadyModel":
-        flat = flatten_model(model, read_start_time(model)[None], 1.0, 1.0)
+        # Nothing is integrated, so the output time and the tolerances are placeholders.
+        flat = flatten_model(model, read_start_time(model)[None], rtol=1.0, atol=1.0)
         if flat.system.neutral:
             raise NotImplementedError(
                 "dynamics reads ctx.lagged_slope, but stability analysis doesn't cover neutral "
@@ -54,25 +58,34 @@ class SteadyModel(NamedTuple):
 
     @property
     def time(self) -> Float[Array, ""]:
+        """The last primary breakpoint, at which `t` is frozen."""
         times = self.flat.problem.primaries
         return jnp.max(jnp.where(jnp.isfinite(times), times, -jnp.inf))
 
     @property
     def columns(self) -> Int[Array, " reads"]:
+        """The entry of the state that each read takes: first for plain delays, then for edges."""
         system = self.flat.system
         problem = self.flat.problem
-        own = np.tile(np.arange(problem.initial.size, dtype=np.int32), len(system.delay_positions))
+        whole_state = np.arange(problem.initial.size, dtype=np.int32)
+        for_delays = np.tile(whole_state, len(system.delay_positions))
         if system.edges is None:
-            return jnp.asarray(own)
-        return jnp.append(own, jnp.asarray(system.edges.columns)[problem.edge_sources])
+            return jnp.asarray(for_delays)
+
+        for_edges = jnp.asarray(system.edges.columns)[problem.edge_sources]
+        return jnp.append(for_delays, for_edges)
 
     def context(self, reads: Float[Array, " reads"]) -> FlatContext:
+        """What `dynamics` sees in the last stage, when its delayed reads have these values."""
         system = self.flat.system
         problem = self.flat.problem
-        shape = len(system.delay_positions), problem.initial.size
         events = system.events
-        lagged = reads[: shape[0] * shape[1]].reshape(shape)
-        rest = reads[shape[0] * shape[1] :]
+
+        n_delays = len(system.delay_positions)
+        n_lagged = n_delays * problem.initial.size
+        lagged = reads[:n_lagged].reshape(n_delays, problem.initial.size)
+        edges = reads[n_lagged:].reshape(problem.edge_count, -1) if system.edges else None
+
         return FlatContext(
             lagged=lagged,
             lagged_slope=jnp.zeros_like(lagged),
@@ -82,11 +95,19 @@ class SteadyModel(NamedTuple):
             side=jnp.zeros((), reads.dtype),
             fired=jnp.zeros(events.declared, jnp.int32) if events and events.declared else None,
             held=jnp.full(len(events.rounds), LIVE, jnp.int32) if events else None,
-            edges=system.edges and rest.reshape(problem.edge_count, -1),
+            edges=edges,
         )
 
     def _slope(self, t: Array, x: Array, reads: Array) -> Array:
         return self.flat.system.dynamics(self.flat.problem.params, t, x, self.context(reads))
+
+    def _append_varying_delays(self, values: Array, t: Array, x: Array) -> Array:
+        """`values`, followed by any delays that vary, if the state has always been `x`."""
+        varying_delays = self.flat.system.varying_delays
+        if not varying_delays:
+            return values
+        present = self.context(x[self.columns]).present
+        return jnp.append(values, varying_delays(self.flat.problem.params, t, x, present))
 
     def slope(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """dx/dt, if the state has always been `x`."""
@@ -104,59 +125,71 @@ class SteadyModel(NamedTuple):
             ) from None
 
     def delays(self, x: Array) -> Float[Array, " reads"]:
-        """One that depends on the state counts with its value at `x`, where x' is 0."""
-        system = self.flat.system
+        """The delay of each read.
+
+        One that depends on the state counts with its value at `x`. Its change has no effect to
+        first order, since that is multiplied by x', which is 0.
+        """
+        edges = self.flat.system.edges
         problem = self.flat.problem
-        delays = problem.delays
-        if system.varying_delays:
-            present = self.context(x[self.columns]).present
-            delays = jnp.append(
-                delays, system.varying_delays(problem.params, self.time, x, present)
-            )
-        delays = jnp.repeat(delays, x.size)
-        if system.edges is None or problem.edge_delays is None:
+        plain_delays = self._append_varying_delays(problem.delays, self.time, x)
+        delays = jnp.repeat(plain_delays, x.size)
+        if edges is None or problem.edge_delays is None:
             return delays
-        exists = (problem.edge_sources >= 0) & (problem.edge_sources < len(system.edges.columns))  # pyright: ignore[reportOptionalOperand]
-        edges = jnp.where(exists, problem.edge_delays, jnp.nan)
-        return jnp.append(delays, jnp.repeat(edges, system.edges.columns.shape[1]))
+
+        # JAX would clip a source that is no node. A delay of NaN gets it reported instead.
+        n_nodes, node_size = edges.columns.shape
+        sources = jnp.asarray(problem.edge_sources)
+        is_node = (sources >= 0) & (sources < n_nodes)
+        edge_delays = jnp.where(is_node, problem.edge_delays, jnp.nan)
+        return jnp.append(delays, jnp.repeat(edge_delays, node_size))
 
     def linearise(self, x: Float[Array, " n"]) -> LinearEquation:
-        present, past = jax.jacrev(self._slope, (1, 2))(self.time, x, x[self.columns])
+        """The equation of small departures from the constant state `x`."""
+        present, past = jax.jacrev(self._slope, argnums=(1, 2))(self.time, x, x[self.columns])
         return LinearEquation(present, past, self.delays(x), self.columns)
 
     def is_on_a_threshold(self, x: Array) -> Bool[Array, ""]:
         """Whether the dynamics jump at `x`, where they then have no linearisation."""
-        if (events := self.flat.system.events) is None or not events.rounds:
+        events = self.flat.system.events
+        if events is None or not events.rounds:
             return jnp.array(False)
-        x, params = lax.stop_gradient((x, self.flat.problem.params))
-        levels = events.levels(params, self.time, x, self.context(x[self.columns]))
-        levels = levels[events.declared :]
-        gaps = jnp.where(np.array(events.rounds), levels - jnp.round(levels), levels)
-        return jnp.any(jnp.abs(gaps) <= 8 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x)))
 
-    def assumptions(self) -> Assumptions:
-        system = self.flat.system
+        x = lax.stop_gradient(x)
+        params = lax.stop_gradient(self.flat.problem.params)
+        all_levels = events.levels(params, self.time, x, self.context(x[self.columns]))
+        levels = all_levels[events.declared :]
+
+        # A rounding jumps at every integer level, and a comparison at zero.
+        gaps = jnp.where(np.array(events.rounds), levels - jnp.round(levels), levels)
+        round_off = 8 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(x))
+        return jnp.any(jnp.abs(gaps) <= round_off)
+
+    def _reads_time(self) -> bool:
+        """Whether the dynamics or the delays depend on `t` itself."""
         problem = self.flat.problem
         x = problem.initial
-        switches = problem.switch_times.size
 
-        def at_time(t: Array) -> Array:
-            slope = self._slope(t, x, x[self.columns])
-            present = self.context(x[self.columns]).present
-            varying = system.varying_delays
-            return jnp.append(slope, varying(problem.params, t, x, present)) if varying else slope
+        def slope_and_delays(t: Array) -> Array:
+            return self._append_varying_delays(self._slope(t, x, x[self.columns]), t, x)
 
-        frozen = "the last switch or sample" if switches or problem.input_times else "the start"
-        taken = {
-            f"its last stage, {switches}": switches,
-            "each input at its last value": problem.input_times,
-            f"t frozen at {frozen}": TracedFunction(at_time, problem.start).reads[0],
-            "no event fired": system.events and system.events.declared,
-        }
-        if not (listed := [text for text, applies in taken.items() if applies]):
-            return Assumptions(())
-        message = (
-            f"The model depends on time, so it is analysed with {', and '.join(listed)}. For "
-            "another case, give it those values as constants."
-        )
-        return Assumptions((message,))
+        (reads_time,) = TracedFunction(slope_and_delays, problem.start).reads
+        return reads_time
+
+    def assumptions(self) -> Assumptions:
+        """How this model differs from the user's."""
+        events = self.flat.system.events
+        n_switches = self.flat.problem.switch_times.size
+        has_inputs = bool(self.flat.problem.input_times)
+
+        phrases = []
+        if n_switches:
+            phrases.append(f"its last stage, {n_switches}")
+        if has_inputs:
+            phrases.append("each input at its last value")
+        if self._reads_time():
+            moment = "the last switch or sample" if n_switches or has_inputs else "the start"
+            phrases.append(f"t frozen at {moment}")
+        if events and events.declared:
+            phrases.append("no event fired")
+        return Assumptions(tuple(phrases))
