@@ -23,9 +23,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--share", type=int, choices=SHARES, help="run one of the two shares of tests/shares.py"
-    )
+    parser.addoption("--share", choices=SHARES, help="run what CI runs with this version of JAX")
     parser.addoption(
         "--optimised", action="store_true", help="compile every test with XLA's default settings"
     )

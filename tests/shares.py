@@ -1,12 +1,14 @@
 """Dividing the tests in two shares, so that CI can give one to each version of Python and JAX.
 
 A file stays whole, since its tests reuse each other's compiled programs. The files of each folder
-go to the two shares in turn, so both versions see every area and a new file needs no entry here.
+are dealt out in turn, so both versions see every area and a new file needs no entry here.
 """
 
 from collections import defaultdict
 
-SHARES = (1, 2)
+SHARES = ("oldest", "newest")
+_TURNS = ("newest", "oldest", "oldest")
+"""The newest JAX takes about twice as long to compile a test, so it gets one turn in three."""
 
 
 def _unit(item):
@@ -34,6 +36,6 @@ def in_share(items, share):
         if item.get_closest_marker("every_version"):
             return True
         turn = _files_beside(item.path).index(item.path) + units[item.path].index(_unit(item))
-        return SHARES[turn % len(SHARES)] == share
+        return _TURNS[turn % len(_TURNS)] == share
 
     return [item for item in items if belongs(item)]

@@ -22,24 +22,23 @@ class Item:
         return name in self.markers
 
 
-def four_tests(path, *markers):
-    return [Item(path, function, case, *markers) for function in "fg" for case in range(2)]
+def six_tests(path, *markers):
+    return [Item(path, function, case, *markers) for function in "fgh" for case in range(2)]
 
 
 @pytest.mark.parametrize(
     ("files", "markers", "sizes"),
-    [(4, [], [4, 4]), (1, [], [2]), (2, ["independent"], [2, 2])],
+    [(6, [], [6, 6]), (1, [], [2]), (2, ["independent"], [2, 2])],
     ids=["whole files", "a file alone in its folder", "independent cases"],
 )
-def test_each_test_is_in_one_share_and_each_share_has_half(files, markers, sizes, tmp_path):
+def test_each_test_is_in_one_share_and_the_newest_has_a_third(files, markers, sizes, tmp_path):
     paths = [tmp_path / f"test_{k}.py" for k in range(files)]
-    items = [item for path in paths for item in four_tests(path, *markers)]
-    first, second = (in_share(items, share) for share in SHARES)
-    assert Counter(first + second) == Counter(items)
-    for share in (first, second):
-        assert list(Counter(item.path for item in share).values()) == sizes
+    items = [item for path in paths for item in six_tests(path, *markers)]
+    oldest, newest = (in_share(items, share) for share in SHARES)
+    assert Counter(oldest + newest) == Counter(items)
+    assert list(Counter(item.path for item in newest).values()) == sizes
 
 
 def test_a_test_for_every_version_is_in_both(tmp_path):
-    items = four_tests(tmp_path / "test_jax.py", "every_version")
+    items = six_tests(tmp_path / "test_jax.py", "every_version")
     assert [in_share(items, share) for share in SHARES] == [items, items]
