@@ -72,7 +72,7 @@ def with_correlated_noise():
 
 
 def skewed_data():
-    """Its skewness grows with time, so the least mean and the least variance lie apart."""
+    """Its skewed noise grows with time, so the least mean and the least variance lie apart."""
     noise = dj.noise.gamma(2.0, TS / 2, TS.size)
     return dj.Data.from_noise(TS, noise + measured() - TS)
 
