@@ -16,7 +16,7 @@ from .._jax.transforms import is_untransformed, known_value
 from .._jax.trees import Skeleton
 from .options import GROWTH, MOST_STEPS, Options
 from .raising import raise_when_run, worst_outcome
-from .status import Code, Outcome, error_for, lacks_a_longer_ring
+from .status import CODE, Code, Outcome, error_for, needs_longer_ring
 
 Computation = Callable[..., tuple[PyTree[Array], Array]]
 """Takes a model, options and arrays, and gives its results and a packed outcome."""
@@ -41,47 +41,78 @@ class Answer(NamedTuple):
 def _compute(
     request: Request, is_eager: bool, arrays: Sequence[Array], *args: Array
 ) -> tuple[PyTree[Array], Array]:
+    """The function that is compiled. `arrays` are those of the model."""
+    model = request.skeleton.fill(arrays)
     options = request.options._replace(is_eager=is_eager)
-    results, outcome = request.computation(request.skeleton.fill(arrays), options, *args)
-    return results, on_calling_thread(outcome) if is_eager else outcome
+    results, outcome = request.computation(model, options, *args)
+    if is_eager:  # `run` reads the outcome at once, so nothing is gained by running elsewhere
+        outcome = on_calling_thread(outcome)
+    return results, outcome
 
 
 def can_grow(options: Options, outcome: np.ndarray | None, exhausted: list[float]) -> bool:
-    """Whether a larger capacity could cure `outcome`; if so its steps join `exhausted`."""
-    if outcome is None or outcome.item(0) != Code.MAX_STEPS or options.max_steps:
+    """Whether a larger capacity could cure `outcome`.
+
+    Args:
+        options: Those of the solve. A user's `max_steps` is never exceeded.
+        outcome: The packed outcome, or None if a transformation hides it.
+        exhausted: The number of steps at which each earlier try ran out. If the answer is yes, this
+            try's number is appended.
+    """
+    if outcome is None or outcome.item(CODE) != Code.MAX_STEPS or options.max_steps:
         return False
+
     steps = float(Outcome.unpack(outcome).steps)
-    if steps >= MOST_STEPS or (exhausted and steps < GROWTH * exhausted[-1]):
+    if steps >= MOST_STEPS:
         return False
+    # A capacity that grew by less than the full factor has met its limit in `choose_scheme`.
+    if exhausted and steps < GROWTH * exhausted[-1]:
+        return False
+
     exhausted.append(steps)
     return True
 
 
-def _remedy(options: Options, outcome: np.ndarray | None, exhausted: list[float]) -> Options | None:
-    """The options with which to try again, if any."""
-    if outcome is not None and lacks_a_longer_ring(outcome):
-        return (
-            None
-            if options.max_delay_steps
-            else options._replace(ring_retries=options.ring_retries + 1)
-        )
-    return options.grown() if can_grow(options, outcome, exhausted) else None
+def _options_for_retry(
+    options: Options, outcome: np.ndarray, exhausted: list[float]
+) -> Options | None:
+    """The options with which to repeat a failed solve, or None if that wouldn't help."""
+    if needs_longer_ring(outcome):
+        if options.max_delay_steps:  # the user chose the ring's length
+            return None
+        return options._replace(ring_retries=options.ring_retries + 1)
+    if can_grow(options, outcome, exhausted):
+        return options.grown()
+    return None
 
 
 def run(request: Request, arrays: Sequence[ArrayLike], *args: PyTree, throw: bool) -> Answer:
-    """Run the computation, with a larger capacity for as long as that is known to help."""
+    """Run the computation, with a larger capacity for as long as that is known to help.
+
+    Args:
+        request: The computation, and the static part of its model and options.
+        arrays: The model's arrays.
+        *args: The computation's arguments after the model and the options.
+        throw: Whether a failure raises. Under `jit`, it does so when the compiled code runs.
+    """
     is_eager = is_untransformed()
     exhausted = []
     while True:
         results, outcome = compiled(_compute, request, is_eager)(arrays, *args)
         worst = outcome if is_eager else worst_outcome(outcome)
-        known = np.asarray(worst) if is_eager else known_value(worst)
-        failed = known is not None and known.item(0) != 0
-        if not failed or (options := _remedy(request.options, known, exhausted)) is None:
+        known = known_value(worst)
+        if known is None:
+            if throw:
+                results = raise_when_run(worst, results)
+            break
+        if known.item(CODE) == Code.OK:
+            break
+
+        options = _options_for_retry(request.options, known, exhausted)
+        if options is None:
+            if throw:
+                raise error_for(known)
             break
         request = request._replace(options=options)
-    if throw and known is None:
-        results = raise_when_run(worst, results)
-    elif throw and failed:
-        raise error_for(np.asarray(known))
+
     return Answer(results, outcome, request.options.capacity_retries)

@@ -27,15 +27,24 @@ GROWTH = 8
 MOST_STEPS = 2**20
 MOST_NUMBERS = 2**27
 """The most that a default capacity may make a tape hold."""
+MOST_EVENTS = 1000
+"""The default of `max_events`."""
+
+# The parts of a default capacity.
 _SMOOTH_STEPS = 2048
 _STEPS_PER_STAGE = 128
 _STEPS_FOR_EVENTS = 4096
-_MOST_EDGES_WITH_ROOM = 10_000
-"""For more, the room to land on a jump at each edge would cost too much where there is none."""
-MOST_EVENTS = 1000
-"""The default of `max_events`."""
-_TIGHT = 1e-7
-_PLAIN = {type(None), int, float, np.float64}
+_SPARE_FIXED_STEPS = 8
+_LEAST_CAPACITY = 64
+_MOST_EDGES_WITH_LANDINGS = 10_000
+"""For more, the capacity to land on a jump at each edge would cost too much where there is none."""
+
+# The method "auto" has order 8 within all three of these limits.
+_TIGHT_RTOL = 1e-7
+_MOST_PRIMARIES_FOR_HIGH_ORDER = 200
+_MOST_DELAYS_FOR_HIGH_ORDER = 20
+
+_CACHEABLE_TYPES = {type(None), int, float, np.float64}
 
 
 class Options(NamedTuple):
@@ -57,9 +66,9 @@ class Options(NamedTuple):
 
     def with_max_events(self, count: int | None) -> "Options":
         """The options with a user's `max_events`."""
-        return (
-            self if count is None else self._replace(max_events=whole_number("max_events", count))
-        )
+        if count is None:
+            return self
+        return self._replace(max_events=whole_number("max_events", count))
 
     def with_max_delay_steps(self, count: int | None) -> "Options":
         """The options with a user's `max_delay_steps`."""
@@ -80,11 +89,20 @@ def read_options(
     method: str,
 ) -> tuple[Options, Tolerance, Tolerance]:
     """Check a solve's keywords, and return them with the tolerances' defaults filled in."""
-    keywords = rtol, atol, steps, max_steps, method, float_dtype()
-    read: Callable = _read_cached if _PLAIN.issuperset(map(type, keywords[:4])) else _read
-    checked = read(*keywords)  # pyright: ignore[reportArgumentType]
+    # The checks would be a noticeable part of a small solve, so those of plain numbers are cached.
+    types = type(rtol), type(atol), type(steps), type(max_steps)
+    read: Callable = _read_cached if _CACHEABLE_TYPES.issuperset(types) else _read
+    checked = read(rtol, atol, steps, max_steps, method, float_dtype())  # pyright: ignore[reportArgumentType]
     warn_of_default_float32()  # here, since every way to solve or fit a model reads its options
     return checked
+
+
+def _check_rtol_is_reachable(rtol: np.ndarray, dtype: np.dtype) -> None:
+    finest = 8 * np.finfo(dtype).eps
+    if rtol >= finest:  # false for NaN too
+        return
+    advice = "" if dtype == np.float64 else f" For float64, first call {ENABLE_FLOAT64}."
+    raise ValueError(f"rtol = {rtol:g} is finer than {dtype} reaches ({finest:.1e}).{advice}")
 
 
 def _read(
@@ -95,23 +113,35 @@ def _read(
     method: str,
     dtype: np.dtype,
 ) -> tuple[Options, Tolerance, Tolerance]:
+    is_float64 = dtype == np.float64
     if rtol is None:
-        rtol = 1e-8 if dtype == np.float64 else 1e-4
+        rtol = 1e-8 if is_float64 else 1e-4
     if atol is None:
-        atol = 1e-10 if dtype == np.float64 else 1e-6
+        atol = 1e-10 if is_float64 else 1e-6
     rtol = read_tolerance(rtol, "rtol")
     atol = read_tolerance(atol, "atol")
+
     if method != "auto":
-        method_named(method)
-    known = known_value(strictest(rtol))
-    finest = 8 * np.finfo(dtype).eps
-    if known is not None and not known >= finest:
-        advice = "" if dtype == np.float64 else f" For float64, first call {ENABLE_FLOAT64}."
-        raise ValueError(f"rtol = {known:g} is finer than {dtype} reaches ({finest:.1e}).{advice}")
-    tight = method == "auto" and dtype == np.float64 and (known is None or bool(known <= _TIGHT))
-    steps = None if steps is None else whole_number("steps", steps)
-    max_steps = None if max_steps is None else whole_number("max_steps", max_steps)
-    return Options(method, tight, steps, max_steps), rtol, atol
+        method_named(method)  # raises for an unknown name
+
+    strictest_rtol = known_value(strictest(rtol))
+    if strictest_rtol is not None:
+        _check_rtol_is_reachable(strictest_rtol, dtype)
+    # A traced tolerance can't choose the method, and counts as tight, like the default.
+    is_tight = strictest_rtol is None or bool(strictest_rtol <= _TIGHT_RTOL)
+
+    if steps is not None:
+        steps = whole_number("steps", steps)
+    if max_steps is not None:
+        max_steps = whole_number("max_steps", max_steps)
+
+    options = Options(
+        method=method,
+        tight=method == "auto" and is_float64 and is_tight,
+        steps=steps,
+        max_steps=max_steps,
+    )
+    return options, rtol, atol
 
 
 _read_cached = functools.lru_cache(maxsize=256, typed=True)(_read)
@@ -122,33 +152,69 @@ def _choose_method(options: Options, system: System, problem: Problem) -> Method
         return heun.METHOD
     if options.method != "auto":
         return method_named(options.method)
+
     # High order pays only where the tolerance, and not the breakpoints, limits the steps.
+    primaries = problem.orders.size
     delays = len(system.delay_positions) + problem.edge_count
-    few_breakpoints = problem.orders.size <= 200 and delays <= 20
-    high_order = options.tight and options.steps is None and few_breakpoints
-    return method_named("dop853" if high_order else "dopri5")
+    few_breakpoints = (
+        primaries <= _MOST_PRIMARIES_FOR_HIGH_ORDER and delays <= _MOST_DELAYS_FOR_HIGH_ORDER
+    )
+    if options.tight and options.steps is None and few_breakpoints:
+        return method_named("dop853")
+    return method_named("dopri5")
 
 
 def _count_landings(system: System, problem: Problem, generations: int, rougher: int) -> int:
-    """How many steps the breakpoints may take."""
+    """How many steps it may take to land on all breakpoints."""
     delays = len(system.delay_positions) + followed_edges(problem)
     primaries = problem.orders.size
-    kinks = bool(system.jump) and follows_propagated_jumps(system, problem, differentiated=True)
-    landings = primaries * count_descendants(delays, max(generations, 1 + kinks + rougher))
+
+    # Rough breakpoints are propagated whatever `generations` says.
+    rough_generations = 1 + rougher
+    if system.jump and follows_propagated_jumps(system, problem, differentiated=True):
+        rough_generations += 1
+    landings = primaries * count_descendants(delays, max(generations, rough_generations))
+
     if system.varying_delays:  # it takes two steps to pass a breakpoint, and may pass it again
         landings *= 4
-    if system.edges and followed_edges(problem):  # each source divides the way to its own
+
+    edges = system.edges
+    if edges and followed_edges(problem):  # each source divides the way to its own breakpoint
         landings *= 2
-    elif system.edges and system.edges.may_jump and problem.edge_count <= _MOST_EDGES_WITH_ROOM:
-        landings += problem.edge_count * (1 + problem.switch_times.size * bool(system.jump))
-    return landings + (_STEPS_FOR_EVENTS if system.events else 0)
+    elif edges and edges.may_jump and problem.edge_count <= _MOST_EDGES_WITH_LANDINGS:
+        jumps = 1  # at the start
+        if system.jump:
+            jumps += problem.switch_times.size
+        landings += problem.edge_count * jumps
+
+    if system.events:
+        landings += _STEPS_FOR_EVENTS
+    return landings
 
 
 def numbers_per_step(method: Method, system: System, problem: Problem) -> int:
-    """What a step adds to the tape of a differentiated solve."""
+    """About how many numbers a step adds to the tape of a differentiated solve."""
     delays = len(system.delay_positions)
-    varying = delays - problem.delays.size
-    return 2 * (method.dense_terms + 1) * problem.initial.size + 3 * delays + 9 * varying
+    varying_delays = delays - problem.delays.size
+    # The error-control tangent doubles the state.
+    dense_output = 2 * (method.dense_terms + 1) * problem.initial.size
+    plan = 3 * delays + 9 * varying_delays
+    return dense_output + plan
+
+
+def _default_capacity(options: Options, switches: int, landings: int, step_size: int) -> int:
+    """The capacity for steps, if the user gave no `max_steps`."""
+    if options.steps:
+        smooth_steps = options.steps + _SPARE_FIXED_STEPS
+    else:
+        smooth_steps = _SMOOTH_STEPS + _STEPS_PER_STAGE * switches
+    wanted = (smooth_steps + landings) * GROWTH**options.capacity_retries
+
+    limit = min(MOST_STEPS, MOST_NUMBERS // step_size)
+    limit = max(limit, _LEAST_CAPACITY)
+    if options.steps:  # a fixed mesh gets its steps, however much memory they take
+        limit = max(limit, smooth_steps)
+    return min(wanted, limit)
 
 
 def choose_scheme(options: Options, system: System, problem: Problem, rougher: int = 0) -> Scheme:
@@ -156,18 +222,21 @@ def choose_scheme(options: Options, system: System, problem: Problem, rougher: i
 
     `rougher` says by how many orders the solution is less smooth than an ordinary state.
     """
-    delays = len(system.delay_positions) + followed_edges(problem)
     method = _choose_method(options, system, problem)
-    generations = choose_generations(delays, problem.orders.size, method.order - 1)
-    limit = max(min(MOST_STEPS, MOST_NUMBERS // numbers_per_step(method, system, problem)), 64)
-    fixed = options.steps + 8 if options.steps else 0
-    smooth = fixed or _SMOOTH_STEPS + _STEPS_PER_STAGE * problem.switch_times.size
-    landings = _count_landings(system, problem, generations, rougher)
-    capacity = max(min((smooth + landings) * GROWTH**options.capacity_retries, limit), fixed)
+    delays = len(system.delay_positions) + followed_edges(problem)
+    primaries = problem.orders.size
+    generations = choose_generations(delays, primaries, method.order - 1)
+
+    capacity = options.max_steps or _default_capacity(
+        options,
+        switches=problem.switch_times.size,
+        landings=_count_landings(system, problem, generations, rougher),
+        step_size=numbers_per_step(method, system, problem),
+    )
     return Scheme(
-        method,
-        options.max_steps or capacity,
-        generations,
-        options.steps,
+        method=method,
+        capacity=capacity,
+        generations=generations,
+        steps=options.steps,
         max_events=options.max_events,
     )

@@ -20,15 +20,16 @@ _MESSAGE = (
     f"{ENABLE_FLOAT64} before making any model or array. To keep float32 without this warning, "
     "set the environment variable JAX_ENABLE_X64=0."
 )
-_OFF = ("0", "false", "f", "no", "n", "off")
-"""The spellings that JAX accepts."""
+_SPELLINGS_OF_OFF = ("0", "false", "f", "no", "n", "off")
+"""Those that JAX accepts in an environment variable."""
 _warned = False
 
 
 def _chosen_on_purpose() -> bool:
     # A variable that says "on" was set too late for JAX to read it, and that deserves the warning.
     # Arrays of float32 are no evidence, even NumPy's: any that came from JAX have that type.
-    return in_float32_block() or os.environ.get("JAX_ENABLE_X64", "").lower() in _OFF
+    variable = os.environ.get("JAX_ENABLE_X64", "").lower()
+    return in_float32_block() or variable in _SPELLINGS_OF_OFF
 
 
 def _users_stack_level() -> int:
@@ -37,7 +38,7 @@ def _users_stack_level() -> int:
     level = 0
     while frame is not None and is_library(frame.f_globals.get("__name__")):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     return level
 
 

@@ -1,4 +1,4 @@
-"""How a problem is discretised (`Scheme`), and the record that the solver's parts share."""
+"""How a problem is discretised (`Scheme`), and the `Setup` that every part of the solver takes."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +9,9 @@ from jaxtyping import Array, Float
 from .._jax.rows import Ring
 from .methods.interface import Method
 from .problem.flat import Problem, System, round_off
+
+_FIRST_STEP_SHARE = 0.05
+"""An adaptive mesh first tries this share of one unit of time, or of the horizon if shorter."""
 
 
 @dataclass(frozen=True)
@@ -25,14 +28,15 @@ class Scheme:
     allow_history: bool = False
     """Whether output times may precede the start."""
     max_events: int = 0
+    """The most firings of declared events."""
     differentiated: bool = False
     """Whether the solve serves a derivative, and so must locate every jump."""
     ring: Ring | None = None
     """For a long run, the ring that keeps its latest steps. `capacity` is then only a limit."""
     open_ended: bool = False
-    """Whether that limit is no user's, so that the run ends early only if it is hopeless."""
-    kept: int | None = None
-    """How many rows of the history buffer an untransformed solve returns, if any."""
+    """Whether the user set no limit on a long run, which then ends early only if it is hopeless."""
+    kept_rows: int | None = None
+    """How many rows of the history buffer the solve returns, if any; see `kept.py`."""
 
 
 class Setup(NamedTuple):
@@ -59,7 +63,8 @@ class Setup(NamedTuple):
     @property
     def state_size(self) -> int:
         """The length of the state, without any error-control tangent."""
-        return self.problem.initial.size // (2 if self.system.has_error_tangent else 1)
+        size = self.problem.initial.size
+        return size // 2 if self.system.has_error_tangent else size
 
     @property
     def first_length(self) -> Float[Array, ""]:
@@ -71,6 +76,7 @@ class Setup(NamedTuple):
         start = self.problem.start
         steps = self.scheme.steps
         horizon = self.problem.end - start
+        # If the only output time is the start, any length will do.
         horizon = jnp.where(horizon > round_off(start), horizon, 1)
-        length = horizon / steps if steps else 0.05 * jnp.minimum(horizon, 1)
+        length = horizon / steps if steps else _FIRST_STEP_SHARE * jnp.minimum(horizon, 1)
         return jnp.maximum(length, 100 * round_off(start))

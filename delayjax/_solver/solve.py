@@ -37,12 +37,15 @@ class Results(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _on_device(rtol: float, atol: float, dtype: np.dtype) -> Array:
-    with untransformed():
+    with untransformed():  # a tracer must not get into the cache
         return jax.device_put(np.array([rtol, atol], dtype))
 
 
-def _tolerances(rtol: Tolerance, atol: Tolerance) -> TolerancePair:
-    """Two numbers go in one array, kept on the device: each that is passed costs a transfer."""
+def _tolerance_pair(rtol: Tolerance, atol: Tolerance) -> TolerancePair:
+    """The tolerances as an argument of the compiled solver.
+
+    Two plain numbers go in one array that stays on the device, since each would cost a transfer.
+    """
     if isinstance(rtol, float | int) and isinstance(atol, float | int):
         return _on_device(rtol, atol, float_dtype())
     if is_shaped(rtol) or is_shaped(atol):
@@ -51,32 +54,41 @@ def _tolerances(rtol: Tolerance, atol: Tolerance) -> TolerancePair:
 
 
 def solve_flat(flat: FlatModel, options: Options) -> tuple[Results, Array]:
-    """The states and outputs in the user's shapes, and the packed outcome."""
-    system, problem, *_ = flat
-    samples, outcome, _ = integrate(Setup(system, choose_scheme(options, system, problem), problem))
-    return _unflatten(flat, samples), outcome
+    """The states and outputs in the user's shapes, and the packed outcome.
+
+    This is for use within a compiled program: it neither raises nor tries again.
+    """
+    scheme = choose_scheme(options, flat.system, flat.problem)
+    integrated = integrate(Setup(flat.system, scheme, flat.problem))
+    return _unflatten(flat, integrated.samples), integrated.outcome
 
 
 def _unflatten(flat: FlatModel, samples: SampledSolution) -> Results:
-    times = None
-    indices = None
+    event_times = None
+    event_indices = None
     if samples.events.size:
-        indices = samples.events[:, 1].astype(jnp.int32)
-        times = jnp.where(indices >= 0, samples.events[:, 0], jnp.nan)
+        event_indices = samples.events[:, 1].astype(jnp.int32)
+        event_times = jnp.where(event_indices >= 0, samples.events[:, 0], jnp.nan)
+
     return Results(
-        flat.states.unflatten(samples.xs), flat.outputs.unflatten(samples.ys), times, indices
+        xs=flat.states.unflatten(samples.xs),
+        ys=flat.outputs.unflatten(samples.ys),
+        event_times=event_times,
+        event_indices=event_indices,
     )
 
 
 def _solve(
     model: Model, options: Options, ts: Array, tolerances: TolerancePair, key: Array | None
 ) -> tuple[tuple, Array]:
-    flat = flatten_model(model, ts, *tolerances, key=key)
-    samples, outcome, kept = integrate_in_bounded_memory(flat.system, flat.problem, options)
-    return (
-        *_unflatten(flat, samples),
-        kept,
-    ), outcome  # a compiled call builds a plain tuple faster
+    """What `solve` compiles. Its results are the fields of `Results`, and the kept rows."""
+    rtol, atol = tolerances
+    flat = flatten_model(model, ts, rtol, atol, key=key)
+    integrated = integrate_in_bounded_memory(flat.system, flat.problem, options)
+    xs, ys, event_times, event_indices = _unflatten(flat, integrated.samples)
+    # A compiled call builds a plain tuple faster than a named one.
+    results = xs, ys, event_times, event_indices, integrated.kept_rows
+    return results, integrated.outcome
 
 
 def solve(
@@ -117,6 +129,9 @@ def solve(
             many. A long solve does that by itself; under `jit`, this also lifts the default
             `max_steps`.
 
+    Returns:
+        A `Solution`. Its states `xs` and outputs `ys` have the times on their first axis.
+
     Raises:
         ValueError: If the model or an argument is invalid.
         SolveError: If the integration fails. Inside `jit`, JAX wraps either in its own error.
@@ -124,6 +139,9 @@ def solve(
     Warns:
         UserWarning: Once in a process, if float32 is in use only because it is JAX's default.
             The environment variable `JAX_ENABLE_X64=0` says that it is meant.
+
+    Example:
+        `solve(model, np.linspace(0, 10, 101), rtol=1e-6).ys` gives the outputs at 101 times.
     """
     check_model(model)
     ts = output_times(ts)
@@ -139,16 +157,24 @@ def solve(
         key=key,
         max_delay_steps=max_delay_steps,
     )
+    tolerances = _tolerance_pair(rtol, atol)
+
     skeleton, arrays = split_arrays(model)
-    tolerances = _tolerances(rtol, atol)
     request = Request(_solve, skeleton, options)
-    results, outcome, capacity_retries = run(request, arrays, ts, tolerances, seed, throw=throw)
-    xs, ys, times, indices, rows = results
-    recipe = Recipe(
-        skeleton,
-        options,
-        throw,
-        capacity_retries,
-        None if rows is None else KeptSteps(rows, outcome),
+    answer = run(request, arrays, ts, tolerances, seed, throw=throw)
+    xs, ys, event_times, event_indices, kept_rows = answer.results
+
+    kept = None if kept_rows is None else KeptSteps(kept_rows, answer.outcome)
+    recipe = Recipe(skeleton, options, throw, answer.capacity_retries, kept)
+    return Solution(
+        ts=ts,
+        xs=xs,
+        ys=ys,
+        _event_times=event_times,
+        _event_indices=event_indices,
+        _outcome=answer.outcome,
+        _arrays=arrays,
+        _tolerances=tolerances,
+        _key=seed,
+        _recipe=recipe,
     )
-    return Solution(ts, xs, ys, times, indices, outcome, arrays, tolerances, seed, recipe)

@@ -1,4 +1,7 @@
-"""How a solve ended: its codes, its `Outcome` inside a program, and the user's `Status`."""
+"""How a solve ended: its codes, its `Outcome` inside a program, and the user's `Status`.
+
+Compiled code can't raise, so it gives a few numbers, and they are put into words afterwards.
+"""
 
 import enum
 from typing import NamedTuple
@@ -11,6 +14,7 @@ from jaxtyping import Array, Float
 from .._jax.transforms import known_value
 
 ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+_MOST_FAILURES_LISTED = 10
 
 
 class SolveError(RuntimeError):
@@ -194,21 +198,31 @@ class Outcome(NamedTuple):
     value: Array
     steps: Array
     rejected: Array
-    """After bad input there are none, and this is the number of columns of a matrix of edges."""
+    """The number of rejected steps. After bad input there are none, and this holds the number of
+    columns of a matrix of edges, with which a message turns `entry` into a row and a column."""
     breakpoints: Array
+    """How many were landed on."""
 
     @staticmethod
     def at_start(start: Array) -> "Outcome":
         """The outcome before any step."""
         zero = jnp.int32(0)
-        return Outcome(jnp.int32(Code.OK), start, zero, jnp.zeros_like(start), zero, zero, zero)
+        return Outcome(
+            code=jnp.int32(Code.OK),
+            time=start,
+            entry=zero,
+            value=jnp.zeros_like(start),
+            steps=zero,
+            rejected=zero,
+            breakpoints=zero,
+        )
 
-    def with_short_ring(self, is_short: Array, room: int) -> "Outcome":
-        """That of a long run whose delay spans more steps than its `room`, if `is_short`."""
+    def with_short_ring(self, is_short: Array, kept_steps: int) -> "Outcome":
+        """If `is_short`, that of a long run whose longest delay spans over `kept_steps`."""
         return self._replace(
             code=jnp.where(is_short, int(Code.MAX_STEPS), self.code),
             entry=jnp.where(is_short, int(Hint.LONG_DELAY), self.entry),
-            value=jnp.where(is_short, room, self.value),
+            value=jnp.where(is_short, kept_steps, self.value),
         )
 
     def packed(self) -> Float[Array, "7"]:
@@ -221,7 +235,13 @@ class Outcome(NamedTuple):
         return Outcome._make(packed[..., field] for field in range(len(Outcome._fields)))
 
 
-def lacks_a_longer_ring(packed: np.ndarray) -> bool:
+OUTCOME_SIZE = len(Outcome._fields)
+# Places in a packed outcome. Outside `jit`, reading one is much quicker than `Outcome.unpack`.
+CODE = Outcome._fields.index("code")
+_TIME = Outcome._fields.index("time")
+
+
+def needs_longer_ring(packed: np.ndarray) -> bool:
     """Whether a long run ended because it kept too few steps for its longest delay."""
     outcome = Outcome.unpack(packed)
     return bool(outcome.code == Code.MAX_STEPS and outcome.entry == Hint.LONG_DELAY)
@@ -230,25 +250,39 @@ def lacks_a_longer_ring(packed: np.ndarray) -> bool:
 def describe_outcome(packed: np.ndarray) -> str:
     """One outcome as a sentence."""
     outcome = Outcome.unpack(packed)
-    if outcome.code == Code.OK and outcome.entry > 0:
+    code = Code(int(outcome.code))
+    fields = outcome._asdict()
+
+    if code == Code.OK and outcome.entry > 0:
         return _TERMINATED.format(event=outcome.entry - 1, time=outcome.time)
-    if outcome.code == Code.EVENTS_PILE_UP and outcome.value > 0:
-        return _TOO_MANY_EVENTS.format(**outcome._asdict())
-    if lacks_a_longer_ring(packed):
-        return _LONG_DELAY.format(**outcome._asdict())
+    if code == Code.EVENTS_PILE_UP and outcome.value > 0:
+        return _TOO_MANY_EVENTS.format(**fields)
+    if needs_longer_ring(packed):
+        return _LONG_DELAY.format(**fields)
+
     entry = int(outcome.entry)
-    columns = int(outcome.rejected)
-    edge = list(divmod(entry, columns)) if columns else entry
-    hinted = outcome.code in (Code.MAX_STEPS, Code.STALLED)
-    hint = _HINTS[Hint(int(outcome.entry))] if hinted else ""
-    return (
-        _MESSAGES[Code(int(outcome.code))].format(**outcome._asdict(), hint=hint, edge=edge).strip()
-    )
+    edge_columns = int(outcome.rejected)
+    edge = list(divmod(entry, edge_columns)) if edge_columns else entry
+    hint = _HINTS[Hint(entry)] if code in (Code.MAX_STEPS, Code.STALLED) else ""
+    return _MESSAGES[code].format(**fields, hint=hint, edge=edge).strip()
+
+
+def _describe_batch(packed: np.ndarray) -> str:
+    """How many solves of a batch failed, and a sentence for each of the first few."""
+    codes = packed[..., CODE]
+    failed = np.argwhere(codes != Code.OK).tolist()
+    lines = [f"{len(failed)} of {codes.size} solves failed."]
+    for index in failed[:_MOST_FAILURES_LISTED]:
+        lines.append(f"{index}: {describe_outcome(packed[tuple(index)])}")
+    return "\n".join(lines)
 
 
 def error_for(packed: np.ndarray) -> Exception:
-    """The exception that reports a failed solve."""
-    return (ValueError if packed[0] >= Code.BAD_DELAY else SolveError)(describe_outcome(packed))
+    """The exception that reports a failed solve: a `ValueError` if the input is at fault."""
+    message = describe_outcome(packed)
+    if packed[CODE] >= Code.BAD_DELAY:
+        return ValueError(message)
+    return SolveError(message)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -268,12 +302,12 @@ class Status:
     @property
     def code(self) -> Array:
         """0 for success; `docs/solving.md` lists the others."""
-        return self._packed[..., 0].astype(jnp.int32)
+        return self._packed[..., CODE].astype(jnp.int32)
 
     @property
     def time(self) -> Array:
         """The time that the solve reached."""
-        return self._packed[..., 1]
+        return self._packed[..., _TIME]
 
     @property
     def event(self) -> Array:
@@ -289,10 +323,7 @@ class Status:
             return "The status is not known until the traced function runs."
         if packed.ndim == 1:
             return describe_outcome(packed)
-        failed = [tuple(member) for member in np.argwhere(packed[..., 0] != 0).tolist()]
-        lines = [f"{len(failed)} of {packed[..., 0].size} solves failed."]
-        lines += [f"{list(member)}: {describe_outcome(packed[member])}" for member in failed[:10]]
-        return "\n".join(lines)
+        return _describe_batch(packed)
 
     def __getitem__(self, member: int | slice | tuple | Array) -> "Status":
         return Status(self._packed[member])

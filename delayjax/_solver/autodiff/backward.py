@@ -6,12 +6,13 @@ ends in `_bar` is a cotangent.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..._jax.arrays import merge
 from ..._jax.loops import while_any
@@ -36,107 +37,128 @@ class Recording(NamedTuple):
     sites: Sites
 
 
-class _Direct(NamedTuple):
+class _Parameters(NamedTuple):
     """What every step reads whole: the parameters whose cotangents are wanted, and the delays."""
 
     params: list[Array]
     delays: Float[Array, " delays"]
     edge_delays: Float[Array, " edges"] | None
 
+    @staticmethod
+    def of(problem: Problem, wanted: Sequence[bool]) -> "_Parameters":
+        params = list(compress(problem.params, wanted))
+        return _Parameters(params, problem.delays, problem.edge_delays)
 
-class _Totals(NamedTuple):
+    def put_into(self, problem: Problem, wanted: Sequence[bool]) -> Problem:
+        """The inverse of `of`."""
+        return problem._replace(
+            params=merge(problem.params, wanted, self.params),
+            delays=self.delays,
+            edge_delays=self.edge_delays,
+        )
+
+
+class _TableCotangents(NamedTuple):
     """The cotangents of the large arrays, from which steps gather."""
 
     buffer: Buffer
     primaries: Float[Array, " primaries"]
     input_pieces: tuple[Array, ...]
 
-    def plus_signals(self, starts: Array, pieces: Array, bar: InputPieces) -> "_Totals":
-        pairs = enumerate(zip(self.input_pieces, bar.coefficients, strict=True))
-        return self._replace(
-            primaries=add_rows(self.primaries, starts, bar.starts),
-            input_pieces=tuple(add_rows(total, pieces[..., k], rows) for k, (total, rows) in pairs),
+    def plus_signals(self, starts: Array, pieces: Array, bar: InputPieces) -> "_TableCotangents":
+        """With the transpose of `gather_pieces` added."""
+        primaries = add_rows(self.primaries, starts, bar.starts)
+        input_pieces = tuple(
+            add_rows(table, pieces[..., k], bar.coefficients[k])
+            for k, table in enumerate(self.input_pieces)
         )
+        return self._replace(primaries=primaries, input_pieces=input_pieces)
 
-    def plus_rows(self, setup: Setup, rows: Array, values: Array) -> "_Totals":
-        return self._replace(buffer=add_rows(self.buffer, slot(setup.scheme.ring, rows), values))
+    def plus_rows(self, setup: Setup, rows: Array, values: Array) -> "_TableCotangents":
+        """With `values` added to these rows of the buffer."""
+        places = slot(setup.scheme.ring, rows)
+        return self._replace(buffer=add_rows(self.buffer, places, values))
 
-    def plus_step(self, setup: Setup, indices: Indices, bar: StepInputs) -> "_Totals":
+    def plus_step(self, setup: Setup, indices: Indices, bar: StepInputs) -> "_TableCotangents":
+        """With the transpose of `gather` added."""
         guess_bar = bar.guess.packed()
         origin_bar = jnp.zeros_like(guess_bar).at[END].set(bar.origin_row)
+
+        # All whole rows are collected, to be added in one loop, which compiles sooner than several.
         rows = [jnp.stack([indices.row - 1, indices.row, indices.origin_row])]
         values = [jnp.stack([bar.previous.packed(), guess_bar, origin_bar])]
         buffer = self.buffer
         for lookup in lookups_of(setup):
-            own_rows = indices.lookups[lookup.name]
-            own_bar = bar.lookups[lookup.name]
-            if lookup.reads_whole_rows:  # these share one loop, which compiles sooner
-                rows.append(own_rows.ravel())
-                values.append(own_bar.packed().reshape(-1, guess_bar.size))
+            lookup_rows = indices.lookups[lookup.name]
+            lookup_bar = bar.lookups[lookup.name]
+            if lookup.reads_whole_rows:
+                rows.append(lookup_rows.ravel())
+                values.append(lookup_bar.packed().reshape(-1, guess_bar.size))
             else:
-                buffer = lookup.add_cotangent(buffer, own_rows, own_bar)
+                buffer = lookup.add_cotangent(buffer, lookup_rows, lookup_bar)
+
         primaries = add_rows(self.primaries, indices.origin_primary, bar.origin_primary)
-        totals = self._replace(buffer=buffer, primaries=primaries)
-        totals = totals.plus_rows(setup, jnp.concatenate(rows), jnp.concatenate(values))
-        return totals.plus_signals(indices.piece_starts, indices.pieces, bar.signals)
+        tables = self._replace(buffer=buffer, primaries=primaries)
+        tables = tables.plus_rows(setup, jnp.concatenate(rows), jnp.concatenate(values))
+        return tables.plus_signals(indices.piece_starts, indices.pieces, bar.signals)
+
+    def plus_sites(self, setup: Setup, sites: Sites, bar: SiteInputs) -> "_TableCotangents":
+        """With the transpose of `read_sites` added."""
+        # An event's time is the end of its closing step.
+        is_end = jnp.arange(self.buffer.shape[1]) == END
+        ends_bar = jnp.where(is_end[None], bar.event_times[:, None], 0)
+
+        tables = self.plus_rows(setup, sites.rows, bar.segments.packed())
+        tables = tables.plus_rows(setup, sites.firings.rows, ends_bar)
+        tables = tables.plus_signals(sites.piece_starts, sites.pieces, bar.signals)
+        if sites.edge_rows is not None and bar.nodes is not None:
+            buffer = add_to_nodes(setup, tables.buffer, sites.edge_rows, bar.nodes)
+            tables = tables._replace(buffer=buffer)
+        return tables
 
 
 class Cotangents(NamedTuple):
     """All that has been pulled back so far."""
 
-    totals: _Totals
-    direct: _Direct
+    tables: _TableCotangents
+    parameters: _Parameters
 
     def without_rows(self, setup: Setup, first: Array, last: Array) -> "Cotangents":
         """With these rows of a ring cleared, for the older ones that had their places."""
-        ring = self.totals.buffer
-        spent = (
-            slot(setup.scheme.ring, jnp.arange(len(ring), dtype=jnp.int32) - first) <= last - first
-        )
-        return self._replace(totals=self.totals._replace(buffer=jnp.where(spent[:, None], 0, ring)))
+        buffer = self.tables.buffer
+        places = jnp.arange(len(buffer), dtype=jnp.int32)
+        rows_after_first = slot(setup.scheme.ring, places - first)
+        is_cleared = rows_after_first <= last - first
+        buffer = jnp.where(is_cleared[:, None], 0, buffer)
+        return self._replace(tables=self.tables._replace(buffer=buffer))
 
     def as_problem(self, setup: Setup, ts_bar: Array, wanted: Sequence[bool]) -> Problem:
         """Once all steps are pulled back, the problem's cotangent."""
         problem = setup.problem
-        totals = self.totals
+        tables = self.tables
+
         # Row 0 was made of the start time and the initial state.
-        first_bar = read_segments(setup, totals.buffer, jnp.int32(0))
-        is_start = jnp.arange(totals.primaries.size) == problem.start_index
-        primaries_bar = totals.primaries + jnp.where(is_start, first_bar.t0 + first_bar.t1, 0)
-        bar = _with_direct(problem, wanted, self.direct).with_primaries(primaries_bar)
-        return bar._replace(ts=ts_bar, initial=first_bar.x0, input_pieces=totals.input_pieces)
+        first_bar = read_segments(setup, tables.buffer, jnp.int32(0))
+        is_start = jnp.arange(tables.primaries.size) == problem.start_index
+        primaries_bar = tables.primaries + jnp.where(is_start, first_bar.t0 + first_bar.t1, 0)
+
+        bar = self.parameters.put_into(problem, wanted).with_primaries(primaries_bar)
+        return bar._replace(ts=ts_bar, initial=first_bar.x0, input_pieces=tables.input_pieces)
 
 
-class _Sweep(NamedTuple):
-    direct_bar: _Direct
-    indices: Indices
-    inputs_bar: StepInputs
-    """Of the step just pulled back; still to be added to the totals at `indices`."""
-    row: Int[Array, ""]
-    passes: Int[Array, ""]
-    used: Float[Array, " width"]
-    """How much of this row's cotangent the passes so far have pulled back."""
-
-
-def _with_direct(problem: Problem, wanted: Sequence[bool], direct: _Direct) -> Problem:
-    return problem._replace(
-        params=merge(problem.params, wanted, direct.params),
-        delays=direct.delays,
-        edge_delays=direct.edge_delays,
-    )
-
-
-def _direct(problem: Problem, wanted: Sequence[bool]) -> _Direct:
-    return _Direct(list(compress(problem.params, wanted)), problem.delays, problem.edge_delays)
+def _zeros_like(tree: PyTree) -> PyTree[Array]:
+    return jax.tree.map(jnp.zeros_like, tree)
 
 
 def no_cotangents(setup: Setup, wanted: Sequence[bool]) -> Cotangents:
     """Zeros. Of `problem.params`, only those marked in `wanted` get one."""
     problem = setup.problem
-    primaries, pieces, direct = jax.tree.map(
-        jnp.zeros_like, (problem.primaries, problem.input_pieces, _direct(problem, wanted))
+    tables = _TableCotangents(
+        buffer=empty_buffer(setup),
+        primaries=jnp.zeros_like(problem.primaries),
+        input_pieces=_zeros_like(problem.input_pieces),
     )
-    return Cotangents(_Totals(empty_buffer(setup), primaries, pieces), direct)
+    return Cotangents(tables, _zeros_like(_Parameters.of(problem, wanted)))
 
 
 def pull_back_samples(
@@ -150,22 +172,74 @@ def pull_back_samples(
     problem = setup.problem
     sites = recording.sites
 
-    def sampled(direct: _Direct, ts: Array, inputs: SiteInputs) -> SampledSolution:
-        varied = _with_direct(problem, wanted, direct)._replace(ts=ts)
+    def sampled(parameters: _Parameters, ts: Array, inputs: SiteInputs) -> SampledSolution:
+        varied = parameters.put_into(problem, wanted)._replace(ts=ts)
         return sample(setup._replace(problem=varied), sites, inputs)
 
     inputs = read_sites(setup, recording.buffer, sites)
-    _, pull_back = jax.vjp(sampled, _direct(problem, wanted), problem.ts, inputs)
-    direct_bar, ts_bar, inputs_bar = pull_back(samples_bar)
-    is_end = jnp.arange(bars.totals.buffer.shape[1]) == END
-    ends_bar = jnp.where(is_end[None], inputs_bar.event_times[:, None], 0)
-    totals = bars.totals.plus_rows(setup, sites.rows, inputs_bar.segments.packed())
-    totals = totals.plus_rows(setup, sites.firings.rows, ends_bar)
-    totals = totals.plus_signals(sites.piece_starts, sites.pieces, inputs_bar.signals)
-    if sites.edge_rows is not None and inputs_bar.nodes is not None:
-        buffer = add_to_nodes(setup, totals.buffer, sites.edge_rows, inputs_bar.nodes)
-        totals = totals._replace(buffer=buffer)
-    return Cotangents(totals, jax.tree.map(jnp.add, bars.direct, direct_bar)), ts_bar
+    _, pull_back = jax.vjp(sampled, _Parameters.of(problem, wanted), problem.ts, inputs)
+    parameters_bar, ts_bar, inputs_bar = pull_back(samples_bar)
+
+    bars = Cotangents(
+        tables=bars.tables.plus_sites(setup, sites, inputs_bar),
+        parameters=jax.tree.map(jnp.add, bars.parameters, parameters_bar),
+    )
+    return bars, ts_bar
+
+
+class _BackwardState(NamedTuple):
+    """The state of the loop over steps, but for the large arrays."""
+
+    parameters_bar: _Parameters
+    indices: Indices
+    inputs_bar: StepInputs
+    """Of the pass just pulled back; still to be added to the tables at `indices`."""
+    row: Int[Array, ""]
+    """The step to pull back next."""
+    passes: Int[Array, ""]
+    """How many passes over it have been pulled back."""
+    used: Float[Array, " width"]
+    """How much of this row's cotangent those passes have pulled back."""
+
+
+def _pull_back_pass(
+    setup: Setup,
+    tape: Tape,
+    buffer: Buffer,
+    primaries: Array,
+    wanted: Sequence[bool],
+    tables: _TableCotangents,
+    state: _BackwardState,
+    active: Array,
+) -> tuple[_TableCotangents, _BackwardState]:
+    """One iteration of the loop: one pass over one step. Like the rollout, it writes first."""
+    # A member of a batch that has finished keeps its last cotangents for after the loop.
+    pending = jax.tree.map(lambda bar: jnp.where(active, bar, 0), state.inputs_bar)
+    tables = tables.plus_step(setup, state.indices, pending)
+
+    step, indices = recall_step(setup, tape, state.row)
+    # Going back, the rollout's first pass comes last.
+    is_first_pass = state.passes == step.plan.passes
+    step = step._replace(first_pass=is_first_pass)
+
+    def stepped(parameters: _Parameters, inputs: StepInputs) -> Array:
+        varied = parameters.put_into(setup.problem, wanted)
+        return replay_step(setup._replace(problem=varied), step, inputs).packed()
+
+    # Each pass adds to its own row the cotangent of the pass before, so only the rest is new.
+    row_bar = take(tables.buffer, slot(setup.scheme.ring, state.row))
+    inputs = gather(setup, primaries, buffer, indices)
+    _, pull_back = jax.vjp(stepped, _Parameters.of(setup.problem, wanted), inputs)
+    parameters_bar, inputs_bar = pull_back(row_bar - state.used)
+
+    return tables, _BackwardState(
+        parameters_bar=jax.tree.map(jnp.add, state.parameters_bar, parameters_bar),
+        indices=indices,
+        inputs_bar=inputs_bar,
+        row=state.row - is_first_pass.astype(jnp.int32),
+        passes=jnp.where(is_first_pass, 0, state.passes + 1),
+        used=jnp.where(is_first_pass, 0, row_bar),
+    )
 
 
 def pull_back_steps(
@@ -177,41 +251,24 @@ def pull_back_steps(
     after: Array | int = 0,
 ) -> Cotangents:
     """`bars` with the tape's steps pulled back, from its last down to the row `after`."""
-    problem = setup.problem
     primaries = setup.problem.primaries
 
-    def retreat(totals: _Totals, state: _Sweep, active: Array) -> tuple[_Totals, _Sweep]:
-        # A member of a batch that has finished keeps its last cotangents for after the loop.
-        due = jax.tree.map(lambda bar: jnp.where(active, bar, 0), state.inputs_bar)
-        row = state.row
-        totals = totals.plus_step(setup, state.indices, due)
-        step, indices = recall_step(setup, tape, row)
-        last = state.passes == step.plan.passes  # going back, the rollout's first pass comes last
+    # The first iteration has nothing pending, so it adds zeros to the first rows.
+    _, index_types = jax.eval_shape(partial(recall_step, setup, tape), jnp.int32(1))
+    indices = _zeros_like(index_types)._replace(row=jnp.int32(1))
+    state = _BackwardState(
+        parameters_bar=bars.parameters,
+        indices=indices,
+        inputs_bar=_zeros_like(gather(setup, primaries, buffer, indices)),
+        row=tape.steps,
+        passes=jnp.int32(0),
+        used=jnp.zeros_like(bars.tables.buffer[0]),
+    )
 
-        def stepped(direct: _Direct, inputs: StepInputs) -> Array:
-            varied = setup._replace(problem=_with_direct(problem, wanted, direct))
-            return replay_step(varied, step._replace(first_pass=last), inputs).packed()
-
-        own_bar = take(totals.buffer, slot(setup.scheme.ring, row))
-        inputs = gather(setup, primaries, buffer, indices)
-        _, pull_back = jax.vjp(stepped, _direct(problem, wanted), inputs)
-        step_bar, inputs_bar = pull_back(own_bar - state.used)
-        return totals, _Sweep(
-            direct_bar=jax.tree.map(jnp.add, state.direct_bar, step_bar),
-            indices=indices,
-            inputs_bar=inputs_bar,
-            row=row - last.astype(jnp.int32),
-            passes=jnp.where(last, 0, state.passes + 1),
-            used=jnp.where(last, 0, own_bar),
-        )
-
-    shapes = jax.eval_shape(lambda: recall_step(setup, tape, jnp.int32(1))[1])
-    indices = jax.tree.map(jnp.zeros_like, shapes)._replace(row=jnp.int32(1))
-    nothing = jax.tree.map(jnp.zeros_like, gather(setup, primaries, buffer, indices))
-    unused = jnp.zeros_like(bars.totals.buffer[0])
-    state = _Sweep(bars.direct, indices, nothing, tape.steps, jnp.int32(0), unused)
-    totals, state = while_any(lambda state: state.row > after, retreat, bars.totals, state)
-    return Cotangents(totals.plus_step(setup, state.indices, state.inputs_bar), state.direct_bar)
+    pull_back_pass = partial(_pull_back_pass, setup, tape, buffer, primaries, wanted)
+    tables, state = while_any(lambda state: state.row > after, pull_back_pass, bars.tables, state)
+    tables = tables.plus_step(setup, state.indices, state.inputs_bar)
+    return Cotangents(tables, state.parameters_bar)
 
 
 def backward_pass(

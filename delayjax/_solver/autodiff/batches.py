@@ -4,6 +4,7 @@
 is decided when the primitive is lowered, and the back end is known.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
@@ -24,7 +25,8 @@ Levels = tuple[Mask, ...]
 Computation = Callable[..., list[Array]]
 
 Style = Literal["accelerator", "cpu", "in turn"]
-"""How to run the members. An accelerator takes all at once; see `_jax/loops.py`."""
+"""How to run the members. An accelerator takes all at once; see `_jax/loops.py`. Under `checkify`
+they run in turn, and in no kernel."""
 
 _DIRECTIONS_AT_ONCE = 16
 _FIXED_MESHES_AT_ONCE = 32
@@ -37,21 +39,30 @@ _MOST_NUMBERS_TO_VECTORISE = 2**17
 def _in_chunks(
     member: Callable[[list[Array]], list[Array]], members: list[Array], most: int
 ) -> list[Array]:
-    """Padding to whole chunks compiles the solver once, and not again for a remainder."""
+    """`member` for all `members`, vectorised over at `most` so many at a time.
+
+    Padding to whole chunks compiles the solver once, and not again for a remainder.
+    """
     size = len(members[0])
-    chunks = -(-size // most)
-    width = -(-size // chunks)
+    chunks = math.ceil(size / most)
+    width = math.ceil(size / chunks)
 
     def chunked(array: Array) -> Array:
         padding = jnp.repeat(array[-1:], chunks * width - size, axis=0)
         return jnp.concatenate([array, padding]).reshape(chunks, width, *array.shape[1:])
 
+    def unchunked(array: Array) -> Array:
+        return array.reshape(chunks * width, *array.shape[2:])[:size]
+
     results = lax.map(jax.vmap(member), [chunked(array) for array in members])
-    return [result.reshape(chunks * width, *result.shape[2:])[:size] for result in results]
+    return [unchunked(result) for result in results]
 
 
 def _over_members(function: Computation, mask: Mask, at_once: int | None) -> Computation:
-    """`function` over the first axis of the marked operands; None vectorises all members."""
+    """`function` over the first axis of the marked operands, for `at_once` members at a time.
+
+    None stands for all of them.
+    """
 
     def over_members(*operands: Array) -> list[Array]:
         def member(marked: list[Array]) -> list[Array]:
@@ -68,13 +79,23 @@ def _over_members(function: Computation, mask: Mask, at_once: int | None) -> Com
     return over_members
 
 
-def _at_once_on_a_cpu(job: Job, mask: Mask, size: int, states: int) -> int:
-    """Adaptive members take turns, since vectorised ones would all wait for the slowest."""
-    if not any(mask[: job.structure.num_leaves]):  # they are directions along one solution
+def _members_at_once(style: Style, job: Job, mask: Mask, size: int, states: int) -> int | None:
+    """How many members of a level to vectorise, or None for all."""
+    if style == "accelerator":
+        return None
+    if style == "in turn":
+        return 1
+
+    shares_one_solution = not any(mask[: job.structure.num_leaves])
+    if shares_one_solution:  # the members are directions of a derivative
         return _DIRECTIONS_AT_ONCE
-    in_step = job.scheme.steps is not None and not job.system.effects
-    fits = job.scheme.capacity * states <= _MOST_NUMBERS_TO_VECTORISE
-    return _FIXED_MESHES_AT_ONCE if in_step and fits and size >= _FEWEST_TO_VECTORISE else 1
+
+    # Adaptive members take turns, since vectorised ones would all wait for the slowest.
+    in_lockstep = job.scheme.steps is not None and not job.system.effects
+    fits_in_memory = job.scheme.capacity * states <= _MOST_NUMBERS_TO_VECTORISE
+    if in_lockstep and fits_in_memory and size >= _FEWEST_TO_VECTORISE:
+        return _FIXED_MESHES_AT_ONCE
+    return 1
 
 
 def run_batch(
@@ -83,17 +104,18 @@ def run_batch(
     """The computation's results for all members."""
     sizes, types = member_types(operands, levels)
     states = job.problem(types[: job.structure.num_leaves]).initial.size
-    for mask, size in zip(reversed(levels), reversed(sizes), strict=True):
-        on_a_cpu = _at_once_on_a_cpu(job, mask, size, states)
-        at_once = {"accelerator": None, "cpu": on_a_cpu, "in turn": 1}[style]
+    for mask, size in zip(reversed(levels), reversed(sizes), strict=True):  # from the inside out
+        at_once = _members_at_once(style, job, mask, size, states)
         computation = _over_members(computation, mask, at_once)
 
     def on_one_device(*operands: Array) -> list[Array]:
-        whole = partial(computation, *operands)
-        return as_one_kernel(whole) if style == "cpu" else whole()
+        if style == "cpu":
+            return as_one_kernel(partial(computation, *operands))
+        return computation(*operands)
 
     if levels and not job.system.effects:
-        return split_over_devices(on_one_device, levels[0], operands)
+        outermost = levels[0]
+        return split_over_devices(on_one_device, outermost, operands)
     return on_one_device(*operands)
 
 
@@ -102,9 +124,17 @@ def member_types(
 ) -> tuple[tuple[int, ...], list[jax.ShapeDtypeStruct]]:
     """The sizes of the batch levels, and the operands' types without them."""
     shapes = [operand.shape for operand in operands]
-    batch = []
+    sizes = []
     for mask in levels:
-        batch.append(next(compress(shapes, mask))[0])
-        shapes = [shape[1:] if m else shape for shape, m in zip(shapes, mask, strict=True)]
-    types = [jax.ShapeDtypeStruct(s, x.dtype) for s, x in zip(shapes, operands, strict=True)]
-    return tuple(batch), types
+        a_batched_shape = next(compress(shapes, mask))
+        sizes.append(a_batched_shape[0])
+        shapes = [
+            shape[1:] if is_batched else shape
+            for shape, is_batched in zip(shapes, mask, strict=True)
+        ]
+
+    types = [
+        jax.ShapeDtypeStruct(shape, operand.dtype)
+        for shape, operand in zip(shapes, operands, strict=True)
+    ]
+    return tuple(sizes), types

@@ -2,6 +2,10 @@
 
 Differentiating or transposing the derivative primitive gives the same primitive with other slots,
 so transformations nest to any depth. `single.py` has what the primitives compute.
+
+Both primitives take a `Job` and the `Levels` of batching as parameters. The solution's operands are
+the leaves of a `Problem`, and its results are the samples, then a tape or some kept rows if asked
+for, and always the outcome last. The derivative's operands are `Operands`.
 """
 
 import dataclasses
@@ -22,14 +26,15 @@ from ..history.buffer import buffer_shape
 from ..history.sampling import SampledSolution
 from ..problem.thresholds import check_differentiable
 from ..scheme import Setup
+from ..status import OUTCOME_SIZE
 from . import single
 from .batches import Levels, Style, member_types, run_batch
 from .single import Job, Mask, Operands, Slots
 
 _SAMPLES = len(SampledSolution._fields)
 """How many of a primitive's results are samples. They come first."""
-_STILL = "orders", "end", "rtol", "atol", "tolerances", "edge_sources", "noise_key"
-"""The fields of a problem that have no derivative."""
+_NOT_DIFFERENTIABLE = "orders", "end", "rtol", "atol", "tolerances", "edge_sources", "noise_key"
+"""The fields of a problem whose tangents are ignored."""
 
 
 class _Tagged(NamedTuple):
@@ -40,12 +45,18 @@ class _Tagged(NamedTuple):
 
 
 def _tagged(operands: Sequence[Tangent], levels: Levels) -> list[_Tagged]:
-    return [_Tagged(x, tuple(mask[i] for mask in levels)) for i, x in enumerate(operands)]  # pyright: ignore[reportArgumentType]
+    tagged = []
+    for index, operand in enumerate(operands):
+        batched = tuple(mask[index] for mask in levels)
+        tagged.append(_Tagged(operand, batched))  # pyright: ignore[reportArgumentType]
+    return tagged
 
 
 def _bind_derivative(job: Job, slots: Slots, operands: Operands[_Tagged]) -> list[Array]:
-    values, flags = zip(*operands.flat(), strict=True)
-    levels = tuple(zip(*flags, strict=True))
+    tagged = operands.flat()
+    values = [operand.value for operand in tagged]
+    flags_by_operand = [operand.batched for operand in tagged]
+    levels = tuple(zip(*flags_by_operand, strict=True))
     return _derivative_p.bind(*values, job=job, slots=slots, levels=levels)
 
 
@@ -57,147 +68,220 @@ def _run_derivative(style: Style, *args: Array, job: Job, slots: Slots, levels: 
     return run_batch(partial(single.derivative, job, slots), job, levels, args, style)
 
 
-def _scratch(*args: Array, job: Job, levels: Levels, **_: object) -> int:
+def _scratch_bytes(*args: Array, job: Job, levels: Levels, **_: object) -> int:
     """Each member has a tape, and in a derivative as much again for tangents or cotangents."""
-    batch, types = member_types(args, levels)
+    batch_shape, types = member_types(args, levels)
     tape = single.tape_types(job, types[: job.structure.num_leaves])
-    return 2 * math.prod(batch) * total_bytes(tape)
+    return 2 * math.prod(batch_shape) * total_bytes(tape)
 
 
 def _sample_types(job: Job, leaves: Sequence[jax.ShapeDtypeStruct]) -> list[jax.ShapeDtypeStruct]:
+    """The types of the fields of a `SampledSolution`."""
     setup = job.setup(leaves)
     times = setup.problem.ts.size
     initial = setup.problem.initial
-    shapes = (times, initial.size), (times, job.system.output_size), (setup.event_slots, 2)
-    return [jax.ShapeDtypeStruct(shape, initial.dtype) for shape in shapes]
+    xs = jax.ShapeDtypeStruct((times, initial.size), initial.dtype)
+    ys = jax.ShapeDtypeStruct((times, job.system.output_size), initial.dtype)
+    events = jax.ShapeDtypeStruct((setup.event_slots, 2), initial.dtype)
+    return [xs, ys, events]
 
 
 def _solution_types(*leaves: Array, job: Job, taped: bool, levels: Levels) -> list[ArrayType]:
-    batch, types = member_types(leaves, levels)
-    outcome = jax.ShapeDtypeStruct((7,), job.problem(types).initial.dtype)
-    shape = job.scheme.kept, buffer_shape(job.setup(types))[1]
-    ending = [jax.ShapeDtypeStruct(shape, outcome.dtype), outcome] if job.scheme.kept else [outcome]
-    results = [*_sample_types(job, types), *(single.tape_types(job, types) if taped else ending)]
-    return [ArrayType(batch + result.shape, result.dtype) for result in results]
+    batch_shape, types = member_types(leaves, levels)
+    results = _sample_types(job, types)
+    if taped:
+        results += jax.tree.leaves(single.tape_types(job, types))  # the last is the outcome
+    else:
+        setup = job.setup(types)
+        dtype = setup.problem.initial.dtype
+        if job.scheme.kept_rows:
+            _, width = buffer_shape(setup)
+            results.append(jax.ShapeDtypeStruct((job.scheme.kept_rows, width), dtype))
+        results.append(jax.ShapeDtypeStruct((OUTCOME_SIZE,), dtype))
+    return [ArrayType(batch_shape + result.shape, result.dtype) for result in results]
 
 
 def _derivative_types(*args: Array, job: Job, slots: Slots, levels: Levels) -> list[ArrayType]:
-    batch, types = member_types(args, levels)
+    batch_shape, types = member_types(args, levels)
     leaves = slots.split(job, types).leaves
     results = _sample_types(job, leaves) if slots.open is None else compress(leaves, slots.open)
-    return [ArrayType(batch + result.shape, result.dtype) for result in results]
+    return [ArrayType(batch_shape + result.shape, result.dtype) for result in results]
 
 
-def _moving(job: Job, tangents: Sequence[Tangent]) -> Mask:
+def _moving_leaves(job: Job, tangents: Sequence[Tangent]) -> Mask:
     """The leaves of the problem that have a tangent which matters."""
-    nonzero = job.problem([not isinstance(tangent, primitives.Zero) for tangent in tangents])
-    still = {name: False for name in _STILL if getattr(nonzero, name) is not None}
-    return tuple(jax.tree.leaves(nonzero._replace(**still)))
+    is_nonzero = job.problem([not isinstance(tangent, primitives.Zero) for tangent in tangents])
+    # A field that is None has no leaf, and must not get one.
+    present = [name for name in _NOT_DIFFERENTIABLE if getattr(is_nonzero, name) is not None]
+    is_moving = is_nonzero._replace(**dict.fromkeys(present, False))
+    return tuple(jax.tree.leaves(is_moving))
+
+
+def _zero_tangents(results: Sequence[Array]) -> list[Tangent]:
+    return [primitives.zero_tangent(result) for result in results]
 
 
 def _solution_jvp(
     leaves: Sequence[Array], tangents: Sequence[Tangent], *, job: Job, taped: bool, levels: Levels
 ) -> WithTangents:
-    moving = _moving(job, tangents)
+    """Solve with a tape, and hand that to the derivative along the tangents."""
+    moving = _moving_leaves(job, tangents)
     if not any(moving):
         results = _solution_p.bind(*leaves, job=job, taped=taped, levels=levels)
-        return results, [primitives.zero_tangent(result) for result in results]
+        return results, _zero_tangents(results)
+
     check_differentiable(job.system)
+    # In a higher derivative the innermost one has chosen the mesh, which must stay the same.
     job = dataclasses.replace(job, varied=job.varied or moving)
     # A batch keeps no tapes: its derivative solves each member again, in the memory of one.
     # Nor does a long run, whose tape wouldn't fit.
-    slots = Slots(taped=not (levels or job.scheme.ring), directions=(moving,), open=None)
-    results = _solution_p.bind(*leaves, job=job, taped=slots.taped, levels=levels)
-    tape = _tagged(results[_SAMPLES:], ()) if slots.taped else []
+    keeps_tape = not levels and job.scheme.ring is None
+    results = _solution_p.bind(*leaves, job=job, taped=keeps_tape, levels=levels)
+
     direction = list(compress(_tagged(tangents, levels), moving))
-    samples = _bind_derivative(job, slots, Operands(_tagged(leaves, levels), tape, [], [direction]))
-    results = results if taped else [*results[:_SAMPLES], results[-1]]
-    return results, [*samples, *map(primitives.zero_tangent, results[_SAMPLES:])]
+    operands = Operands(
+        leaves=_tagged(leaves, levels),
+        tape=_tagged(results[_SAMPLES:], levels=()) if keeps_tape else [],
+        cotangent=[],
+        directions=[direction],
+    )
+    slots = Slots(taped=keeps_tape, directions=(moving,), open=None)
+    sample_tangents = _bind_derivative(job, slots, operands)
+
+    if not taped:  # of the tape, the caller gets only the outcome
+        results = [*results[:_SAMPLES], results[-1]]
+    return results, [*sample_tangents, *_zero_tangents(results[_SAMPLES:])]
+
+
+def _is_zero(group: list[_Tagged]) -> bool:
+    return all(isinstance(operand.value, primitives.Zero) for operand in group)
+
+
+def _instantiated(group: list[_Tagged]) -> list[_Tagged]:
+    """The operands, with arrays in place of symbolic zeros."""
+    return [
+        operand._replace(value=primitives.instantiate_zeros(operand.value)) for operand in group
+    ]
 
 
 def _derivative_jvp(
     args: Sequence[Array], tangents: Sequence[Tangent], *, job: Job, slots: Slots, levels: Levels
 ) -> WithTangents:
-    """One term for the problem, which is a new direction, and one for each linear slot."""
+    """By the product rule: a term for the problem, and one for each slot in which it is linear."""
     results = _derivative_p.bind(*args, job=job, slots=slots, levels=levels)
     given = slots.split(job, _tagged(args, levels))
     dots = slots.split(job, _tagged(tangents, levels))
     terms = []
-    if any(moving := _moving(job, [dot.value for dot in dots.leaves])):
-        deeper = dataclasses.replace(slots, directions=(*slots.directions, moving))
+
+    # The problem's tangent is one more direction, of a derivative of one order higher.
+    moving = _moving_leaves(job, [dot.value for dot in dots.leaves])
+    if any(moving):
+        higher = dataclasses.replace(slots, directions=(*slots.directions, moving))
         directions = [*given.directions, list(compress(dots.leaves, moving))]
-        terms.append(_bind_derivative(job, deeper, given._replace(directions=directions)))
-    for index, group in enumerate([dots.cotangent, *dots.directions]):
-        if not all(isinstance(dot.value, primitives.Zero) for dot in group):
-            linear = [given.cotangent, *given.directions]
-            linear[index] = [_Tagged(primitives.instantiate_zeros(x), flags) for x, flags in group]
-            operands = given._replace(cotangent=linear[0], directions=linear[1:])
-            terms.append(_bind_derivative(job, slots, operands))
+        terms.append(_bind_derivative(job, higher, given._replace(directions=directions)))
+
+    # The tangent of a linear slot takes that slot's place.
+    if not _is_zero(dots.cotangent):
+        cotangent = _instantiated(dots.cotangent)
+        terms.append(_bind_derivative(job, slots, given._replace(cotangent=cotangent)))
+    for index, direction_dot in enumerate(dots.directions):
+        if not _is_zero(direction_dot):
+            directions = list(given.directions)
+            directions[index] = _instantiated(direction_dot)
+            terms.append(_bind_derivative(job, slots, given._replace(directions=directions)))
+
     if not terms:
-        return results, [primitives.zero_tangent(result) for result in results]
+        return results, _zero_tangents(results)
     return results, [reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
 
 
 def _is_unknown(group: list[_Tagged]) -> bool:
+    """Whether these are the operands with respect to which JAX is transposing."""
     return any(primitives.is_undefined(operand.value) for operand in group)
+
+
+def _sum_over_shared_levels(result: Array, operand: _Tagged) -> Array:
+    """An operand that the members of a level share gets the sum of their cotangents."""
+    return result.sum([level for level, batched in enumerate(operand.batched) if not batched])
 
 
 def _derivative_transpose(
     bars: Sequence[Tangent], *args: Array, job: Job, slots: Slots, levels: Levels
 ) -> list[Array | None]:
-    """Fill the open slot with `bars`, and open the slot whose operands are unknown."""
-    leaves, tape, cotangent, directions = slots.split(job, _tagged(args, levels))
-    filled = [_Tagged(primitives.instantiate_zeros(bar), (True,) * len(levels)) for bar in bars]
+    """Open the slot whose operands are unknown, and fill the one that was open with `bars`."""
+    given = slots.split(job, _tagged(args, levels))
+    cotangent = given.cotangent
+    directions = list(given.directions)
     masks = list(slots.directions)
+
     if _is_unknown(cotangent):
         opened = None
         unknown = cotangent
         cotangent = []
     else:
-        index = list(map(_is_unknown, directions)).index(True)
+        index = next(index for index, group in enumerate(directions) if _is_unknown(group))
         opened = masks.pop(index)
         unknown = directions.pop(index)
+
+    at_every_level = (True,) * len(levels)  # as all results are
+    filled = [_Tagged(primitives.instantiate_zeros(bar), at_every_level) for bar in bars]
     if slots.open is None:
         cotangent = filled
     else:
-        masks = [*masks, slots.open]
-        directions = [*directions, filled]
-    operands = Operands(leaves, tape, cotangent, directions)
-    results = _bind_derivative(job, Slots(slots.taped, tuple(masks), opened), operands)
-    # An operand that the members of a level share gets the sum of their cotangents.
-    summed = iter(
-        result.sum([level for level, batched in enumerate(operand.batched) if not batched])
+        masks.append(slots.open)
+        directions.append(filled)
+
+    transposed = Slots(taped=slots.taped, directions=tuple(masks), open=opened)
+    operands = given._replace(cotangent=cotangent, directions=directions)
+    results = _bind_derivative(job, transposed, operands)
+
+    # JAX wants a cotangent for each unknown operand, and None for the others.
+    cotangents = iter(
+        _sum_over_shared_levels(result, operand)
         for result, operand in zip(results, unknown, strict=True)
         if primitives.is_undefined(operand.value)
     )
-    return [next(summed) if primitives.is_undefined(arg) else None for arg in args]
+    return [next(cotangents) if primitives.is_undefined(arg) else None for arg in args]
 
 
-def _axes_first(operands: Sequence[Array], axes: Axes) -> tuple[list[Array], Mask]:
-    moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)]
+def _batch_axes_first(operands: Sequence[Array], axes: Axes) -> tuple[list[Array], Mask]:
+    """The operands with a new level's axis in front, and which of them have one."""
+    moved = [
+        operand if axis is None else jnp.moveaxis(operand, axis, 0)
+        for operand, axis in zip(operands, axes, strict=True)
+    ]
     return moved, tuple(axis is not None for axis in axes)
 
 
 def _solution_batch(
     args: Sequence[Array], axes: Axes, *, job: Job, taped: bool, levels: Levels
 ) -> Batched:
-    leaves, mask = _axes_first(args, axes)
+    leaves, mask = _batch_axes_first(args, axes)
     *samples, outcome = _solution_p.bind(*leaves, job=job, taped=False, levels=(mask, *levels))
-    blank = []
+
+    blank_tape = []
     if taped:  # the derivative's batching rule drops the tape, so a blank one is never read
-        *arrays, _ = single.tape_types(job, member_types(leaves, (mask,))[1])
-        blank = [jnp.zeros_like(array) for array in arrays]
-    return [*samples, *blank, outcome], [*[0] * _SAMPLES, *[None] * len(blank), 0]
+        _, types = member_types(leaves, (mask,))
+        *tape_types, _outcome_type = single.tape_types(job, types)
+        blank_tape = [jnp.zeros_like(array_type) for array_type in tape_types]
+
+    sample_axes = [0] * len(samples)
+    tape_axes = [None] * len(blank_tape)
+    return [*samples, *blank_tape, outcome], [*sample_axes, *tape_axes, 0]
 
 
 def _derivative_batch(
     args: Sequence[Array], axes: Axes, *, job: Job, slots: Slots, levels: Levels
 ) -> Batched:
-    moved, mask = _axes_first(args, axes)
+    moved, mask = _batch_axes_first(args, axes)
     operands = slots.split(job, _tagged(moved, (mask, *levels)))
-    if any(operand.batched[0] for operand in (*operands.leaves, *operands.tape)):
+
+    # Directions along one solution share its tape. Members that differ are each solved again.
+    solutions_differ = any(operand.batched[0] for operand in (*operands.leaves, *operands.tape))
+    if solutions_differ:
         operands = operands._replace(tape=[])
         slots = dataclasses.replace(slots, taped=False)
+
     results = _bind_derivative(job, slots, operands)
     return results, [0] * len(results)
 
@@ -223,7 +307,8 @@ _derivative_p = primitives.define_primitive(
     jvp=_derivative_jvp,
     transpose=_derivative_transpose,
 )
-SCRATCH[_solution_p] = SCRATCH[_derivative_p] = _scratch
+SCRATCH[_solution_p] = _scratch_bytes
+SCRATCH[_derivative_p] = _scratch_bytes
 
 
 class Integrated(NamedTuple):
@@ -231,13 +316,17 @@ class Integrated(NamedTuple):
 
     samples: SampledSolution
     outcome: Float[Array, "7"]
-    kept: Array | None = None
-    """See `Scheme.kept`."""
+    kept_rows: Array | None = None
+    """See `Scheme.kept_rows`."""
 
 
 def integrate(setup: Setup) -> Integrated:
     """The flat states and outputs at the problem's times, and the packed outcome."""
     leaves, structure = jax.tree.flatten(setup.problem)
     job = Job(setup.system, setup.scheme, structure)
-    *arrays, outcome = _solution_p.bind(*leaves, job=job, taped=False, levels=())
-    return Integrated(SampledSolution(*arrays[:_SAMPLES]), outcome, *arrays[_SAMPLES:])
+    results = _solution_p.bind(*leaves, job=job, taped=False, levels=())
+    return Integrated(
+        samples=SampledSolution(*results[:_SAMPLES]),
+        outcome=results[-1],
+        kept_rows=results[_SAMPLES] if setup.scheme.kept_rows else None,
+    )

@@ -39,7 +39,10 @@ def clamp_to_piece(problem: Problem, passed: Array, times: Array, delays: Array)
     piece = jnp.minimum(passed, problem.start_index)
     upper = take(breakpoints, piece)
     lower = jnp.where(piece > 0, take(breakpoints, jnp.maximum(piece - 1, 0)), -jnp.inf)
-    lower = lower + round_off(jnp.where(jnp.isfinite(lower), lower, 0), delays)
-    upper = upper - round_off(upper, delays)
-    lower, upper = (jnp.broadcast_to(end, times.shape) for end in (lower, upper))
-    return with_value(jnp.minimum(jnp.maximum(times, lower), upper), times)
+
+    finite_lower = jnp.where(jnp.isfinite(lower), lower, 0)  # the first piece has no lower end
+    lower = jnp.broadcast_to(lower + round_off(finite_lower, delays), times.shape)
+    upper = jnp.broadcast_to(upper - round_off(upper, delays), times.shape)
+
+    clamped = jnp.minimum(jnp.maximum(times, lower), upper)
+    return with_value(clamped, times)

@@ -6,10 +6,11 @@ new rows replace the oldest; see `rollout/legs.py`. Rows keep their numbers.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.loops import any_member
 from ..._jax.rows import count_at_most, slot, take
@@ -17,9 +18,16 @@ from ..scheme import Setup
 from .segment import DenseSegment
 
 Buffer = Float[Array, "rows width"]
+
+# The columns of a row, as `DenseSegment.packed` lays them out.
 START = 0
 END = 1
-"""The columns of a step's times. Its dense terms follow."""
+FIRST_TERM = 2
+
+_SINGLE_NUMBERS = lax.GatherDimensionNumbers(
+    offset_dims=(), collapsed_slice_dims=(0, 1), start_index_map=(0, 1)
+)
+"""A gather that takes one number for each pair of a row and a column."""
 
 
 def initial_segment(setup: Setup) -> DenseSegment:
@@ -28,12 +36,22 @@ def initial_segment(setup: Setup) -> DenseSegment:
     return DenseSegment.at_rest(problem.start, problem.initial, setup.method.dense_terms)
 
 
+def terms_per_row(setup: Setup) -> int:
+    """x0, and the coefficients of the method's dense output."""
+    return 1 + setup.method.dense_terms
+
+
 def buffer_shape(setup: Setup) -> tuple[int, int]:
-    """The rows are row 0, the steps, and an attempt at one more."""
-    width = 2 + (setup.method.dense_terms + 1) * setup.problem.initial.size
+    """Unless the buffer is a ring, its rows are row 0, the steps, and an attempt at one more."""
+    width = FIRST_TERM + terms_per_row(setup) * setup.problem.initial.size
     if setup.scheme.ring is not None:
         return setup.scheme.ring.length, width
     return setup.scheme.capacity + 2, width
+
+
+def stored_state_size(setup: Setup, buffer: Buffer) -> int:
+    """The length of each term in this buffer, which counts any error-control tangent."""
+    return (buffer.shape[1] - FIRST_TERM) // terms_per_row(setup)
 
 
 def empty_buffer(setup: Setup) -> Buffer:
@@ -44,8 +62,8 @@ def empty_buffer(setup: Setup) -> Buffer:
 def read_segments(setup: Setup, buffer: Buffer, rows: Int[Array, "..."]) -> DenseSegment:
     """The segments in `rows`, without an error-control tangent that `setup` doesn't have."""
     packed = take(buffer, slot(setup.scheme.ring, rows))
-    count = setup.method.dense_terms + 1
-    terms = packed[..., 2:].reshape(*rows.shape, count, (buffer.shape[1] - 2) // count)
+    shape = *rows.shape, terms_per_row(setup), stored_state_size(setup, buffer)
+    terms = packed[..., FIRST_TERM:].reshape(shape)
     size = setup.problem.initial.size
     return DenseSegment(packed[..., START], packed[..., END], terms[..., :size])
 
@@ -54,9 +72,16 @@ def read_times(
     setup: Setup, buffer: Buffer, rows: Int[Array, "..."], column: int
 ) -> Float[Array, "..."]:
     """The `START` or the `END` of these steps, without reading their whole rows."""
-    numbers = lax.GatherDimensionNumbers((), (0, 1), (0, 1))
-    starts = jnp.stack([slot(setup.scheme.ring, rows), jnp.full_like(rows, column)], axis=-1)
-    return lax.gather(buffer, starts, numbers, (1, 1), mode="clip")
+    slots = slot(setup.scheme.ring, rows)
+    pairs = jnp.stack([slots, jnp.full_like(rows, column)], axis=-1)
+    return lax.gather(buffer, pairs, _SINGLE_NUMBERS, slice_sizes=(1, 1), mode="clip")
+
+
+class _Walk(NamedTuple):
+    found: Int[Array, "stages delays"]
+    row: Int[Array, " delays"]
+    """The row that each delay looks at next."""
+    goes_on: Bool[Array, ""]
 
 
 def walk_to(
@@ -72,23 +97,24 @@ def walk_to(
     Look-ups move forward with the solution, so the walk is short on average. The stages of a delay
     walk together: each counts the rows that end before it.
     """
-    latest = delayed(jnp.max(times)[None])[0]
+    last_stage_time = jnp.max(times)
+    latest = delayed(last_stage_time[None])[0]
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rows, row, _ = state
-        end = jnp.where(row < last, read_times(setup, buffer, row, END), jnp.inf)
-        return (
-            rows + (end[None] < delayed(times)).astype(rows.dtype),
-            row + 1,
-            jnp.any(end < latest),
+    def advance(walk: _Walk) -> _Walk:
+        end = jnp.where(walk.row < last, read_times(setup, buffer, walk.row, END), jnp.inf)
+        is_passed = end[None] < delayed(times)
+        return _Walk(
+            found=walk.found + is_passed.astype(walk.found.dtype),
+            row=walk.row + 1,
+            goes_on=jnp.any(end < latest),
         )
 
-    rows = jnp.broadcast_to(first, (times.size, first.size))
-    if rows.size == 0:
-        return rows
+    found = jnp.broadcast_to(first, (times.size, first.size))
+    if found.size == 0:
+        return found
     # Walking too far changes nothing, so the members of a batch need no mask.
-    start = rows, first, jnp.array(True)
-    return lax.while_loop(lambda state: any_member(state[2]), advance, start)[0]
+    start = _Walk(found, row=first, goes_on=jnp.array(True))
+    return lax.while_loop(lambda walk: any_member(walk.goes_on), advance, start).found
 
 
 def bisect_for(
@@ -98,16 +124,18 @@ def bisect_for(
 
     The search begins at the row `after`, or at the oldest that a ring still has.
     """
+    ring = setup.scheme.ring
+    if ring is not None:
+        # The attempt at the next step has taken the place of one more row.
+        oldest = steps + 2 - ring.length
+        after = jnp.maximum(after, oldest)
 
-    def start(index: Array) -> Array:
-        return read_times(setup, buffer, index + (after + 1), START)
+    def start_of(index: Array) -> Array:
+        start = read_times(setup, buffer, index + (after + 1), START)
+        if ring is None:
+            return start
+        # In a replay, the steps after `steps` have taken the places of some more old ones.
+        is_replaced = start > read_times(setup, buffer, steps, START)
+        return jnp.where(is_replaced, -jnp.inf, start)
 
-    def start_unless_replaced(index: Array) -> Array:
-        """In a replay, the steps after these have taken the places of some more old ones."""
-        found = start(index)
-        return jnp.where(found > read_times(setup, buffer, steps, START), -jnp.inf, found)
-
-    if setup.scheme.ring is None:
-        return after + count_at_most(start, steps - after, times)
-    after = jnp.maximum(after, steps + 2 - len(buffer))
-    return after + count_at_most(start_unless_replaced, steps - after, times)
+    return after + count_at_most(start_of, steps - after, times)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
@@ -11,7 +10,7 @@ from ..._jax.loops import any_member
 from ..scheme import Setup
 from .before_start import clamp_to_piece, history_and_slope
 from .buffer import Buffer, read_segments, walk_to
-from .lookup import Instant, Lookup, PastReading, PreparedReads, Step
+from .lookup import Instant, Lookup, PastReading, PreparedReads, Step, first_stage
 from .segment import DenseSegment
 from .tape import Plan
 
@@ -30,6 +29,8 @@ class DelayWindows(NamedTuple):
 
 
 class _Lagged(NamedTuple):
+    """The delayed states and slopes, at all stages or at one."""
+
     values: Float[Array, "*stages delays n"]
     """For a short delay, the change of the state over the delay instead."""
     slopes: Float[Array, "*stages delays n"]
@@ -38,7 +39,7 @@ class _Lagged(NamedTuple):
 
 
 class ConstantDelays(Lookup):
-    """Its note, `DelayWindows`, is written by `discontinuities/scheduled.py`."""
+    """The look-up for constant delays. `discontinuities/scheduled.py` writes its `DelayWindows`."""
 
     name = "constant delays"
 
@@ -48,51 +49,58 @@ class ConstantDelays(Lookup):
 
     def blank_note(self) -> DelayWindows:
         zeros = jnp.zeros(self.setup.problem.delays.size, jnp.int32)
-        return DelayWindows(zeros, zeros, zeros)
+        return DelayWindows(passed=zeros, first_row=zeros, last_row=zeros)
 
     def find_rows(self, step: Step, buffer: Buffer, times: Array) -> Int[Array, "stages delays"]:
         windows: DelayWindows = step.plan.notes[self.name]
-        buffer, times, delays = lax.stop_gradient((buffer, times, self.setup.problem.delays))
-        # In the first pass the step's own row holds nothing yet.
-        written = jnp.where(step.plan.passes > 0, step.row, step.row - 1)
-        last = jnp.minimum(windows.last_row, written)
+        last = jnp.minimum(windows.last_row, step.last_written_row())
         first = jnp.minimum(windows.first_row, last)
-        return walk_to(
-            self.setup, buffer, first, last, times, lambda times: times[:, None] - delays[None]
-        )
+
+        # The rows are integers, so their search needs no derivatives.
+        buffer, times, delays = lax.stop_gradient((buffer, times, self.setup.problem.delays))
+
+        def delayed(times: Array) -> Array:
+            return times[:, None] - delays[None]
+
+        return walk_to(self.setup, buffer, first, last, times, delayed)
 
     def prepare(
         self, step: Step, segments: DenseSegment, guess: DenseSegment, times: Array
     ) -> PreparedReads:
-        values, slopes, _ = self._interpolate(step.plan.notes[self.name], segments, times)
+        lagged = self._interpolate(step.plan.notes[self.name], segments, times)
+
         # A short delay reads the stage's own state plus the change over the delay, which the last
         # pass supplies. That is exact for a delay of zero, and converges fast for a small one.
         guessed = guess.values_at_fractions(self.setup.method.nodes)
-        change = jnp.where(step.plan.passes > 0, values - guessed[:, None], 0)
+        change = jnp.where(step.plan.passes > 0, lagged.values - guessed[:, None], 0)
         if step.first_pass is not None:
             # See `replay_step` for why a replay's first pass drops this derivative.
             change = jnp.where(step.first_pass, lax.stop_gradient(change), change)
+
         shares = None
         if self.setup.method.order <= _ROUGH_ORDER:
             shares = self._shares(step, times)
             change += (1 - shares[..., None]) * guessed[:, None]
+
         short = self._is_short(step.plan, step.row)[None, :, None]
-        stages = _Lagged(jnp.where(short, change, values), slopes, shares)
-        return PreparedReads(jax.tree.map(lambda array: array[0], stages), stages)
+        values = jnp.where(short, change, lagged.values)
+        stages = _Lagged(values, lagged.slopes, shares)
+        return PreparedReads(entry=first_stage(stages), stages=stages)
 
     def read(self, step: Step, prepared: PyTree, at: Instant, entering: bool) -> PastReading:
         short = self._is_short(step.plan, step.row)[:, None]
-        own = at.x[None] if prepared.shares is None else prepared.shares[:, None] * at.x[None]
-        return PastReading(
-            jnp.where(short, own + prepared.values, prepared.values), prepared.slopes
-        )
+        own_state = at.x[None]
+        if prepared.shares is not None:
+            own_state = prepared.shares[:, None] * own_state
+        values = jnp.where(short, own_state + prepared.values, prepared.values)
+        return PastReading(values, prepared.slopes)
 
     def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> PastReading:
         times = at.t[None]
-        windows = step.plan.notes[self.name]
-        segments = read_segments(self.setup, buffer, self.find_rows(step, buffer, times))
-        values, slopes, _ = self._interpolate(windows, segments, times)
-        return PastReading(values[0], slopes[0])
+        rows = self.find_rows(step, buffer, times)
+        segments = read_segments(self.setup, buffer, rows)
+        lagged = self._interpolate(step.plan.notes[self.name], segments, times)
+        return PastReading(lagged.values[0], lagged.slopes[0])
 
     def reads_own_step(self, plan: Plan, row: Array) -> Array:
         return jnp.any(self._is_short(plan, row))
@@ -101,13 +109,15 @@ class ConstantDelays(Lookup):
         return self.setup.problem.delays
 
     def _is_short(self, plan: Plan, row: Array) -> Array:
+        """Which delays are shorter than the step in `row`."""
         return plan.notes[self.name].last_row == row
 
     def _shares(self, step: Step, times: Array) -> Float[Array, "stages delays"]:
-        """They fall from 1 for a delay of zero to 0 for one as long as the step.
+        """How much of the stage's own state each short delay reads, for a method of low order.
 
-        A rough stage is far from the dense output. A delay that hardly reaches into the step would
-        pass on all of that error, and could make a stable equation grow.
+        The share falls from 1 for a delay of zero to 0 for one as long as the step. A rough stage
+        is far from the dense output. A delay that hardly reaches into the step would pass on all of
+        that error, and could make a stable equation grow.
         """
         delays = self.setup.problem.delays
         length = step.t1 - times[0]
@@ -119,14 +129,20 @@ class ConstantDelays(Lookup):
 
     def _interpolate(self, windows: DelayWindows, segments: DenseSegment, times: Array) -> _Lagged:
         """The delayed states and slopes at all stages, from the buffer or from the history."""
-        system, _, problem = self.setup
+        problem = self.setup.problem
         in_history = windows.passed <= problem.start_index
         delayed = times[:, None] - problem.delays[None]
-        stored = jnp.where(in_history[None], segments.t0, delayed)
-        values = segments.value(stored)
-        slopes = segments.slope(stored) if system.reads_slopes else jnp.zeros_like(values)
+
+        # A time in the history has no segment. Its stand-in is read at its start, which is finite.
+        stored_times = jnp.where(in_history[None], segments.t0, delayed)
+        values = segments.value(stored_times)
+        if self.setup.system.reads_slopes:
+            slopes = segments.slope(stored_times)
+        else:
+            slopes = jnp.zeros_like(values)
+        stored = _Lagged(values, slopes)
         if problem.delays.size == 0:
-            return _Lagged(values, slopes)
+            return stored
 
         def with_history() -> _Lagged:
             inside = clamp_to_piece(problem, windows.passed, delayed, problem.delays)
@@ -135,6 +151,5 @@ class ConstantDelays(Lookup):
             return _Lagged(jnp.where(mask, old_values, values), jnp.where(mask, old_slopes, slopes))
 
         # Most steps no longer reach the history, and skip its cost.
-        return lax.cond(
-            any_member(jnp.any(in_history)), with_history, lambda: _Lagged(values, slopes)
-        )
+        reaches_history = any_member(jnp.any(in_history))
+        return lax.cond(reaches_history, with_history, lambda: stored)

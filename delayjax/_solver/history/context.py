@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -10,7 +9,7 @@ from ..problem.flat import FlatContext, Present
 from ..scheme import Setup
 from .buffer import Buffer
 from .gather import StepInputs, lookups_of
-from .lookup import Instant, PastReading, Step
+from .lookup import Instant, PastReading, Step, first_stage
 from .nodes import source_columns
 from .tape import Plan
 
@@ -22,8 +21,10 @@ class StageData(NamedTuple):
     """What is known of an instant, or of all stages, before the state there is."""
 
     lookups: dict[str, PyTree[Array]]
+    """What each look-up has prepared, under its name."""
     inputs: tuple[Array, ...]
     side: Array
+    """See `FlatContext.side`."""
 
 
 def prepare_stages(
@@ -37,10 +38,38 @@ def prepare_stages(
     }
     signals = inputs.signals.at(times)
     sides = jnp.asarray(1 - 2 * setup.method.nodes, times.dtype)
-    entry = {name: each.entry for name, each in prepared.items()}
-    stages = {name: each.stages for name, each in prepared.items()}
-    return StageData(entry, tuple(u[0] for u in signals), sides[0]), StageData(
-        stages, signals, sides
+
+    entry = StageData(
+        lookups={name: reads.entry for name, reads in prepared.items()},
+        inputs=first_stage(signals),
+        side=sides[0],
+    )
+    stages = StageData(
+        lookups={name: reads.stages for name, reads in prepared.items()},
+        inputs=signals,
+        side=sides,
+    )
+    return entry, stages
+
+
+def _join_readings(
+    plan: Plan, readings: list[PastReading], present: Present, side: Array
+) -> FlatContext:
+    edges = None
+    for reading in readings:
+        if reading.edges is not None:
+            edges = reading.edges
+
+    return FlatContext(
+        lagged=jnp.concatenate([reading.values for reading in readings]),
+        lagged_slope=jnp.concatenate([reading.slopes for reading in readings]),
+        stage=present.stage,
+        inputs=present.inputs,
+        pieces=plan.pieces,
+        side=side,
+        fired=present.fired,
+        held=None if plan.modes is None else plan.modes.held,
+        edges=edges,
     )
 
 
@@ -48,23 +77,23 @@ def context_at(
     setup: Setup, step: Step, t: Array, x: Array, known: StageData, entering: bool
 ) -> tuple[FlatContext, Places]:
     """What the model sees at a stage, or just before the step if `entering`."""
-    plan = step.plan
     at = Instant(t, x, step.plan.present(known.inputs))
     readings = {
         lookup.name: lookup.read(step, known.lookups[lookup.name], at, entering)
         for lookup in lookups_of(setup)
     }
+    context = _join_readings(step.plan, list(readings.values()), at.present, known.side)
     places = {name: reading.places for name, reading in readings.items()}
-    return _joined(plan, list(readings.values()), at.present, known.side), places
+    return context, places
 
 
-def _joined(plan: Plan, readings: list[PastReading], present: Present, side: Array) -> FlatContext:
-    lagged = jnp.concatenate([reading.values for reading in readings])
-    slopes = jnp.concatenate([reading.slopes for reading in readings])
-    stage, inputs, fired = present
-    held = plan.modes and plan.modes.held
-    edges = next((reading.edges for reading in readings if reading.edges is not None), None)
-    return FlatContext(lagged, slopes, stage, inputs, plan.pieces, side, fired, held, edges)
+def _zero_reading(setup: Setup, x: Array) -> PastReading:
+    """Stands for all look-ups, where the model is known not to read the past."""
+    zeros = jnp.zeros((len(setup.system.delay_positions), x.size), x.dtype)
+    edges = None
+    if setup.system.edges:
+        edges = jnp.zeros(source_columns(setup).shape, x.dtype)
+    return PastReading(values=zeros, slopes=zeros, edges=edges)
 
 
 def context_in_rollout(
@@ -73,18 +102,18 @@ def context_in_rollout(
     """What an event's condition sees at any time within a step that has just been taken."""
     at = Instant(t, x, inputs.present(step.plan, t))
     events = setup.system.events
-    unread = jnp.zeros((len(setup.system.delay_positions), x.size), x.dtype)
-    edges = setup.system.edges and jnp.zeros(source_columns(setup).shape, x.dtype)
-    readings = [PastReading(unread, unread, edges=edges)]
     if events and events.reads_past:
         readings = [lookup.read_anywhere(step, buffer, at) for lookup in lookups_of(setup)]
-    return _joined(step.plan, readings, at.present, jnp.zeros_like(t))
+    else:
+        readings = [_zero_reading(setup, x)]
+    return _join_readings(step.plan, readings, at.present, side=jnp.zeros_like(t))
 
 
 def context_near_start(
     setup: Setup, step: Step, inputs: StepInputs, t: Array, x: Array
 ) -> FlatContext:
-    """What it sees in the replay of a step of length zero, at a time that moves about that step."""
-    _, stages = prepare_stages(setup, step, inputs, jnp.full(setup.method.nodes.size, t))
-    first = jax.tree.map(lambda array: array[0], stages)
-    return context_at(setup, step, t, x, first, entering=False)[0]
+    """What the model sees in the replay of a step of length zero, at a time that moves about it."""
+    times = jnp.full(setup.method.nodes.size, t)
+    _, stages = prepare_stages(setup, step, inputs, times)
+    context, _ = context_at(setup, step, t, x, first_stage(stages), entering=False)
+    return context

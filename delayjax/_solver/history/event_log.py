@@ -23,22 +23,26 @@ class Firings(NamedTuple):
 
 def modes_in(setup: Setup, tape: Tape, rows: Int[Array, " rows"]) -> Modes:
     """The modes under which these steps were taken."""
-    modes = jax.vmap(blank_plan(setup).unpack)(take(tape.plans, rows)).modes
-    assert modes is not None
-    return modes
+    plans = jax.vmap(blank_plan(setup).unpack)(take(tape.plans, rows))
+    assert plans.modes is not None
+    return plans.modes
 
 
 def find_firings(setup: Setup, tape: Tape) -> Firings:
-    """The firings; with no room for any if the model declares no event."""
+    """The firings. Their arrays are empty if the model declares no event."""
     numbers = jnp.arange(setup.event_slots, dtype=jnp.int32)
     if not numbers.size:
         return Firings(numbers, numbers)
 
-    def fired_by_the_end(index: Array) -> Array:
-        modes = modes_in(setup, tape, index + 1)
-        return modes.fired.sum(axis=1, dtype=jnp.int32) + (modes.firing >= 0).astype(jnp.int32)
+    def fired_by_end_of_step(index: Array) -> Array:
+        modes = modes_in(setup, tape, index + 1)  # the first step is in row 1
+        fired_before = modes.fired.sum(axis=1, dtype=jnp.int32)
+        return fired_before + (modes.firing >= 0).astype(jnp.int32)
 
-    rows = count_at_most(fired_by_the_end, tape.steps, numbers) + 1
+    # Firing k, counting from 0, is in the first step by whose end more than k have fired.
+    rows = count_at_most(fired_by_end_of_step, tape.steps, numbers) + 1
     happened = rows <= tape.steps
-    indices = jnp.where(happened, modes_in(setup, tape, rows).firing, -1)
-    return Firings(jnp.where(happened, rows, 0), indices)
+    return Firings(
+        rows=jnp.where(happened, rows, 0),
+        indices=jnp.where(happened, modes_in(setup, tape, rows).firing, -1),
+    )

@@ -1,4 +1,8 @@
-"""Collecting the few numbers that one step reads from the large arrays of a solve."""
+"""Collecting the few numbers that one step reads from the large arrays of a solve.
+
+`find_indices` says where they are, and `gather` reads them. The two are apart because the backward
+pass adds the cotangents of what was read back at the same indices.
+"""
 
 from typing import NamedTuple
 
@@ -30,14 +34,28 @@ def lookups_of(setup: Setup) -> list[Lookup]:
 def blank_plan(setup: Setup) -> Plan:
     """A plan of the right structure, with no decision in it yet."""
     zero = jnp.int32(0)
-    none = BreakpointRef(jnp.int32(0), jnp.int32(NO_CHANNEL))
-    pieces = jnp.zeros(len(setup.problem.input_times), jnp.int32)
+    no_breakpoint = BreakpointRef(origin=zero, channel=jnp.int32(NO_CHANNEL))
+
     modes = None
-    notes = {lookup.name: lookup.blank_note() for lookup in lookups_of(setup)}
-    if events := setup.system.events:
-        fired, held = (jnp.zeros(n, jnp.int32) for n in (events.declared, len(events.rounds)))
-        modes = Modes(fired, held, zero, zero, zero)
-    return Plan(none, none, zero, zero, pieces, notes, modes)
+    events = setup.system.events
+    if events:
+        modes = Modes(
+            fired=jnp.zeros(events.declared, jnp.int32),
+            held=jnp.zeros(len(events.rounds), jnp.int32),
+            firing=zero,
+            nudge=zero,
+            logged=zero,
+        )
+
+    return Plan(
+        target=no_breakpoint,
+        arrival=no_breakpoint,
+        passes=zero,
+        stage=zero,
+        pieces=jnp.zeros(len(setup.problem.input_times), jnp.int32),
+        notes={lookup.name: lookup.blank_note() for lookup in lookups_of(setup)},
+        modes=modes,
+    )
 
 
 class Indices(NamedTuple):
@@ -51,6 +69,7 @@ class Indices(NamedTuple):
     """The origin of the step's target is this primary breakpoint, or the end of `origin_row`."""
     origin_row: Int[Array, ""]
     piece_starts: Int[Array, " inputs"]
+    """For each input, the primary breakpoint on which its piece in force begins."""
     pieces: Int[Array, " inputs"]
 
 
@@ -62,12 +81,12 @@ class InputPieces(NamedTuple):
 
     def at(self, times: Array) -> tuple[Float[Array, "*times width"], ...]:
         """The value of each input."""
-        return tuple(
-            jnp.broadcast_to(
-                evaluate_piece(piece, times - self.starts[..., k]), (*times.shape, piece.shape[-1])
-            )
-            for k, piece in enumerate(self.coefficients)
-        )
+        values = []
+        for k, piece in enumerate(self.coefficients):
+            value = evaluate_piece(piece, times - self.starts[..., k])
+            width = piece.shape[-1]
+            values.append(jnp.broadcast_to(value, (*times.shape, width)))
+        return tuple(values)
 
 
 class StepInputs(NamedTuple):
@@ -77,7 +96,9 @@ class StepInputs(NamedTuple):
     guess: DenseSegment
     """The step's own segment from its last pass."""
     lookups: dict[str, DenseSegment]
+    """What each look-up gathered, under its name."""
     origin_primary: Float[Array, ""]
+    """With `origin_row`, the two candidates for `origin_time`."""
     origin_row: Float[Array, ""]
     signals: InputPieces
 
@@ -99,13 +120,18 @@ def stage_times(setup: Setup, t0: Array, t1: Array) -> Float[Array, " stages"]:
 def find_indices(setup: Setup, step: Step, buffer: Buffer, t0: Array) -> Indices:
     """Where a step that begins at `t0` reads."""
     plan = step.plan
-    primaries = setup.problem.orders.size
     times = stage_times(setup, t0, step.t1)
+    rows = {lookup.name: lookup.find_rows(step, buffer, times) for lookup in lookups_of(setup)}
+
+    # Both kinds of origin are read, so both must be in range; see `BreakpointRef.origin`. A
+    # breakpoint on which a row begins is the end of the row before.
+    origin = plan.target.origin
+    primary_count = setup.problem.orders.size
     return Indices(
         row=step.row,
-        lookups={each.name: each.find_rows(step, buffer, times) for each in lookups_of(setup)},
-        origin_primary=jnp.minimum(plan.target.origin, primaries - 1),
-        origin_row=jnp.maximum(plan.target.origin - primaries - 1, 0),
+        lookups=rows,
+        origin_primary=jnp.minimum(origin, primary_count - 1),
+        origin_row=jnp.maximum(origin - primary_count - 1, 0),
         piece_starts=setup.problem.piece_starts(plan.pieces),
         pieces=plan.pieces,
     )
@@ -113,9 +139,10 @@ def find_indices(setup: Setup, step: Step, buffer: Buffer, t0: Array) -> Indices
 
 def gather_pieces(setup: Setup, primaries: Array, starts: Array, pieces: Array) -> InputPieces:
     """These pieces of the inputs, which begin at the primary breakpoints `starts`."""
-    tables = enumerate(setup.problem.input_pieces)
+    tables = setup.problem.input_pieces
     return InputPieces(
-        take(primaries, starts), tuple(take(table, pieces[..., k]) for k, table in tables)
+        starts=take(primaries, starts),
+        coefficients=tuple(take(table, pieces[..., k]) for k, table in enumerate(tables)),
     )
 
 
@@ -125,7 +152,8 @@ def gather(setup: Setup, primaries: Array, buffer: Buffer, indices: Indices) -> 
         previous=read_segments(setup, buffer, indices.row - 1),
         guess=read_segments(setup, buffer, indices.row),
         lookups={
-            each.name: each.gather(buffer, indices.lookups[each.name]) for each in lookups_of(setup)
+            lookup.name: lookup.gather(buffer, indices.lookups[lookup.name])
+            for lookup in lookups_of(setup)
         },
         origin_primary=take(primaries, indices.origin_primary),
         origin_row=read_times(setup, buffer, indices.origin_row, END),

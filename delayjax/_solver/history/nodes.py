@@ -1,8 +1,13 @@
-"""Reading single nodes from the history buffer, and adding cotangents back in their places."""
+"""Reading single nodes from the history buffer, and adding cotangents back in their places.
+
+An edge of a network needs one node of a row, and a whole row for each edge would cost the square of
+the network's size or more.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,10 +19,13 @@ from ..._jax.rows import slot, take
 from ..analysis.entries import entries_at
 from ..problem.flat import round_off
 from ..scheme import Setup
-from .buffer import END, START, Buffer
+from .buffer import END, FIRST_TERM, START, Buffer, stored_state_size, terms_per_row
 from .segment import DenseSegment
 
-_SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
+_INTO_SINGLE_NUMBERS = lax.ScatterDimensionNumbers(
+    update_window_dims=(), inserted_window_dims=(0,), scatter_dims_to_operand_dims=(0,)
+)
+"""A scatter that updates one entry of a vector for each index."""
 
 
 def source_columns(setup: Setup) -> Int[Array, "edges width"]:
@@ -25,55 +33,71 @@ def source_columns(setup: Setup) -> Int[Array, "edges width"]:
     edges = setup.system.edges
     sources = setup.problem.edge_sources
     assert edges is not None and sources is not None
-    halves = [edges.columns, edges.columns + setup.state_size][: 1 + setup.system.has_error_tangent]
-    return take(np.concatenate(halves, axis=1), sources)
+
+    columns = edges.columns
+    if setup.system.has_error_tangent:
+        columns = np.concatenate([columns, columns + setup.state_size], axis=1)
+    return take(columns, sources)
 
 
-def _places(setup: Setup, buffer: Buffer, rows: Array) -> DenseSegment:
+def _flat_indices(setup: Setup, buffer: Buffer, rows: Array) -> DenseSegment:
     """Where each number lies in the flattened buffer. XLA fuses such an index into its gather."""
-    count = setup.method.dense_terms + 1
-    starts = slot(setup.scheme.ring, rows) * buffer.shape[1]
-    offsets = 2 + (buffer.shape[1] - 2) // count * np.arange(count, dtype=np.int32)
-    columns = source_columns(setup)[None, :, None] + offsets[None, None, :, None]
-    return DenseSegment(starts + START, starts + END, starts[..., None, None] + columns)
+    row_starts = slot(setup.scheme.ring, rows) * buffer.shape[1]
+    terms = np.arange(terms_per_row(setup), dtype=np.int32)
+    term_starts = FIRST_TERM + stored_state_size(setup, buffer) * terms
+    # The axes are the times, the edges, the terms and the numbers of a node.
+    columns = source_columns(setup)[None, :, None] + term_starts[None, None, :, None]
+    return DenseSegment(
+        t0=row_starts + START, t1=row_starts + END, terms=row_starts[..., None, None] + columns
+    )
 
 
 def read_nodes(setup: Setup, buffer: Buffer, rows: Int[Array, "times edges"]) -> DenseSegment:
     """The segments in `rows`, each for just the node that its edge reads."""
-    return DenseSegment(*(take(buffer.ravel(), own) for own in _places(setup, buffer, rows)))
+    indices = _flat_indices(setup, buffer, rows)
+    return jax.tree.map(lambda index: take(buffer.ravel(), index), indices)
 
 
 def add_to_nodes(setup: Setup, buffer: Buffer, rows: Array, bar: DenseSegment) -> Buffer:
-    """The transpose of `read_nodes`."""
+    """The transpose of `read_nodes`, added to `buffer`."""
     flat = buffer.ravel()
-    for places, values in zip(_places(setup, buffer, rows), bar, strict=True):
-        flat = lax.scatter_add(flat, places[..., None], values, _SCATTER, mode="promise_in_bounds")
+    for index, values in zip(_flat_indices(setup, buffer, rows), bar, strict=True):
+        flat = lax.scatter_add(
+            flat, index[..., None], values, _INTO_SINGLE_NUMBERS, mode="promise_in_bounds"
+        )
     return flat.reshape(buffer.shape)
 
 
 class NodeSites(NamedTuple):
-    """When each edge reads."""
+    """The times at which each edge reads its node."""
 
     in_history: Bool[Array, "times edges"]
     delayed: Float[Array, "times edges"]
     inside: Float[Array, "times edges"]
-    """The `delayed` times, on the right side of any jump."""
+    """The `delayed` times, moved to the correct side of any jump."""
 
 
 def node_values(
-    setup: Setup, segments: DenseSegment, sites: Callable[[], NodeSites], reach_history: Array
+    setup: Setup, segments: DenseSegment, sites: Callable[[], NodeSites], reaches_history: Array
 ) -> Float[Array, "times edges width"]:
-    """The nodes at those sites. They are a function, since what enters a branch must be stored."""
-    system, _, problem = setup
-    in_history, delayed, _ = sites()
-    values = segments.value(jnp.where(in_history, segments.t0, delayed))
+    """The nodes at some sites, from their `segments` or from the model's history.
+
+    `sites` is a function, so that the branch for the history can work them out for itself. An array
+    that entered the branch would have to be stored.
+    """
+    problem = setup.problem
+    site = sites()
+    values = segments.value(jnp.where(site.in_history, segments.t0, site.delayed))
+
+    def history(t: Array) -> Array:
+        return setup.system.history(problem.params, t)
 
     def with_history() -> Array:
-        in_history, delayed, inside = sites()
+        site = sites()
         latest = problem.start - round_off(problem.start)
-        times = with_value(jnp.minimum(inside, latest), delayed)
-        pairs = jnp.broadcast_arrays(times[..., None], source_columns(setup)[None])
-        old = entries_at(lambda t: system.history(problem.params, t), *pairs)
-        return jnp.where(in_history[..., None], old, values)
+        times = with_value(jnp.minimum(site.inside, latest), site.delayed)
+        times, columns = jnp.broadcast_arrays(times[..., None], source_columns(setup)[None])
+        old_values = entries_at(history, times, columns)
+        return jnp.where(site.in_history[..., None], old_values, values)
 
-    return lax.cond(any_member(reach_history), with_history, lambda: values)
+    return lax.cond(any_member(reaches_history), with_history, lambda: values)

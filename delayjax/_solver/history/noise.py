@@ -27,10 +27,11 @@ class Cell(NamedTuple):
 
     number: Int[Array, ""]
     first_row: Int[Array, ""]
+    """The row of the step with which it begins."""
 
 
 class NoiseForcing(Lookup):
-    """Its note, a `Cell`, is written by `discontinuities/noise_grid.py`."""
+    """The look-up for process noise. `discontinuities/noise_grid.py` writes its note, a `Cell`."""
 
     name = "noise"
 
@@ -39,7 +40,7 @@ class NoiseForcing(Lookup):
         return setup.system.diffusion is not None
 
     def blank_note(self) -> Cell:
-        return Cell(jnp.int32(0), jnp.int32(0))
+        return Cell(number=jnp.int32(0), first_row=jnp.int32(0))
 
     def find_rows(self, step: Step, buffer: Buffer, times: Array) -> Array:
         return step.plan.notes[self.name].first_row
@@ -47,14 +48,17 @@ class NoiseForcing(Lookup):
     def forcing(
         self, step: Step, segments: DenseSegment, t: Array, x: Array, ctx: Callable[[], FlatContext]
     ) -> Float[Array, " n"]:
-        system, _, problem = self.setup
-        cell = step.plan.notes[self.name]
-        assert system.diffusion is not None and problem.noise_key is not None
-        x = jnp.where(cell.first_row == step.row, x, segments.x0)
+        problem = self.setup.problem
+        diffusion = self.setup.system.diffusion
+        assert diffusion is not None and problem.noise_key is not None
+        cell: Cell = step.plan.notes[self.name]
+        at_cell_start = jnp.where(cell.first_row == step.row, x, segments.x0)
+
         key = jax.random.wrap_key_data(problem.noise_key, impl="threefry2x32")
         draws = jax.random.normal(jax.random.fold_in(key, cell.number), x.shape, x.dtype)
-        rates = draws / jnp.sqrt(lax.stop_gradient(self.setup.first_length))
-        return system.diffusion(problem.params, t, x, ctx()) * rates
+        cell_length = lax.stop_gradient(self.setup.first_length)
+        rates = draws / jnp.sqrt(cell_length)  # dW / h, where dW has the variance h
+        return diffusion(problem.params, t, at_cell_start, ctx()) * rates
 
     def prepare(
         self, step: Step, segments: DenseSegment, guess: DenseSegment, times: Array

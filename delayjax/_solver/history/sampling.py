@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import with_value
 from ..._jax.rows import count_in
-from ..problem.flat import FlatContext, Present, round_off
+from ..problem.flat import FlatContext, Present, Problem, round_off
 from ..scheme import Setup
 from ..status import Code, Outcome
 from .before_start import history_and_slope
@@ -30,6 +30,7 @@ class Sites(NamedTuple):
     """Where each output time finds what it reads."""
 
     reached: Bool[Array, " times"]
+    """Whether the solve got that far."""
     rows: Int[Array, "times reads"]
     """The row of the time itself, and then of each delayed time if the output reads the past."""
     piece_starts: Int[Array, "times inputs"]
@@ -64,40 +65,62 @@ class SampledSolution(NamedTuple):
 
     def filled_unless(self, reached: Bool[Array, " times"], value: float) -> "SampledSolution":
         """With `value` at the times that weren't reached."""
-        xs, ys = (jnp.where(reached[:, None], values, value) for values in (self.xs, self.ys))
-        return SampledSolution(xs, ys, self.events)
+        return self._replace(
+            xs=jnp.where(reached[:, None], self.xs, value),
+            ys=jnp.where(reached[:, None], self.ys, value),
+        )
 
 
 def _delayed_times(
     setup: Setup, ts: Array, sites: Sites, inputs: SiteInputs
 ) -> Float[Array, "times delays"]:
-    own = jax.tree.map(lambda array: array[:, 0], inputs.segments)
-    instants = Instant(ts, own.value(ts), Present(sites.stages, inputs.signals.at(ts), sites.fired))
+    """Each output time less each delay, which may depend on the state at that time."""
+    own_segments = jax.tree.map(lambda array: array[:, 0], inputs.segments)
+    present = Present(sites.stages, inputs.signals.at(ts), sites.fired)
+    instants = Instant(ts, own_segments.value(ts), present)
     delays = [jax.vmap(lookup.delays_at)(instants) for lookup in lookups_of(setup)]
     return ts[:, None] - jnp.concatenate(delays, axis=1)
 
 
-def _edge_times(setup: Setup, ts: Array) -> tuple[Array, Array]:
+def _edge_times(problem: Problem, ts: Array) -> tuple[Array, Array]:
     """When each edge reads, and a time just after that."""
-    delays = setup.problem.edge_delays
+    delays = problem.edge_delays
     assert delays is not None
     delayed = ts[:, None] - delays[None]
-    return delayed, delayed + round_off(ts[:, None], setup.problem.start, delays[None])
+    just_after = delayed + round_off(ts[:, None], problem.start, delays[None])
+    return delayed, just_after
+
+
+def _reached(setup: Setup, outcome: Outcome) -> Bool[Array, " times"]:
+    """Which output times a solve with this outcome got to. After bad input, none."""
+    ts = setup.problem.ts
+    before_failure = (outcome.code < Code.BAD_DELAY) & (ts < outcome.time)
+    reached = (outcome.code == Code.OK) | before_failure
+    if setup.event_slots:  # a terminal event ends a solve early, with success
+        ran_to_end = outcome.entry == 0
+        reached &= ran_to_end | (ts <= outcome.time + round_off(outcome.time))
+    return reached
+
+
+def _input_pieces_at(problem: Problem, ts: Array) -> Int[Array, "times inputs"]:
+    """The piece of each input that is in force at each time."""
+    columns = [count_in(times, ts)[:, None] for times in problem.input_times]
+    no_columns = jnp.zeros((ts.size, 0), jnp.int32)  # for a model without inputs
+    return jnp.concatenate([no_columns, *columns], axis=1)
 
 
 def find_sites(setup: Setup, tape: Tape) -> Sites:
-    """Locate the output times."""
+    """Locate the output times. One that wasn't reached is given the site of the start."""
     problem = setup.problem
-    outcome = Outcome.unpack(tape.outcome)
-    before_failure = (outcome.code < Code.BAD_DELAY) & (problem.ts < outcome.time)
-    reached = (outcome.code == Code.OK) | before_failure
-    if setup.event_slots:  # a terminal event ends a solve early, with success
-        reached &= (outcome.entry == 0) | (problem.ts <= outcome.time + round_off(outcome.time))
+    reached = _reached(setup, Outcome.unpack(tape.outcome))
     ts = lax.stop_gradient(jnp.where(reached, problem.ts, problem.start))
     ts = ts + round_off(ts, problem.start)  # a time on a breakpoint counts as after it
-    counts = [count_in(times, ts)[:, None] for times in problem.input_times]
-    pieces = jnp.concatenate([jnp.zeros((ts.size, 0), jnp.int32), *counts], axis=1)
-    rows = bisect_for(setup, tape.buffer, tape.steps, ts[:, None])
+
+    def rows_at(times: Array) -> Array:
+        return bisect_for(setup, tape.buffer, tape.steps, times)
+
+    pieces = _input_pieces_at(problem, ts)
+    rows = rows_at(ts[:, None])
     sites = Sites(
         reached=reached,
         rows=rows,
@@ -107,72 +130,96 @@ def find_sites(setup: Setup, tape: Tape) -> Sites:
         fired=modes_in(setup, tape, rows[:, 0]).fired if setup.event_slots else None,
         firings=find_firings(setup, tape),
     )
+
     if setup.system.edges and setup.system.edges.read_by_output:
-        sites = sites._replace(
-            edge_rows=bisect_for(setup, tape.buffer, tape.steps, _edge_times(setup, ts)[1])
-        )
-    if not setup.system.output_reads_past:
-        return sites
-    delayed = _delayed_times(setup, ts, sites, read_sites(setup, tape.buffer, sites))
-    delayed_rows = bisect_for(setup, tape.buffer, tape.steps, delayed)
-    return sites._replace(rows=jnp.concatenate([sites.rows, delayed_rows], axis=1))
+        _, just_after = _edge_times(problem, ts)
+        sites = sites._replace(edge_rows=rows_at(just_after))
+
+    if setup.system.output_reads_past:
+        # A delay may depend on the state, so that is read first.
+        inputs = read_sites(setup, tape.buffer, sites)
+        delayed_rows = rows_at(_delayed_times(setup, ts, sites, inputs))
+        sites = sites._replace(rows=jnp.concatenate([rows, delayed_rows], axis=1))
+    return sites
 
 
 def read_sites(setup: Setup, buffer: Buffer, sites: Sites) -> SiteInputs:
     """Gather what the outputs depend on."""
     return SiteInputs(
-        read_segments(setup, buffer, sites.rows),
-        gather_pieces(setup, setup.problem.primaries, sites.piece_starts, sites.pieces),
-        read_times(setup, buffer, sites.firings.rows, END),
-        None if sites.edge_rows is None else read_nodes(setup, buffer, sites.edge_rows),
+        segments=read_segments(setup, buffer, sites.rows),
+        signals=gather_pieces(setup, setup.problem.primaries, sites.piece_starts, sites.pieces),
+        event_times=read_times(setup, buffer, sites.firings.rows, END),
+        nodes=None if sites.edge_rows is None else read_nodes(setup, buffer, sites.edge_rows),
     )
 
 
 def _states_and_slopes(
     setup: Setup, ts: Array, sites: Sites, inputs: SiteInputs
 ) -> tuple[Float[Array, "times reads n"], Float[Array, "times reads n"]]:
+    """At each output time, and then at its delayed times if the output reads the past."""
     system, scheme, problem = setup
     times = ts[:, None]
     if system.output_reads_past:
         times = jnp.concatenate([times, _delayed_times(setup, ts, sites, inputs)], axis=1)
+
     in_history = sites.rows == 0
-    stored = jnp.where(in_history, inputs.segments.t0, times)
-    values = inputs.segments.value(stored)
-    slopes = inputs.segments.slope(stored)
+    stored_times = jnp.where(in_history, inputs.segments.t0, times)
+    values = inputs.segments.value(stored_times)
+    slopes = inputs.segments.slope(stored_times)
     if not (system.output_reads_past or scheme.allow_history):
         return values, slopes
-    from_right = jnp.minimum(times + round_off(ts, problem.start)[:, None], problem.start)
-    old_values, old_slopes = history_and_slope(setup, with_value(from_right, times))
+
+    just_after = times + round_off(ts, problem.start)[:, None]
+    from_right = with_value(jnp.minimum(just_after, problem.start), times)
+    old_values, old_slopes = history_and_slope(setup, from_right)
     mask = in_history[..., None]
     return jnp.where(mask, old_values, values), jnp.where(mask, old_slopes, slopes)
 
 
+def _edges_at(setup: Setup, ts: Array, sites: Sites, nodes: DenseSegment) -> Array:
+    """`ctx.edges` at each output time."""
+    delayed, just_after = _edge_times(setup.problem, ts)
+    reads = NodeSites(in_history=sites.edge_rows == 0, delayed=delayed, inside=just_after)
+    return node_values(setup, nodes, lambda: reads, jnp.any(reads.in_history))
+
+
+def _event_table(firings: Firings, times: Array) -> Float[Array, "events 2"]:
+    """`SampledSolution.events`. The time of the padding is 0."""
+    times = jnp.where(firings.indices >= 0, times, 0)
+    return jnp.stack([times, firings.indices.astype(times.dtype)], axis=1)
+
+
 def sample(setup: Setup, sites: Sites, inputs: SiteInputs) -> SampledSolution:
     """The states and outputs. Those at sites that weren't reached mean nothing."""
-    system, _, problem = setup
+    system = setup.system
+    problem = setup.problem
     ts = jnp.where(sites.reached, problem.ts, problem.start)
     values, slopes = _states_and_slopes(setup, ts, sites, inputs)
     xs = values[:, 0]
-    lagged = values[:, 1:]
-    lagged_slope = slopes[:, 1:]
-    if not system.output_reads_past:
+
+    if system.output_reads_past:
+        lagged = values[:, 1:]
+        lagged_slope = slopes[:, 1:]
+    else:
         shape = ts.size, len(system.delay_positions), problem.initial.size
-        lagged = lagged_slope = jnp.zeros(shape, ts.dtype)
-    signals = inputs.signals.at(ts)
-    side = jnp.ones_like(ts)
+        lagged = jnp.zeros(shape, ts.dtype)
+        lagged_slope = lagged
+
     contexts = FlatContext(
-        lagged, lagged_slope, sites.stages, signals, sites.pieces, side, sites.fired
+        lagged=lagged,
+        lagged_slope=lagged_slope,
+        stage=sites.stages,
+        inputs=inputs.signals.at(ts),
+        pieces=sites.pieces,
+        side=jnp.ones_like(ts),  # as at the start of a step, since jumps are read from the right
+        fired=sites.fired,
+        edges=None if inputs.nodes is None else _edges_at(setup, ts, sites, inputs.nodes),
     )
-    if inputs.nodes is not None:
-        reads = NodeSites(sites.edge_rows == 0, *_edge_times(setup, ts))
-        edges = node_values(setup, inputs.nodes, lambda: reads, jnp.any(reads.in_history))
-        contexts = contexts._replace(edges=edges)
-    ys = jax.vmap(system.output, (None, 0, 0, 0))(problem.params, ts, xs, contexts)
-    indices = sites.firings.indices
-    times = jnp.where(indices >= 0, inputs.event_times, 0)
-    return SampledSolution(xs, ys, jnp.stack([times, indices.astype(times.dtype)], axis=1))
+    ys = jax.vmap(system.output, in_axes=(None, 0, 0, 0))(problem.params, ts, xs, contexts)
+    return SampledSolution(xs, ys, _event_table(sites.firings, inputs.event_times))
 
 
 def sample_buffer(setup: Setup, buffer: Buffer, sites: Sites) -> SampledSolution:
     """The states and outputs, with NaN where the solve failed before."""
-    return sample(setup, sites, read_sites(setup, buffer, sites)).nan_unless(sites.reached)
+    inputs = read_sites(setup, buffer, sites)
+    return sample(setup, sites, inputs).nan_unless(sites.reached)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..methods.interface import dense_basis
+from ..methods.interface import dense_basis, nested_factor
 from ..problem.flat import round_off
 
 _MANY_STATES = 32
@@ -26,7 +26,8 @@ class DenseSegment(NamedTuple):
     @staticmethod
     def at_rest(t: Array, x: Array, dense_terms: int) -> "DenseSegment":
         """A segment of length zero that holds the state `x`."""
-        return DenseSegment(t, t, jnp.pad(x[None], ((0, dense_terms), (0, 0))))
+        terms = jnp.pad(x[None], ((0, dense_terms), (0, 0)))  # all coefficients are zero
+        return DenseSegment(t, t, terms)
 
     @property
     def length(self) -> Float[Array, "*steps"]:
@@ -54,19 +55,22 @@ class DenseSegment(NamedTuple):
         length = self.length
         # In a step as short as round-off the fraction is noise, and any fraction is as good.
         resolved = (length > 4 * round_off(self.t0)) & (jnp.abs(elapsed) <= 2 * length)
-        s = jnp.where(resolved, elapsed / jnp.where(resolved, length, 1), 0)[..., None]
+        safe_length = jnp.where(resolved, length, 1)  # dividing by 0 would put NaN in gradients
+        s = jnp.where(resolved, elapsed / safe_length, 0)[..., None]
+
         if self.terms.shape[-1] >= _MANY_STATES:
             return self._weighted_sum(elapsed[..., None], s)
+
         nested = self.terms[..., -1, :]
         for index in range(self.terms.shape[-2] - 2, 0, -1):
-            nested = self.terms[..., index, :] + (1 - s if index % 2 else s) * nested
+            nested = self.terms[..., index, :] + nested_factor(index, s) * nested
         return self.x0 + elapsed[..., None] * nested
 
     def _weighted_sum(self, elapsed: Array, s: Array) -> Array:
         """The nested form multiplied out, so that its derivative passes over the states once."""
         weights = [jnp.ones_like(s), elapsed]
         for index in range(1, self.terms.shape[-2] - 1):
-            weights.append(weights[-1] * (1 - s if index % 2 else s))
+            weights.append(weights[-1] * nested_factor(index, s))
         return jnp.sum(jnp.stack(weights, axis=-2) * self.terms, axis=-2)
 
     def slope(self, t: Array) -> Float[Array, "*steps n"]:
@@ -75,11 +79,17 @@ class DenseSegment(NamedTuple):
 
     def values_at_fractions(self, fractions: np.ndarray) -> Float[Array, "fractions n"]:
         """The state at fixed fractions of one step, with weights that are compile-time numbers."""
-        weights = np.array([p(fractions) for p in dense_basis(len(self.terms) - 1)])
-        pairs = zip(weights.astype(self.terms.dtype), self.terms[1:], strict=True)
-        return self.x0[None] + self.length * sum(w[:, None] * term[None] for w, term in pairs)
+        coefficients = self.terms[1:]
+        basis = dense_basis(len(coefficients))
+        weights = np.array([polynomial(fractions) for polynomial in basis], self.terms.dtype)
+        rise = sum(
+            weight[:, None] * coefficient[None]
+            for weight, coefficient in zip(weights, coefficients, strict=True)
+        )
+        return self.x0[None] + self.length * rise
 
 
 def time_derivative(function: Callable[[Array], Array], t: Array) -> Array:
     """The derivative of a function that acts on each time in `t` separately."""
-    return jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
+    _, derivative = jax.jvp(function, (t,), (jnp.ones_like(t),))
+    return derivative

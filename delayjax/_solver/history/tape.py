@@ -30,7 +30,9 @@ class Modes(NamedTuple):
     """The state of the events during one step."""
 
     fired: Int[Array, " declared"]
+    """How often each declared event has fired so far."""
     held: Int[Array, " thresholds"]
+    """The mode in which each threshold of the dynamics is held."""
     firing: Int[Array, ""]
     """The declared event whose closing step this is, or -1."""
     nudge: Int[Array, ""]
@@ -49,6 +51,7 @@ class Plan(NamedTuple):
     passes: Int[Array, ""]
     """How often the step was taken before, to feed its own dense output to short delays."""
     stage: Int[Array, ""]
+    """The model's `ctx.stage`: how many switching times have passed."""
     pieces: Int[Array, " inputs"]
     """The piece of each input that is in force."""
     notes: dict[str, PyTree[Int[Array, "..."]]]
@@ -57,8 +60,9 @@ class Plan(NamedTuple):
 
     def present(self, inputs: tuple[Array, ...]) -> Present:
         """What the model sees during this step, when the inputs have these values."""
-        has_events = self.modes is not None and self.modes.fired.size
-        return Present(self.stage, inputs, self.modes.fired if self.modes and has_events else None)
+        if self.modes is None or self.modes.fired.size == 0:  # it declares no events
+            return Present(self.stage, inputs)
+        return Present(self.stage, inputs, self.modes.fired)
 
     def packed(self) -> Int[Array, " width"]:
         """The plan as a row of `Tape.plans`."""
@@ -82,6 +86,7 @@ class Plan(NamedTuple):
 
     @property
     def width(self) -> int:
+        """The length of `packed`."""
         return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self))
 
 
@@ -95,3 +100,4 @@ class Tape(NamedTuple):
     """How much of the way to its target each step went."""
     steps: Int[Array, ""]
     outcome: Float[Array, "7"]
+    """An `Outcome`, packed."""

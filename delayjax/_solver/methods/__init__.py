@@ -11,6 +11,7 @@ NAMES = ("dopri5", "dop853", "radau")
 def method_named(name: str) -> Method:
     """The method called `name`."""
     if name not in NAMES:
-        known = ", ".join(f'"{known}"' for known in ("auto", *NAMES))
-        raise ValueError(f"method must be one of {known}, got {name!r}.")
-    return importlib.import_module(f"{__name__}.{name}").METHOD
+        choices = ", ".join(f'"{choice}"' for choice in ("auto", *NAMES))
+        raise ValueError(f"method must be one of {choices}, got {name!r}.")
+    module = importlib.import_module(f"{__name__}.{name}")
+    return module.METHOD

@@ -72,6 +72,8 @@ _DENSE = [
 # fmt: on
 
 _END_STAGE = 12
+"""The stage at the new state. Those after it serve only the dense output."""
+_WEIGHTS = as_matrix(_STAGES, len(_NODES))[_END_STAGE]
 
 
 class _Dop853(ExplicitRungeKutta):
@@ -87,7 +89,7 @@ METHOD = _Dop853(
     error_order=8,
     nodes=_NODES,
     stages=_STAGES,
-    dense=[*hermite_rows(as_matrix(_STAGES, len(_NODES))[_END_STAGE], _END_STAGE), *_DENSE],
+    dense=[*hermite_rows(_WEIGHTS, _END_STAGE), *_DENSE],
     errors=_ERRORS,
     guard=LeapGuard(ratio=1.0, weight=0.1, at_sign_changes=False),
 )

@@ -29,26 +29,34 @@ _QUARTIC = [
     69997945 / 29380423,
 ]
 """c4 of the usual dense output."""
+_END_STAGE = 6
+"""The stage at the new state."""
 _EXTRA_NODES = [0.15, 0.85]
 
 
 def _build() -> ExplicitRungeKutta:
     nodes = [*_NODES, *_EXTRA_NODES]
-    basis = dense_basis(5)
     stages = as_matrix(_STAGES, len(nodes))
-    cubic = hermite_rows(stages[6], end_stage=6)
+    cubic = hermite_rows(stages[_END_STAGE], _END_STAGE)
     quartic = np.vstack([cubic, as_matrix([_QUARTIC], len(nodes))])
-    values = np.array([[p(s) for p in basis] for s in _EXTRA_NODES])
-    slopes = np.array([[p.deriv()(s) for p in basis] for s in _EXTRA_NODES])
+
+    # What each of c1 to c5 adds to the state and to the slope at the extra nodes.
+    basis = dense_basis(5)
+    values = np.array([[polynomial(s) for polynomial in basis] for s in _EXTRA_NODES])
+    slopes = np.array([[polynomial.deriv()(s) for polynomial in basis] for s in _EXTRA_NODES])
+
     # The extra stages take their states from the quartic; c4 and c5 then match their slopes.
+    extra_stages = values[:, :4] @ quartic
     extra_slopes = np.eye(len(nodes))[len(_NODES) :]
-    upper = np.linalg.solve(slopes[:, 3:], extra_slopes - slopes[:, :3] @ cubic)
+    missed_by_cubic = extra_slopes - slopes[:, :3] @ cubic
+    c4_and_c5 = np.linalg.solve(slopes[:, 3:], missed_by_cubic)
+
     return ExplicitRungeKutta(
         order=5,
         error_order=5,
         nodes=nodes,
-        stages=np.vstack([stages, values[:, :4] @ quartic]),
-        dense=np.vstack([cubic, upper]),
+        stages=np.vstack([stages, extra_stages]),
+        dense=np.vstack([cubic, c4_and_c5]),
         errors=[_ERROR],
         # Acting on all states, a guard this strict would double the steps at loose tolerances.
         guard=LeapGuard(ratio=0.05, weight=10.0, at_sign_changes=True),

@@ -15,7 +15,10 @@ Rows = Sequence[Sequence[float] | np.ndarray] | np.ndarray
 
 def as_matrix(rows: Rows, stages: int) -> np.ndarray:
     """The rows, padded with zeros to a column for each stage."""
-    return np.array([[*row, *[0.0] * (stages - len(row))] for row in rows])
+    matrix = np.zeros((len(rows), stages))
+    for index, row in enumerate(rows):
+        matrix[index, : len(row)] = row
+    return matrix
 
 
 def hermite_rows(weights: Sequence[float] | np.ndarray, end_stage: int) -> np.ndarray:
@@ -26,8 +29,10 @@ def hermite_rows(weights: Sequence[float] | np.ndarray, end_stage: int) -> np.nd
         end_stage: The index of the stage that evaluates the slope at the new state.
     """
     b = np.asarray(weights, float)
-    first, last = np.eye(b.size)[[0, end_stage]]
-    return np.array([b, first - b, 2 * b - first - last])
+    single_slopes = np.eye(b.size)
+    start_slope = single_slopes[0]
+    end_slope = single_slopes[end_stage]
+    return np.array([b, start_slope - b, 2 * b - start_slope - end_slope])
 
 
 class ExplicitRungeKutta(Method):
@@ -66,18 +71,26 @@ class ExplicitRungeKutta(Method):
     def step(self, equations: StageEquations) -> StageSolution:
         """The stages are a loop, so that the dynamics are compiled once and not for each."""
         x0 = equations.x0
-        count = self.nodes.size
+        stage_count = self.nodes.size
         weights = self._weights.astype(x0.dtype)
 
         # `sums` has a column for each row of the tableau. A stage reads its own column, and adds
         # its slope to all that will need it, which spares storing the slopes.
         def stage(sums: Array, item: PyTree[Array]) -> tuple[Array, PyTree]:
-            index, column, t, args = item
-            own = lax.dynamic_index_in_dim(sums, index, 1, False, allow_negative_indices=False)
-            slope, aux = equations.slope(t, x0 + equations.length * own, args)
-            return sums + slope[:, None] * column[None], aux
+            index, weights_of_slope, t, args = item
+            own_sum = lax.dynamic_index_in_dim(
+                sums, index, axis=1, keepdims=False, allow_negative_indices=False
+            )
+            slope, aux = equations.slope(t, x0 + equations.length * own_sum, args)
+            return sums + slope[:, None] * weights_of_slope[None], aux
 
-        items = np.arange(count, dtype=np.int32), weights.T, equations.times, equations.args
-        sums, aux = lax.scan(stage, jnp.zeros((x0.size, len(weights)), x0.dtype), items)
-        results = sums.T[count:]
-        return StageSolution(results[: self.dense_terms], results[self.dense_terms :], aux)
+        indices = np.arange(stage_count, dtype=np.int32)
+        items = indices, weights.T, equations.times, equations.args
+        zeros = jnp.zeros((x0.size, len(weights)), x0.dtype)
+        sums, aux = lax.scan(stage, zeros, items)
+
+        # After the stages' own sums come the dense terms, and then the error estimates.
+        results = sums.T[stage_count:]
+        return StageSolution(
+            dense=results[: self.dense_terms], errors=results[self.dense_terms :], aux=aux
+        )

@@ -13,13 +13,16 @@ increments, so a step of length zero still knows how the state moves when its en
 """
 
 import abc
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.polynomial import Polynomial
+
+Fraction = TypeVar("Fraction", Array, Polynomial)
 
 
 class StageEquations(NamedTuple):
@@ -65,11 +68,13 @@ class LeapGuard(NamedTuple):
 
     def error(self, terms: Float[Array, "terms n"], x1: Float[Array, " n"]) -> Float[Array, " n"]:
         """The estimate divided by the step's length, from x0, c1, c2, ... and the new state."""
-        top = jnp.abs(terms[-1])
-        acts = top > self.ratio * (jnp.abs(terms[2]) + jnp.abs(terms[3]))
+        last_term = jnp.abs(terms[-1])
+        low_terms = jnp.abs(terms[2]) + jnp.abs(terms[3])
+        acts = last_term > self.ratio * low_terms
         if self.at_sign_changes:
-            acts &= terms[0] * x1 < 0
-        return jnp.where(acts, self.weight * top, 0)
+            x0 = terms[0]
+            acts &= x0 * x1 < 0
+        return jnp.where(acts, self.weight * last_term, 0)
 
 
 class Method(abc.ABC):
@@ -84,6 +89,7 @@ class Method(abc.ABC):
     dense_terms: int
     """How many c its dense output has; at least 3."""
     handles_stiffness: bool = False
+    """If not, a solve that runs out of steps may suggest a method that does."""
     guard: LeapGuard | None = None
 
     @abc.abstractmethod
@@ -103,10 +109,16 @@ class Method(abc.ABC):
         return sizes[0]
 
 
-def dense_basis(terms: int) -> list[Polynomial]:
+def nested_factor(index: int, s: Fraction) -> Fraction:
+    """What multiplies the bracket after c1, c2, ... in the dense output: 1 - s and s in turn."""
+    return 1 - s if index % 2 else s
+
+
+@functools.cache
+def dense_basis(terms: int) -> tuple[Polynomial, ...]:
     """The polynomials in s that multiply h c1, h c2, ... in the dense output."""
     s = Polynomial([0.0, 1.0])
     basis = [s]
     for index in range(1, terms):
-        basis.append(basis[-1] * (1 - s if index % 2 else s))
-    return basis
+        basis.append(basis[-1] * nested_factor(index, s))
+    return tuple(basis)

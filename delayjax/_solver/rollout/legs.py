@@ -1,4 +1,4 @@
-"""A long run, as *legs* of as many steps as its ring buffer has room for.
+"""A long run, as *legs* of as many steps as fit in its ring buffer.
 
 A leg overwrites only rows that are older than the longest delay. After each leg the output times
 that it passed are read, a block at a time, so they must be sorted.
@@ -16,7 +16,7 @@ from ..history.buffer import Buffer, bisect_for
 from ..history.sampling import SampledSolution, Sites, find_sites, read_sites, sample
 from ..history.tape import Tape
 from ..problem.checks import check_problem
-from ..problem.flat import round_off
+from ..problem.flat import Problem, round_off
 from ..scheme import Setup
 from ..status import Code, Outcome
 from . import loop
@@ -24,6 +24,7 @@ from .stalls import is_hopeless
 
 Carry = TypeVar("Carry")
 _BLOCK = 64
+"""How many output times are read at once."""
 
 
 class Run(NamedTuple):
@@ -32,8 +33,8 @@ class Run(NamedTuple):
     state: loop.LoopState
     outputs: Int[Array, ""]
     """How many of the output times it has passed."""
-    cramped: Bool[Array, ""]
-    """Whether it ended because the ring is too short."""
+    ring_too_short: Bool[Array, ""]
+    """Whether it ended because the longest delay spans too much of the ring."""
 
     @property
     def running(self) -> Bool[Array, ""]:
@@ -44,22 +45,53 @@ class Run(NamedTuple):
         return self.state.progress.row - 1
 
     def tape(self, setup: Setup, steps: Array | None = None) -> Tape:
-        """The ring, as the tape of a solve that succeeded."""
-        buffer, plans, fractions, _ = self.state.tables
-        start = setup.problem.start
-        outcome = Outcome.at_start(start).packed()
-        return Tape(buffer, plans, fractions, self.steps if steps is None else steps, outcome)
+        """The ring, as the tape of a solve that succeeded. With `steps`, it ends at that row."""
+        tables = self.state.tables
+        return Tape(
+            buffer=tables.buffer,
+            plans=tables.plans,
+            fractions=tables.fractions,
+            steps=self.steps if steps is None else steps,
+            outcome=Outcome.at_start(setup.problem.start).packed(),
+        )
 
 
 def begin_run(setup: Setup, taped: bool) -> Run:
     """The run before its first leg."""
     state = loop.begin(setup, check_problem(setup).code, taped)
-    return Run(state, jnp.int32(0), jnp.array(False))
+    return Run(state, outputs=jnp.int32(0), ring_too_short=jnp.array(False))
 
 
 def _stop_if(progress: loop.RolloutProgress, failed: Array) -> loop.RolloutProgress:
+    """If `failed`, the progress of a run that has ended for lack of steps."""
     code = jnp.where(failed & progress.running, int(Code.MAX_STEPS), progress.code)
     return progress._replace(code=code, running=progress.running & ~failed)
+
+
+def _end_of_leg(setup: Setup, run: Run) -> Int[Array, ""]:
+    """The first row that the next leg must not fill, as it would replace one still needed."""
+    problem = setup.problem
+    tables, progress = run.state
+    rows = len(tables.buffer)
+
+    longest = jnp.max(problem.all_delays, initial=0)
+    oldest_time = progress.t - longest - 8 * round_off(progress.t, problem.start, longest)
+    # Two rows more, as a step also reads the ends of those before the one that it needs.
+    oldest_row = bisect_for(setup, tables.buffer, run.steps, oldest_time) - 2
+    end = oldest_row + rows - 1
+    if setup.system.varying_delays:  # they get half of the ring, and `Crossings` holds them to it
+        end = jnp.minimum(end, progress.row + rows // 2 - 4)
+    return end
+
+
+def _count_outputs_passed(problem: Problem, progress: loop.RolloutProgress) -> Int[Array, ""]:
+    """How many output times can be read by now. After bad input, none."""
+    ts = problem.ts + round_off(problem.ts, problem.start)  # as in `find_sites`
+    # A time on the leg's very end waits for the next leg, since a jump is read from the right.
+    before_now = count_in(ts, jnp.nextafter(progress.t, -jnp.inf))
+    finished = ~progress.running & (progress.code == Code.OK)
+    passed = jnp.where(finished, ts.size, before_now)
+    return jnp.where(progress.code < Code.BAD_DELAY, passed, 0).astype(jnp.int32)
 
 
 def take_leg(
@@ -68,116 +100,153 @@ def take_leg(
     may_go_on: Callable[[loop.RolloutProgress], Array | bool] = lambda _: True,
 ) -> Run:
     """Step until the ring is full, or for as long as `may_go_on`."""
-    problem = setup.problem
     tables, progress = run.state
-    longest = jnp.max(problem.all_delays, initial=0)
-    rows = len(tables.buffer)
-    needed = progress.t - longest - 8 * round_off(progress.t, problem.start, longest)
-    # Two rows more, as a step also reads the ends of those before the one that it needs.
-    full = bisect_for(setup, tables.buffer, run.steps, needed) - 2 + rows - 1
-    if setup.system.varying_delays:  # they get half of the ring, and `Crossings` holds them to it
-        full = jnp.minimum(full, progress.row + rows // 2 - 4)
-    cramped = run.running & (full - progress.row < rows // 4)
-    state = loop.LoopState(tables, _stop_if(progress, cramped))
-    tables, after = loop.advance(setup, state, lambda at: (at.row < full) & may_go_on(at))
+    end = _end_of_leg(setup, run)
+    shortest_leg = len(tables.buffer) // 4
+    ring_too_short = run.running & (end - progress.row < shortest_leg)
+    progress = _stop_if(progress, ring_too_short)
+
+    def within_leg(progress: loop.RolloutProgress) -> Array:
+        return (progress.row < end) & may_go_on(progress)
+
+    tables, progress = loop.advance(setup, loop.LoopState(tables, progress), within_leg)
     if setup.scheme.open_ended:
-        after = _stop_if(after, is_hopeless(setup, tables.buffer, after.row - 1, after.breakpoints))
-    ts = problem.ts + round_off(problem.ts, problem.start)  # as in `find_sites`
-    finished = ~after.running & (after.code == Code.OK)
-    passed = jnp.where(finished, ts.size, count_in(ts, jnp.nextafter(after.t, -jnp.inf)))
-    outputs = jnp.where(after.code < Code.BAD_DELAY, passed, 0).astype(jnp.int32)
-    return Run(loop.LoopState(tables, after), outputs, run.cramped | cramped)
+        hopeless = is_hopeless(setup, tables.buffer, progress.row - 1, progress.breakpoints)
+        progress = _stop_if(progress, hopeless)
+
+    return Run(
+        state=loop.LoopState(tables, progress),
+        outputs=_count_outputs_passed(setup.problem, progress),
+        ring_too_short=run.ring_too_short | ring_too_short,
+    )
 
 
 def run_outcome(setup: Setup, run: Run) -> Float[Array, "7"]:
-    """How the run ended."""
+    """How the run ended, as a packed `Outcome`."""
     tables, progress = run.state
-    rows = len(run.state.tables.buffer)
     outcome = loop.outcome_of(setup, check_problem(setup), progress, tables.buffer)
-    return outcome.with_short_ring(run.cramped, rows * 3 // 4 - 4).packed()
+    # What the shortest leg and the margins of `_end_of_leg` leave for the longest delay.
+    kept_steps = len(tables.buffer) * 3 // 4 - 4
+    return outcome.with_short_ring(run.ring_too_short, kept_steps).packed()
+
+
+def _with_times_at(problem: Problem, indices: Array) -> Problem:
+    return problem._replace(ts=take(problem.ts, indices))
 
 
 class Block(NamedTuple):
     """Some output times of one leg."""
 
     first: Int[Array, ""]
-    """The index of the first among all."""
+    """The index of its first time among all output times."""
     indices: Int[Array, " block"]
-    """Of each. The leg's last time fills up its last block."""
+    """That of each time. The leg's last time is repeated to fill its last block."""
     sites: Sites
 
     def narrow(self, setup: Setup) -> Setup:
         """The set-up with just these times."""
-        ts = take(setup.problem.ts, self.indices)
-        return setup._replace(problem=setup.problem._replace(ts=ts))
+        return setup._replace(problem=_with_times_at(setup.problem, self.indices))
+
+    def write(self, table: Array, rows: Array) -> Array:
+        """A table with a row for each output time, with this block's replaced."""
+        return lax.dynamic_update_slice_in_dim(table, rows, self.first, axis=0)
 
 
 def block_size(setup: Setup) -> int:
-    """Arrays with a row for each output time need this many more, for the last block."""
+    """The times in a block. An array that blocks are written into needs this many spare rows."""
     return min(setup.problem.ts.size, _BLOCK)
 
 
 def for_each_block(
     setup: Setup,
     tape: Tape,
-    outputs: tuple[Array, Array],
+    begin: Array,
+    end: Array,
     visit: Callable[[Block, Carry], Carry],
     carry: Carry,
 ) -> Carry:
-    """Fold `visit` over the output times in a range of indices."""
+    """Fold `visit` over the output times from the index `begin` up to `end`, which is left out."""
     size = block_size(setup)
-    begin, end = outputs
+
+    def has_more(state: tuple[Array, Carry]) -> Array:
+        first, _ = state
+        return first < end
 
     def next_block(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
         first, carry = state
         indices = jnp.minimum(first + jnp.arange(size, dtype=jnp.int32), end - 1)
-        problem = setup.problem._replace(ts=take(setup.problem.ts, indices))
-        sites = find_sites(setup._replace(problem=lax.stop_gradient(problem)), tape)
+        problem = lax.stop_gradient(_with_times_at(setup.problem, indices))
+        sites = find_sites(setup._replace(problem=problem), tape)
         return first + size, visit(Block(first, indices, sites), carry)
 
-    return lax.while_loop(lambda state: state[0] < end, next_block, (begin, carry))[1]
+    _, carry = lax.while_loop(has_more, next_block, (begin, carry))
+    return carry
+
+
+class _SampledRun(NamedTuple):
+    """A long run between two legs, with the samples taken so far."""
+
+    run: Run
+    replayed: Buffer | None
+    """For a derivative, a replay of the run's ring."""
+    xs: Float[Array, "times+block n"]
+    ys: Float[Array, "times+block outputs"]
 
 
 def sample_legs(
     setup: Setup,
-    rolled: Setup,
-    retrace: Callable[[Buffer, Run, Run], Buffer] | None = None,
-    retraced: Buffer | None = None,
+    rollout_setup: Setup,
+    replay_leg: Callable[[Buffer, Run, Run], Buffer] | None = None,
+    replayed: Buffer | None = None,
 ) -> tuple[SampledSolution, Run]:
-    """The samples, with NaN where the run failed before; and its end.
+    """The samples, with NaN where the run failed before; and the run at its end.
 
     Args:
         setup: The problem.
-        rolled: The same for the rollout, which may have an error-control tangent.
-        retrace: For a derivative, replays a leg into the ring that begins as `retraced`.
+        rollout_setup: The same for the rollout, which may have an error-control tangent.
+        replay_leg: For a derivative. It takes a ring and the run before and after a leg, and
+            replays the leg into that ring. The samples are then read from there.
+        replayed: That ring before the first leg.
     """
-    system, _, problem = setup
-    count = setup.problem.ts.size
-    shapes = [(count + block_size(setup), n) for n in (problem.initial.size, system.output_size)]
-    blank = [jnp.zeros(shape, problem.ts.dtype) for shape in shapes]
 
-    def leg(
-        state: tuple[Run, Buffer | None, list[Array]],
-    ) -> tuple[Run, Buffer | None, list[Array]]:
-        before, retraced, results = state
-        after = take_leg(rolled, before)
-        if retrace is not None and retraced is not None:
-            retraced = retrace(retraced, before, after)
-        tape = after.tape(rolled)
-        buffer = tape.buffer if retraced is None else retraced
+    def take_and_sample(state: _SampledRun) -> _SampledRun:
+        before = state.run
+        after = take_leg(rollout_setup, before)
+        tape = after.tape(rollout_setup)
+        buffer = tape.buffer
+        replayed = None
+        if replay_leg is not None and state.replayed is not None:
+            replayed = replay_leg(state.replayed, before, after)
+            buffer = replayed
 
-        def store(block: Block, results: list[Array]) -> list[Array]:
-            own = block.narrow(setup)
-            found = sample(own, block.sites, read_sites(own, buffer, block.sites))
-            pairs = zip(results, (found.xs, found.ys), strict=True)
-            return [lax.dynamic_update_slice_in_dim(a, b, block.first, 0) for a, b in pairs]
+        def store(block: Block, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+            xs, ys = tables
+            narrowed = block.narrow(setup)
+            samples = sample(narrowed, block.sites, read_sites(narrowed, buffer, block.sites))
+            return block.write(xs, samples.xs), block.write(ys, samples.ys)
 
-        outputs = before.outputs, after.outputs
-        return after, retraced, for_each_block(setup, tape, outputs, store, results)
+        tables = state.xs, state.ys
+        xs, ys = for_each_block(setup, tape, before.outputs, after.outputs, store, tables)
+        return _SampledRun(after, replayed, xs, ys)
 
-    start = begin_run(rolled, taped=retrace is not None), retraced, blank
-    run, _, (xs, ys) = lax.while_loop(lambda state: state[0].running, leg, start)
+    problem = setup.problem
+    count = problem.ts.size
+    dtype = problem.ts.dtype
+    rows = count + block_size(setup)
+    start = _SampledRun(
+        run=begin_run(rollout_setup, taped=replay_leg is not None),
+        replayed=replayed,
+        xs=jnp.zeros((rows, problem.initial.size), dtype),
+        ys=jnp.zeros((rows, setup.system.output_size), dtype),
+    )
+    end = lax.while_loop(lambda state: state.run.running, take_and_sample, start)
+
     # As a factor, the NaN also reaches derivatives.
-    known = jnp.where(jnp.arange(count, dtype=jnp.int32) < run.outputs, 1, jnp.nan).astype(xs.dtype)
-    xs, ys = (known[:, None] * values[:count] for values in (xs, ys))
-    return SampledSolution(xs, ys, jnp.zeros((0, 2), xs.dtype)), run
+    reached = jnp.arange(count, dtype=jnp.int32) < end.run.outputs
+    one_or_nan = jnp.where(reached, 1, jnp.nan).astype(dtype)[:, None]
+    samples = SampledSolution(
+        xs=one_or_nan * end.xs[:count],
+        ys=one_or_nan * end.ys[:count],
+        events=jnp.zeros((0, 2), dtype),  # a model that declares events has no long runs
+    )
+    return samples, end.run

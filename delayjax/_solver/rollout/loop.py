@@ -58,8 +58,11 @@ class RolloutProgress(NamedTuple):
 
     t: Float[Array, ""]
     row: Int[Array, ""]
+    """The row of the buffer that the next step will fill."""
     length: Float[Array, ""]
+    """The length that the step-size controller wants for it."""
     passes: Int[Array, ""]
+    """How many passes over it have been taken."""
     change: Float[Array, ""]
     """How far the last pass moved the step."""
     arrival: BreakpointRef
@@ -83,12 +86,26 @@ class LoopState(NamedTuple):
 def begin(setup: Setup, code: Array, taped: bool) -> LoopState:
     """The state at the start time. Unless `code` is `Code.OK`, the solve has already failed."""
     problem = setup.problem
-    buffer = empty_buffer(setup)
+    sources = sources_of(setup)
     zero = jnp.int32(0)
-    rows = len(buffer) if taped else 0
-    plans = jnp.zeros((rows, blank_plan(setup).width), jnp.int32)
-    breakpoints = log.open_log(setup, sum(source.most_logged for source in sources_of(setup)))
-    tables = Tables(buffer, plans, jnp.zeros(rows, buffer.dtype), breakpoints)
+
+    buffer = empty_buffer(setup)
+    taped_rows = len(buffer) if taped else 0
+    most_logged = sum(source.most_logged for source in sources)
+    tables = Tables(
+        buffer=buffer,
+        plans=jnp.zeros((taped_rows, blank_plan(setup).width), jnp.int32),
+        fractions=jnp.zeros(taped_rows, buffer.dtype),
+        log=log.open_log(setup, most_logged),
+    )
+
+    # The first attempt writes row 0, as if a step had left it.
+    pending = _Pending(
+        segment=initial_segment(setup),
+        row=zero,
+        breakpoint=Breakpoint.blank(),
+        arrived=jnp.array(False),
+    )
     progress = RolloutProgress(
         t=problem.start,
         row=jnp.int32(1),
@@ -96,8 +113,8 @@ def begin(setup: Setup, code: Array, taped: bool) -> LoopState:
         passes=zero,
         change=jnp.zeros_like(problem.start),
         arrival=start_ref(problem),
-        pending=_Pending(initial_segment(setup), zero, Breakpoint.blank(), jnp.array(False)),
-        sources=[source.start() for source in sources_of(setup)],
+        pending=pending,
+        sources=[source.start() for source in sources],
         rejected=zero,
         breakpoints=zero,
         code=code,
@@ -107,99 +124,135 @@ def begin(setup: Setup, code: Array, taped: bool) -> LoopState:
 
 
 def _write_segment(setup: Setup, buffer: Buffer, pending: _Pending) -> Buffer:
-    return put_before_reading(
-        buffer, slot(setup.scheme.ring, pending.row), pending.segment.packed()
-    )
+    place = slot(setup.scheme.ring, pending.row)
+    return put_before_reading(buffer, place, pending.segment.packed())
 
 
 def _write_pending(
     setup: Setup, tables: Tables, progress: RolloutProgress, active: Array
 ) -> Tables:
-    """A member of a batch that has finished writes the same rows again, but logs nothing."""
+    """The tables with the last attempt's segment, and with the breakpoint that it arrived on."""
     pending = progress.pending
-    t = progress.t
-    row = progress.row
+    # A member of a batch that has finished writes the same row again, but must log nothing more.
+    arrived = pending.arrived & active
     return tables._replace(
         buffer=_write_segment(setup, tables.buffer, pending),
-        log=log.append(setup, tables.log, pending.breakpoint, t, row, pending.arrived & active),
+        log=log.append(setup, tables.log, pending.breakpoint, progress.t, progress.row, arrived),
+    )
+
+
+def _write_plan(setup: Setup, tables: Tables, attempt: Attempt) -> Tables:
+    """The tables with the attempt's decisions. If it isn't accepted, the next overwrites them."""
+    place = slot(setup.scheme.ring, attempt.at.row)
+    return tables._replace(
+        plans=put(tables.plans, place, attempt.plan.packed()),
+        fractions=put(tables.fractions, place, attempt.stop.fraction),
     )
 
 
 def _choose_stop(
     sources: Sequence[BreakpointSource], states: list, at: Position
 ) -> tuple[list, StepEnd]:
-    """The sources' states, and the earliest of their proposals."""
-    pairs = zip(sources, states, strict=True)
-    proposed, stops = zip(*(source.propose(state, at) for source, state in pairs), strict=True)
-    return list(proposed), reduce(lambda one, other: select(other.t1 <= one.t1, other, one), stops)
+    """The sources' states, and the earliest of their proposals. In a tie, the later source wins."""
+    new_states = []
+    stops = []
+    for source, state in zip(sources, states, strict=True):
+        new_state, stop = source.propose(state, at)
+        new_states.append(new_state)
+        stops.append(stop)
+
+    earliest = stops[0]
+    for stop in stops[1:]:
+        earliest = select(stop.t1 <= earliest.t1, stop, earliest)
+    return new_states, earliest
+
+
+def _ref_if(condition: Array, ref: BreakpointRef) -> BreakpointRef:
+    """`ref`, or one that names no breakpoint."""
+    return ref._replace(channel=jnp.where(condition, ref.channel, NO_CHANNEL))
 
 
 def _try_step(
     setup: Setup, progress: RolloutProgress, at: Position, stop: StepEnd
-) -> tuple[Attempt, Verdict]:
-    """Take the step up to `stop`, and ask the step-size controller."""
-    origin, channel = stop.breakpoint.ref
-    target = BreakpointRef(origin, jnp.where(stop.follows, channel, NO_CHANNEL))
+) -> tuple[Attempt, TrialStep]:
+    """Take the step up to `stop`. Give it as the sources see it, and as the controller does."""
     plan = blank_plan(setup)._replace(
-        target=target, arrival=progress.arrival, passes=progress.passes
+        target=_ref_if(stop.follows, stop.breakpoint.ref),
+        arrival=progress.arrival,
+        passes=progress.passes,
     )
     step = Step(plan, at.row, stop.t1, stop.fraction)
     for source, state in zip(sources_of(setup), progress.sources, strict=True):
         step = source.prepare(state, at, step)
+
     indices = find_indices(setup, step, at.buffer, at.t)
     inputs = gather(setup, at.primaries, at.buffer, indices)
     if setup.system.has_error_tangent:
         inputs = inputs._replace(previous=perturb_tangent(setup.problem, inputs.previous))
-    segment, errors, plan = take_step(setup, step, inputs)
-    short = reduce(
-        jnp.logical_or, [each.reads_own_step(plan, at.row) for each in lookups_of(setup)]
-    )
-    last_pass = progress.pending.segment
+    taken = take_step(setup, step, inputs)
+
+    reads_own_step = [lookup.reads_own_step(taken.plan, at.row) for lookup in lookups_of(setup)]
     trial = TrialStep(
-        segment, errors, short, progress.passes, last_pass, progress.change, at.length
+        segment=taken.segment,
+        errors=taken.errors,
+        reads_itself=reduce(jnp.logical_or, reads_own_step),
+        passes=progress.passes,
+        last_pass=progress.pending.segment,
+        last_change=progress.change,
+        wanted=at.length,
     )
-    return Attempt(at, stop, step._replace(plan=plan), indices, inputs, segment), judge(
-        setup, trial
+    attempt = Attempt(
+        at=at,
+        stop=stop,
+        step=step._replace(plan=taken.plan),
+        indices=indices,
+        inputs=inputs,
+        segment=taken.segment,
     )
+    return attempt, trial
 
 
-def _consult(
+def _consult_sources(
     sources: Sequence[BreakpointSource], states: list, attempt: Attempt, verdict: Verdict
 ) -> tuple[list, Verdict]:
     """Let the sources review the attempt, and then tell them the final verdict."""
-    findings = []
-    updated = []
+    reviews = []
     for source, state in zip(sources, states, strict=True):
-        finding, verdict = source.review(state, attempt, verdict)
-        findings.append(finding)
+        review, verdict = source.review(state, attempt, verdict)
+        reviews.append(review)
+
+    new_states = []
     code = verdict.code
-    for source, state, finding in zip(sources, states, findings, strict=True):
-        updated.append(source.update(state, finding, attempt, verdict))
-        code = jnp.maximum(code, source.failure(updated[-1]))
-    return updated, verdict._replace(code=code)
+    for source, state, review in zip(sources, states, reviews, strict=True):
+        new_state = source.update(state, review, attempt, verdict)
+        new_states.append(new_state)
+        code = jnp.maximum(code, source.failure(new_state))  # `Code.OK` is the lowest
+    return new_states, verdict._replace(code=code)
 
 
-def _advance(
+def _apply_verdict(
     setup: Setup, progress: RolloutProgress, attempt: Attempt, verdict: Verdict
 ) -> RolloutProgress:
+    """The progress after an attempt, which was accepted, rejected or is to be repeated."""
     stop = attempt.stop
     accept = verdict.accept
-    row = progress.row
+    rejected = ~accept & ~verdict.repeat
     arrived = accept & stop.arrives
+    arrival = _ref_if(arrived, stop.breakpoint.ref)
+
     done = accept & is_last(setup, stop)
-    full = accept & ~done & (row >= setup.scheme.capacity)
-    code = jnp.where(full, int(Code.MAX_STEPS), verdict.code)
-    origin, channel = stop.breakpoint.ref
-    arrival = BreakpointRef(origin, jnp.where(arrived, channel, NO_CHANNEL))
+    out_of_steps = accept & ~done & (progress.row >= setup.scheme.capacity)
+    code = jnp.where(out_of_steps, int(Code.MAX_STEPS), verdict.code)
+
     return progress._replace(
         t=jnp.where(accept, stop.t1, progress.t),
-        row=row + accept.astype(jnp.int32),
+        row=progress.row + accept.astype(jnp.int32),
         length=verdict.length,
         passes=jnp.where(verdict.repeat, progress.passes + 1, 0),
         change=verdict.change,
         arrival=select(accept, arrival, progress.arrival),
-        pending=_Pending(attempt.segment, row, stop.breakpoint, arrived),
-        rejected=progress.rejected + (~accept & ~verdict.repeat).astype(jnp.int32),
+        pending=_Pending(attempt.segment, progress.row, stop.breakpoint, arrived),
+        rejected=progress.rejected + rejected.astype(jnp.int32),
         breakpoints=progress.breakpoints + arrived.astype(jnp.int32),
         code=code,
         running=~done & (code == Code.OK),
@@ -209,35 +262,50 @@ def _advance(
 def _attempt(
     setup: Setup, primaries: Array, tables: Tables, progress: RolloutProgress, active: Array
 ) -> tuple[Tables, RolloutProgress]:
-    """Try one step."""
-    tables = _write_pending(setup, tables, progress, active)
+    """One iteration of the loop: try one step."""
     sources = sources_of(setup)
-    at = Position(progress.t, progress.row, progress.length, tables.buffer, tables.log, primaries)
+    tables = _write_pending(setup, tables, progress, active)
+    at = Position(
+        t=progress.t,
+        row=progress.row,
+        length=progress.length,
+        buffer=tables.buffer,
+        log=tables.log,
+        primaries=primaries,
+    )
+
     states, stop = _choose_stop(sources, progress.sources, at)
-    attempt, verdict = _try_step(setup, progress._replace(sources=states), at, stop)
-    states, verdict = _consult(sources, states, attempt, verdict)
-    if tables.plans.size:
-        tables = tables._replace(
-            plans=put(tables.plans, slot(setup.scheme.ring, at.row), attempt.plan.packed()),
-            fractions=put(tables.fractions, slot(setup.scheme.ring, at.row), stop.fraction),
-        )
-    return tables, _advance(setup, progress._replace(sources=states), attempt, verdict)
+    progress = progress._replace(sources=states)
+
+    attempt, trial = _try_step(setup, progress, at, stop)
+    verdict = judge(setup, trial)
+
+    states, verdict = _consult_sources(sources, progress.sources, attempt, verdict)
+    progress = progress._replace(sources=states)
+
+    is_taped = tables.plans.size > 0
+    if is_taped:
+        tables = _write_plan(setup, tables, attempt)
+    return tables, _apply_verdict(setup, progress, attempt, verdict)
 
 
 def outcome_of(
     setup: Setup, checked: Outcome, progress: RolloutProgress, buffer: Buffer
 ) -> Outcome:
-    """How the solve ended, with what its message needs."""
-    last = read_segments(setup, buffer, progress.row - 1)
-    valid = checked.code == Code.OK
+    """How the solve ended, with what its message needs. `checked` is `check_problem`'s outcome."""
+    steps = progress.row - 1
+    last_state = read_segments(setup, buffer, steps).x1[: setup.state_size]
+    valid_input = checked.code == Code.OK
+    succeeded = valid_input & (progress.code == Code.OK)
     outcome = checked._replace(
         code=progress.code,
-        time=jnp.where(valid & (progress.code == Code.OK), setup.problem.end, progress.t),
-        value=jnp.where(valid, jnp.max(jnp.abs(last.x1[: setup.state_size])), checked.value),
-        steps=progress.row - 1,
-        rejected=jnp.where(valid, progress.rejected, checked.rejected),
+        time=jnp.where(succeeded, setup.problem.end, progress.t),
+        value=jnp.where(valid_input, jnp.max(jnp.abs(last_state)), checked.value),
+        steps=steps,
+        rejected=jnp.where(valid_input, progress.rejected, checked.rejected),
         breakpoints=progress.breakpoints,
     )
+
     if setup.adaptive:
         outcome = explain_lack_of_steps(setup, buffer, outcome)
     for source, state in zip(sources_of(setup), progress.sources, strict=True):
@@ -245,13 +313,17 @@ def outcome_of(
     return outcome
 
 
-def _attempts(
+def _attempt_while(
     setup: Setup, state: LoopState, may_go_on: Callable[[RolloutProgress], Array]
 ) -> LoopState:
+    """The loop itself. It leaves the segment of its last attempt pending."""
+
+    def running(progress: RolloutProgress) -> Array:
+        return progress.running & may_go_on(progress)
+
     attempt = partial(_attempt, setup, setup.problem.primaries)
-    return LoopState(
-        *while_any(lambda progress: progress.running & may_go_on(progress), attempt, *state)
-    )
+    tables, progress = while_any(running, attempt, state.tables, state.progress)
+    return LoopState(tables, progress)
 
 
 def _with_last_segment(setup: Setup, state: LoopState) -> LoopState:
@@ -263,21 +335,36 @@ def advance(
     setup: Setup, state: LoopState, may_go_on: Callable[[RolloutProgress], Array]
 ) -> LoopState:
     """Take steps for as long as the solve runs and `may_go_on`."""
-    return _with_last_segment(setup, _attempts(setup, state, may_go_on))
+    state = _attempt_while(setup, state, may_go_on)
+    return _with_last_segment(setup, state)
+
+
+def _advance_row_by_row(setup: Setup, state: LoopState) -> LoopState:
+    """Take all steps of a fixed mesh. The members of a batch fill each row together."""
+
+    def fill_row(state: LoopState, row: Array) -> tuple[LoopState, None]:
+        return _attempt_while(setup, state, lambda progress: progress.row == row), None
+
+    rows = jnp.arange(1, setup.scheme.capacity + 1, dtype=jnp.int32)
+    state, _ = lax.scan(fill_row, state, rows)
+    return _with_last_segment(setup, state)
 
 
 def rollout(setup: Setup, taped: bool = False) -> Tape:
     """Integrate up to the end time. The plans are kept only if `taped`, or for events."""
     checked = check_problem(setup)
-    state = begin(setup, checked.code, taped or setup.event_slots > 0)
-
-    def fixed_step(state: LoopState, row: Array) -> tuple[LoopState, None]:
-        return _attempts(setup, state, lambda progress: progress.row == row), None
+    state = begin(setup, checked.code, taped=taped or setup.event_slots > 0)
 
     if setup.adaptive:
         tables, progress = advance(setup, state, lambda progress: progress.running)
     else:
-        rows = jnp.arange(1, setup.scheme.capacity + 1, dtype=jnp.int32)
-        tables, progress = _with_last_segment(setup, lax.scan(fixed_step, state, rows)[0])
+        tables, progress = _advance_row_by_row(setup, state)
+
     outcome = outcome_of(setup, checked, progress, tables.buffer)
-    return Tape(tables.buffer, tables.plans, tables.fractions, progress.row - 1, outcome.packed())
+    return Tape(
+        buffer=tables.buffer,
+        plans=tables.plans,
+        fractions=tables.fractions,
+        steps=progress.row - 1,
+        outcome=outcome.packed(),
+    )

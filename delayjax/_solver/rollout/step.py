@@ -38,20 +38,24 @@ class Taken(NamedTuple):
 
 
 def _enter(
-    setup: Setup, step: Step, previous: DenseSegment, known: StageData
+    setup: Setup, step: Step, previous: DenseSegment, entry: StageData
 ) -> tuple[Array, Places]:
     """The state with which the step begins, after any jump, and where that read the past."""
 
-    def jumped(jump: Jump, x: Array) -> tuple[Array, Places]:
-        context, places = context_at(setup, step, previous.t1, x, known, entering=True)
-        return jump.new_state(x, context), places
+    def apply(jump: Jump, x: Array, places: Places) -> tuple[Array, Places]:
+        def jumped() -> tuple[Array, Places]:
+            context, places_read = context_at(setup, step, previous.t1, x, entry, entering=True)
+            return jump.new_state(x, context), places_read
 
-    entered = previous.x1, {lookup.name: lookup.nowhere() for lookup in lookups_of(setup)}
+        return lax.cond(jump.fires, jumped, lambda: (x, places))
+
+    x = previous.x1
+    places = {lookup.name: lookup.nowhere() for lookup in lookups_of(setup)}
     for source in sources_of(setup):
-        if (jump := source.jump(step.plan, previous)) is not None:
-            unchanged = partial(tuple, entered)
-            entered = lax.cond(jump.fires, partial(jumped, jump, entered[0]), unchanged)
-    return entered
+        jump = source.jump(step.plan, previous)
+        if jump is not None:
+            x, places = apply(jump, x, places)
+    return x, places
 
 
 def _forcings(
@@ -60,48 +64,62 @@ def _forcings(
     """What the look-ups add to dx/dt."""
     t0 = inputs.previous.t1
 
-    def context() -> FlatContext:
-        return context_at(setup, step, t0, x0, entry, entering=False)[0]
+    def context_at_start() -> FlatContext:
+        context, _ = context_at(setup, step, t0, x0, entry, entering=False)
+        return context
 
-    found = (
-        each.forcing(step, inputs.lookups[each.name], t0, x0, context) for each in lookups_of(setup)
-    )
-    return [forcing for forcing in found if forcing is not None]
+    forcings = []
+    for lookup in lookups_of(setup):
+        forcing = lookup.forcing(step, inputs.lookups[lookup.name], t0, x0, context_at_start)
+        if forcing is not None:
+            forcings.append(forcing)
+    return forcings
 
 
-def _equations(
+def _stage_equations(
     setup: Setup, step: Step, inputs: StepInputs, t1: Array
 ) -> tuple[StageEquations, Places]:
     """The step as an ordinary differential equation, and where its entry read the past."""
-    system = setup.system
     t0 = inputs.previous.t1
     times = stage_times(setup, t0, t1)
     entry, stages = prepare_stages(setup, step, inputs, times)
     x0, entry_places = _enter(setup, step, inputs.previous, entry)
-
     forcings = _forcings(setup, step, inputs, x0, entry)
 
     def slope(t: Array, x: Array, known: StageData) -> tuple[Array, Places]:
         context, places = context_at(setup, step, t, x, known, entering=False)
-        return sum(forcings, system.dynamics(setup.problem.params, t, x, context)), places
+        dx_dt = setup.system.dynamics(setup.problem.params, t, x, context)
+        return sum(forcings, start=dx_dt), places
 
-    tolerance = partial(newton_tolerance, setup)
-    equations = StageEquations(slope, x0, t1 - t0, times, stages, system.reverse_only, tolerance)
+    equations = StageEquations(
+        slope=slope,
+        x0=x0,
+        length=t1 - t0,
+        times=times,
+        args=stages,
+        reverse_only=setup.system.reverse_only,
+        newton_tolerance=partial(newton_tolerance, setup),
+    )
     return equations, entry_places
+
+
+def _prepend(first: Array, others: Array) -> Array:
+    return jnp.concatenate([first[None], others])
 
 
 def take_step(setup: Setup, step: Step, inputs: StepInputs) -> Taken:
     """Take a step in the rollout."""
-    equations, entry_places = _equations(setup, step, inputs, step.t1)
-    dense, errors, stage_places = setup.method.step(equations)
-    places = jax.tree.map(
-        lambda entry, stages: jnp.concatenate([entry[None], stages]), entry_places, stage_places
-    )
+    equations, entry_places = _stage_equations(setup, step, inputs, step.t1)
+    solution = setup.method.step(equations)
+
+    places = jax.tree.map(_prepend, entry_places, solution.aux)
     plan = step.plan
     for lookup in lookups_of(setup):
         plan = lookup.record(plan, places[lookup.name])
-    terms = jnp.concatenate([equations.x0[None], dense])
-    return Taken(DenseSegment(inputs.previous.t1, step.t1, terms), errors, plan)
+
+    terms = _prepend(equations.x0, solution.dense)
+    segment = DenseSegment(inputs.previous.t1, step.t1, terms)
+    return Taken(segment, solution.errors, plan)
 
 
 def replay_step(setup: Setup, step: Step, inputs: StepInputs) -> DenseSegment:
@@ -118,6 +136,11 @@ def replay_step(setup: Setup, step: Step, inputs: StepInputs) -> DenseSegment:
     for source in sources_of(setup):
         end = source.moving_end(step, inputs, end)
     t1 = with_value(step.t1, end)
-    equations, _ = _equations(setup, step, inputs, t1)
-    dense = setup.method.replay(equations, lambda: jax.vmap(inputs.guess.slope)(equations.times))
-    return DenseSegment(t0, t1, jnp.concatenate([equations.x0[None], dense]))
+
+    equations, _ = _stage_equations(setup, step, inputs, t1)
+
+    def recorded_slopes() -> Array:
+        return jax.vmap(inputs.guess.slope)(equations.times)
+
+    dense = setup.method.replay(equations, recorded_slopes)
+    return DenseSegment(t0, t1, _prepend(equations.x0, dense))
