@@ -18,12 +18,19 @@ class Orders:
     inputs: int
     intercept: bool
 
-    def labels(self, channels: int, delay: int) -> list[str]:
+    def labels(self, n_inputs: int, delay: int) -> list[str]:
         """A name for each regressor."""
-        names = ["u"] if channels == 1 else [f"u{j}" for j in range(channels)]
-        past = [f"y(k-{lag + 1})" for lag in range(self.outputs)]
-        driving = [f"{name}(k-{lag + 1 + delay})" for lag in range(self.inputs) for name in names]
-        return past + driving + ["intercept"] * self.intercept
+        input_names = ["u"] if n_inputs == 1 else [f"u{j}" for j in range(n_inputs)]
+        labels = [f"y(k-{lag})" for lag in range(1, self.outputs + 1)]
+        for lag in range(1, self.inputs + 1):
+            labels += [f"{name}(k-{lag + delay})" for name in input_names]
+        if self.intercept:
+            labels.append("intercept")
+        return labels
+
+    def n_regressors(self, n_inputs: int) -> int:
+        """How many coefficients each local model has."""
+        return self.outputs + self.inputs * n_inputs + int(self.intercept)
 
     def history(self, delay: Array | int) -> Array:
         """How many samples precede the first whose regressors are all known."""
@@ -31,19 +38,23 @@ class Orders:
 
     def regressors(self, u: Array, y: Array, delay: Array) -> Float[Array, "samples regressors"]:
         """A row for each sample, with the first values in place of any before the record."""
-        index = jnp.arange(len(u))[:, None] - 1
-        past = y[jnp.maximum(index - jnp.arange(self.outputs), 0)]
-        driving = u[jnp.maximum(index - delay - jnp.arange(self.inputs), 0)].reshape(len(u), -1)
-        return jnp.hstack([past, driving, jnp.ones((len(u), int(self.intercept)), u.dtype)])
+        previous = jnp.arange(len(u))[:, None] - 1
+        output_rows = jnp.maximum(previous - jnp.arange(self.outputs), 0)
+        input_rows = jnp.maximum(previous - delay - jnp.arange(self.inputs), 0)
+
+        past_outputs = y[output_rows]
+        past_inputs = u[input_rows].reshape(len(u), -1)
+        constant = jnp.ones((len(u), int(self.intercept)), u.dtype)
+        return jnp.hstack([past_outputs, past_inputs, constant])
 
 
-def distances(
+def squared_distances(
     points: Array, centres: Array, widths: Array
 ) -> Float[Array, "models points samples"]:
     """The squared distance of each point from each operating point, in widths."""
     return ((points.T - centres[:, None, None]) / widths[:, None, None]) ** 2
 
 
-def shares(squares: Array) -> Float[Array, "models points samples"]:
+def gaussian_weights(squares: Array) -> Float[Array, "models points samples"]:
     """The normalised Gaussian weights at those distances."""
     return jax.nn.softmax(-squares / 2, axis=0)

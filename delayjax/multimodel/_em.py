@@ -17,10 +17,13 @@ from jaxtyping import Array, Float, Int
 from .._jax.kernels import fused
 from .._jax.programs import jit_with_static
 from .._optimize.quadratic import minimise_in_box
-from ._arx import Orders, distances, shares
+from ._arx import Orders, gaussian_weights, squared_distances
 
 _MAX_HALVINGS = 10
 """How often a step in the widths is halved before the iteration keeps the old ones."""
+
+_LARGEST_LOG_STEP = 0.5
+"""The most by which one iteration changes the logarithm of a width."""
 
 _BLOCK = 128
 """The samples in a block of `_by_blocks`."""
@@ -35,7 +38,7 @@ class Widths(NamedTuple):
 
 
 class BlendProblem(NamedTuple):
-    """The numbers of a fit."""
+    """The data and the settings of a fit, as arrays."""
 
     u: Float[Array, "samples inputs"]
     y: Float[Array, " samples"]
@@ -46,7 +49,9 @@ class BlendProblem(NamedTuple):
     widths: Widths
     delays: Int[Array, " delays"]
     log_prior: Float[np.ndarray, " delays"]
+    """Of each candidate delay."""
     tolerance: Float[np.ndarray, ""]
+    """The gain in log-likelihood, for each sample, at which to stop."""
 
 
 class DelayFit(NamedTuple):
@@ -68,7 +73,7 @@ class _Iterate(NamedTuple):
     """The state of EM for one delay."""
 
     theta: Float[Array, "models regressors"]
-    """The coefficients in the basis of `_Regression`, less those of the common fit."""
+    """The coefficients in the basis of `_Regression`, minus those of the common fit."""
     variance: Array
     log_widths: Array
     weights: Float[Array, "models samples"]
@@ -78,7 +83,7 @@ class _Iterate(NamedTuple):
     """The rise of the log-likelihood in the last iteration."""
 
 
-class _LineSearch(NamedTuple):
+class _WidthSearch(NamedTuple):
     """The halvings so far, and the widths and weights to go on with."""
 
     halvings: Array
@@ -88,11 +93,16 @@ class _LineSearch(NamedTuple):
 
 def _by_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
     """`function` on a block of columns at a time, so that its work stays in the cache."""
-    count = arrays[0].shape[1]
-    padded = (jnp.pad(array, ((0, 0), (0, -count % _BLOCK)), mode="edge") for array in arrays)
-    blocks = [array.reshape(len(array), -1, _BLOCK).swapaxes(0, 1) for array in padded]
-    results = fused(lambda: lax.map(lambda block: function(*block), blocks)).swapaxes(0, 1)
-    return results.reshape(len(results), -1)[:, :count]
+    n_columns = arrays[0].shape[1]
+
+    def split(array: Array) -> Float[Array, "blocks rows block"]:
+        padded = jnp.pad(array, ((0, 0), (0, -n_columns % _BLOCK)), mode="edge")
+        return padded.reshape(len(array), -1, _BLOCK).swapaxes(0, 1)
+
+    blocks = [split(array) for array in arrays]
+    by_block = fused(lambda: lax.map(lambda block: function(*block), blocks))
+    by_row = by_block.swapaxes(0, 1)
+    return by_row.reshape(len(by_row), -1)[:, :n_columns]
 
 
 class _Regression:
@@ -104,115 +114,155 @@ class _Regression:
         self.problem = problem
         self.points = problem.points[first:]
         self.eps = float(jnp.finfo(y.dtype).eps)
-        sizes = jnp.linalg.norm(regressors, axis=0)
-        sizes = jnp.where(sizes > 0, sizes, 1)
-        left, values, right = jnp.linalg.svd(regressors / sizes, full_matrices=False)
-        self.kept = values > 100 * self.eps * values[0]
+
+        # The columns are scaled first, so that the rank doesn't depend on units.
+        norms = jnp.linalg.norm(regressors, axis=0)
+        norms = jnp.where(norms > 0, norms, 1)
+        left, singular_values, right = jnp.linalg.svd(regressors / norms, full_matrices=False)
+        self.kept = singular_values > 100 * self.eps * singular_values[0]
         self.basis = left * self.kept
-        self.to_coefficients = right * jnp.where(self.kept, 1 / values, 0)[:, None] / sizes
-        self.common = self.basis.T @ y
-        self.rest = y - self.basis @ self.common
+        reciprocals = jnp.where(self.kept, 1 / singular_values, 0)
+        self.to_coefficients = right * reciprocals[:, None] / norms
+
+        self.common_fit = self.basis.T @ y
+        self.common_residuals = y - self.basis @ self.common_fit
+        self.n_samples = y.size
         # Data without noise would otherwise drive the variance to zero.
         self.least_variance = (100 * self.eps) ** 2 * jnp.mean(y * y)
 
-    def errors(self, theta: Array) -> Float[Array, "models samples"]:
-        return self.rest - theta @ self.basis.T
+    def residuals(self, theta: Array) -> Float[Array, "models samples"]:
+        return self.common_residuals - theta @ self.basis.T
 
     def refit(self, theta: Array, responsibilities: Array) -> tuple[Array, Array]:
-        """Weighted least squares. A model without data stays where it was."""
-        gram = jax.vmap(lambda r: self.basis.T @ (r[:, None] * self.basis))(responsibilities)
-        pull = (responsibilities * self.errors(theta)) @ self.basis
+        """The coefficients by weighted least squares, and the variance of the noise."""
+
+        def gram_matrix(sample_weights: Array) -> Array:
+            return self.basis.T @ (sample_weights[:, None] * self.basis)
+
+        grams = jax.vmap(gram_matrix)(responsibilities)
+        right_sides = (responsibilities * self.residuals(theta)) @ self.basis
+        # The ridge acts on the step, so a model without data stays where it was.
         ridge = self.eps**0.6 * jnp.eye(theta.shape[1], dtype=theta.dtype)
-        theta += jnp.linalg.solve(gram + ridge, pull[..., None])[..., 0]
-        variance = jnp.sum(responsibilities * self.errors(theta) ** 2) / self.rest.size
+        theta += jnp.linalg.solve(grams + ridge, right_sides[..., None])[..., 0]
+
+        variance = jnp.sum(responsibilities * self.residuals(theta) ** 2) / self.n_samples
         return theta, jnp.maximum(variance, self.least_variance)
 
     def densities(self, theta: Array, variance: Array) -> tuple[Array, Array]:
-        """Each model's density as a share of the best one's, and the log of all the best ones."""
-        logs = -(self.errors(theta) ** 2 / variance + jnp.log(2 * jnp.pi * variance)) / 2
-        return jnp.exp(logs - logs.max(axis=0)), logs.max(axis=0).sum()
+        """Each model's density relative to the best one's, and the summed logs of the best ones."""
+        squares = self.residuals(theta) ** 2 / variance
+        log_densities = -(squares + jnp.log(2 * jnp.pi * variance)) / 2
+        best = log_densities.max(axis=0)
+        return jnp.exp(log_densities - best), best.sum()
 
     def weights(self, log_widths: Array) -> Float[Array, "models samples"]:
+        """Each model's prior weight, averaged over each sample's scheduling values."""
+
         def of_block(points: Array) -> Array:
-            return shares(distances(points.T, self.problem.centres, jnp.exp(log_widths))).mean(1)
+            squares = squared_distances(points.T, self.problem.centres, jnp.exp(log_widths))
+            return gaussian_weights(squares).mean(axis=1)
 
         # The floor keeps an outlier, which only a far model explains, from having no likelihood.
-        return _by_blocks(of_block, self.points.T) + float(jnp.finfo(self.rest.dtype).tiny) ** 0.5
+        floor = float(jnp.finfo(self.common_residuals.dtype).tiny) ** 0.5
+        return _by_blocks(of_block, self.points.T) + floor
 
-    def _scores(self, log_widths: Array, points: Array, ratios: Array) -> Array:
-        """Each sample's slopes of the log-likelihood by the logs of the widths."""
-        squares = distances(points.T, self.problem.centres, jnp.exp(log_widths))
-        joint = (prior := shares(squares)) * ratios[:, None]
+    def _scores(self, log_widths: Array, points: Array, density_ratios: Array) -> Array:
+        """Each sample's gradient of the log-likelihood with respect to the logs of the widths."""
+        squares = squared_distances(points.T, self.problem.centres, jnp.exp(log_widths))
+        prior = gaussian_weights(squares)
+        joint = prior * density_ratios[:, None]
         return jnp.mean((joint - prior * joint.sum(axis=0)) * squares, axis=1)
+
+    def _scoring_step(self, log_widths: Array, density_ratios: Array) -> Array:
+        """Newton's step within the bounds, with the scores' outer product as the curvature."""
+        scores = _by_blocks(partial(self._scores, log_widths), self.points.T, density_ratios)
+        gradient = -scores.sum(axis=1)
+        curvature = scores @ scores.T
+
+        bounds = self.problem.widths
+        least = jnp.maximum(jnp.log(bounds.lower) - log_widths, -_LARGEST_LOG_STEP)
+        most = jnp.minimum(jnp.log(bounds.upper) - log_widths, _LARGEST_LOG_STEP)
+        return minimise_in_box(gradient, curvature, least, most)
 
     def better_widths(self, state: _Iterate, densities: Array) -> tuple[Array, Array]:
         """A scoring step on the likelihood itself, halved until it gains; and the new weights."""
-        mixed = jnp.sum(state.weights * densities, axis=0)
-        scores = _by_blocks(
-            partial(self._scores, state.log_widths), self.points.T, densities / mixed
-        )
-        lower = jnp.log(self.problem.widths.lower)
-        upper = jnp.log(self.problem.widths.upper)
-        step_bounds = (
-            jnp.maximum(lower - state.log_widths, -0.5),
-            jnp.minimum(upper - state.log_widths, 0.5),
-        )
-        step = minimise_in_box(-scores.sum(axis=1), scores @ scores.T, *step_bounds)
+        mixture = jnp.sum(state.weights * densities, axis=0)
+        step = self._scoring_step(state.log_widths, densities / mixture)
 
-        def gains(weights: Array) -> Array:
-            return jnp.sum(jnp.log(jnp.sum(weights * densities, axis=0) / mixed)) >= 0
-
-        def attempt(search: _LineSearch) -> _LineSearch:
+        def attempt(search: _WidthSearch) -> _WidthSearch:
             log_widths = state.log_widths + 0.5**search.halvings * step
             weights = self.weights(log_widths)
-            accepted = gains(weights)
-            return _LineSearch(
-                jnp.where(accepted, _MAX_HALVINGS, search.halvings + 1),
-                jnp.where(accepted, log_widths, search.log_widths),
-                jnp.where(accepted, weights, search.weights),
+            new_mixture = jnp.sum(weights * densities, axis=0)
+            accepted = jnp.sum(jnp.log(new_mixture / mixture)) >= 0
+            return _WidthSearch(
+                halvings=jnp.where(accepted, _MAX_HALVINGS, search.halvings + 1),
+                log_widths=jnp.where(accepted, log_widths, search.log_widths),
+                weights=jnp.where(accepted, weights, search.weights),
             )
 
-        start = _LineSearch(jnp.int32(0), state.log_widths, state.weights)
+        start = _WidthSearch(jnp.int32(0), state.log_widths, state.weights)
         found = lax.while_loop(lambda search: search.halvings < _MAX_HALVINGS, attempt, start)
         return found.log_widths, found.weights
 
-    def responsibilities(self, state: _Iterate) -> Array:
-        joint = state.weights * self.densities(state.theta, state.variance)[0]
+    def responsibilities(self, state: _Iterate) -> Float[Array, "models samples"]:
+        """The posterior probability that each model produced each sample."""
+        densities, _ = self.densities(state.theta, state.variance)
+        joint = state.weights * densities
         return joint / joint.sum(axis=0)
 
-    def log_likelihood(self, state: _Iterate) -> Array:
-        densities, offset = self.densities(state.theta, state.variance)
-        return offset + jnp.sum(jnp.log(jnp.sum(state.weights * densities, axis=0)))
+    def log_likelihood(self, theta: Array, variance: Array, weights: Array) -> Array:
+        densities, offset = self.densities(theta, variance)
+        return offset + jnp.sum(jnp.log(jnp.sum(weights * densities, axis=0)))
+
+    def start(self, max_iterations: int) -> _Iterate:
+        """The first iterate, in which the schedule alone assigns the samples to the models."""
+        log_widths = jnp.log(self.problem.widths.start)
+        weights = self.weights(log_widths)
+        zeros = jnp.zeros((log_widths.size, self.common_fit.size), weights.dtype)
+        theta, variance = self.refit(zeros, weights)
+        return _Iterate(
+            theta=theta,
+            variance=variance,
+            log_widths=log_widths,
+            weights=weights,
+            history=jnp.full(max_iterations + 1, self.log_likelihood(theta, variance, weights)),
+            iteration=jnp.int32(0),
+            gain=jnp.array(jnp.inf, weights.dtype),
+        )
 
     def iterate(self, state: _Iterate) -> _Iterate:
+        """One iteration: the coefficients and the variance, and then the widths."""
         theta, variance = self.refit(state.theta, self.responsibilities(state))
-        log_widths, weights = self.better_widths(state, self.densities(theta, variance)[0])
-        state = state._replace(
-            theta=theta, variance=variance, log_widths=log_widths, weights=weights
+        densities, _ = self.densities(theta, variance)
+        log_widths, weights = self.better_widths(state, densities)
+
+        log_likelihood = self.log_likelihood(theta, variance, weights)
+        iteration = state.iteration + 1
+        from_now_on = jnp.arange(state.history.size) >= iteration
+        return _Iterate(
+            theta=theta,
+            variance=variance,
+            log_widths=log_widths,
+            weights=weights,
+            history=jnp.where(from_now_on, log_likelihood, state.history),
+            iteration=iteration,
+            gain=log_likelihood - state.history[-1],
         )
-        level = self.log_likelihood(state)
-        count = state.iteration + 1
-        history = jnp.where(jnp.arange(state.history.size) >= count, level, state.history)
-        return state._replace(history=history, iteration=count, gain=level - state.history[-1])
 
 
 def _fit_delay(
-    orders: Orders, first: int, iterations: int, problem: BlendProblem, delay: Array
+    orders: Orders, first: int, max_iterations: int, problem: BlendProblem, delay: Array
 ) -> DelayFit:
-    regression = _Regression(problem, orders.regressors(problem.u, problem.y, delay), first)
-    log_widths = jnp.log(problem.widths.start)
-    weights = regression.weights(log_widths)
-    least_gain = problem.tolerance * regression.rest.size
-    nothing = jnp.zeros((log_widths.size, regression.common.size), weights.dtype)
-    theta, variance = regression.refit(nothing, weights)
-    endless = jnp.array(jnp.inf, weights.dtype)
-    state = _Iterate(theta, variance, log_widths, weights, nothing, jnp.int32(0), gain=endless)
-    state = state._replace(history=jnp.full(iterations + 1, regression.log_likelihood(state)))
-    state = lax.while_loop(
-        lambda s: (s.iteration < iterations) & (s.gain > least_gain), regression.iterate, state
-    )
+    regressors = orders.regressors(problem.u, problem.y, delay)
+    regression = _Regression(problem, regressors, first)
+    least_gain = problem.tolerance * regression.n_samples
+
+    def is_unfinished(state: _Iterate) -> Array:
+        return (state.iteration < max_iterations) & (state.gain > least_gain)
+
+    state = lax.while_loop(is_unfinished, regression.iterate, regression.start(max_iterations))
     return DelayFit(
-        coefficients=(regression.common + state.theta) @ regression.to_coefficients,
+        coefficients=(regression.common_fit + state.theta) @ regression.to_coefficients,
         widths=jnp.clip(jnp.exp(state.log_widths), problem.widths.lower, problem.widths.upper),
         noise_sd=jnp.sqrt(state.variance),
         counts=regression.responsibilities(state).sum(axis=1),
@@ -224,6 +274,8 @@ def _fit_delay(
 
 
 @jit_with_static(3)
-def fit_candidates(orders: Orders, first: int, iterations: int, problem: BlendProblem) -> DelayFit:
+def fit_candidates(
+    orders: Orders, first: int, max_iterations: int, problem: BlendProblem
+) -> DelayFit:
     """The fit for each delay, all scored on the samples from `first` on."""
-    return lax.map(partial(_fit_delay, orders, first, iterations, problem), problem.delays)
+    return lax.map(partial(_fit_delay, orders, first, max_iterations, problem), problem.delays)

@@ -16,14 +16,19 @@ from ._em import BlendProblem, Widths, fit_candidates
 from ._result import Fit, read_signals
 from ._schedules import Schedule
 
+# The defaults for a width, as multiples of the distance to the nearest other operating point.
+_NARROWEST = 0.05
+_STARTING_WIDTH = 0.4
+_WIDEST = 5
 
-def _count(name: str, value: object) -> int:
+
+def _read_count(name: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
         raise ValueError(f"{name} must be a whole number, 0 or more; got {value!r}.")
     return int(value)
 
 
-def _centres(operating_points: npt.ArrayLike) -> np.ndarray:
+def _read_centres(operating_points: npt.ArrayLike) -> np.ndarray:
     centres = np.array(operating_points, float_dtype(), ndmin=1)
     if centres.ndim > 1 or not centres.size or not np.isfinite(centres).all():
         raise ValueError(f"operating_points must be finite numbers, got {operating_points!r}.")
@@ -32,22 +37,27 @@ def _centres(operating_points: npt.ArrayLike) -> np.ndarray:
     return centres
 
 
-def _widths(centres: np.ndarray, bounds: tuple[npt.ArrayLike, npt.ArrayLike] | None) -> Widths:
+def _read_widths(centres: np.ndarray, bounds: tuple[npt.ArrayLike, npt.ArrayLike] | None) -> Widths:
     """Check `width_bounds`. Defaults scale with the distance to the nearest operating point."""
     gaps = abs(centres[:, None] - centres)
+    # The least gap in each row is a centre's to itself.
     spacing = np.sort(gaps, axis=1)[:, 1] if centres.size > 1 else np.ones(1)
+
     try:
-        pair = (0.05 * spacing, 5 * spacing) if bounds is None else bounds
-        lower, upper = (np.broadcast_to(np.asarray(side, float), centres.shape) for side in pair)
+        low, high = (_NARROWEST * spacing, _WIDEST * spacing) if bounds is None else bounds
+        lower = np.broadcast_to(np.asarray(low, float), centres.shape)
+        upper = np.broadcast_to(np.asarray(high, float), centres.shape)
     except (TypeError, ValueError) as error:
         raise ValueError(f"width_bounds must be (low, high), got {bounds!r}.") from error
     if not ((lower > 0) & (lower <= upper)).all():
         raise ValueError(f"width_bounds must have 0 < low <= high, got {bounds!r}.")
-    start = np.clip(0.4 * np.median(spacing), lower, upper)
-    return Widths(*(values.astype(float_dtype()) for values in (lower, start, upper)))
+
+    start = np.clip(_STARTING_WIDTH * np.median(spacing), lower, upper)
+    dtype = float_dtype()
+    return Widths(lower=lower.astype(dtype), start=start.astype(dtype), upper=upper.astype(dtype))
 
 
-def _log_prior(prior: npt.ArrayLike | None, delays: np.ndarray) -> np.ndarray:
+def _read_log_prior(prior: npt.ArrayLike | None, delays: np.ndarray) -> np.ndarray:
     chances = np.ones(delays.size) if prior is None else np.asarray(prior, float)
     valid = np.isfinite(chances).all() and (chances >= 0).all() and chances.any()
     if chances.shape != delays.shape or not valid:
@@ -59,16 +69,25 @@ def _log_prior(prior: npt.ArrayLike | None, delays: np.ndarray) -> np.ndarray:
         return np.log(chances / chances.sum()).astype(float_dtype())
 
 
-def _check_excitation(u: Array, y: Array, first: int, parameters: int) -> None:
-    if len(y) - first <= parameters:
+def _refuse_constant(columns: Array, name: str) -> None:
+    known = on_host(columns)
+    if known is None:
+        return
+    constant = np.flatnonzero(np.ptp(known, axis=0) == 0)
+    if constant.size:
+        which = f"Column {constant[0]} of {name}" if known.shape[1] > 1 else name
+        raise ValueError(f"{which} is constant, so no delay or gain can be identified.")
+
+
+def _check_excitation(u: Array, y: Array, first: int, n_parameters: int) -> None:
+    """Raise unless the samples from `first` on can determine the models."""
+    if len(y) - first <= n_parameters:
         raise ValueError(
             f"There are too few samples: {len(y)}, of which {first} only serve as history, for "
-            f"{parameters} parameters."
+            f"{n_parameters} parameters."
         )
-    for name, values in (("u", on_host(u[:-1])), ("y", on_host(y[first:, None]))):
-        for column in [] if values is None else np.flatnonzero(np.ptp(values, axis=0) == 0):
-            which = f"Column {column} of u" if name == "u" and u.shape[1] > 1 else name
-            raise ValueError(f"{which} is constant, so no delay or gain can be identified.")
+    _refuse_constant(u[:-1], "u")  # the last input acts on no output of the record
+    _refuse_constant(y[first:, None], "y")
 
 
 def fit(
@@ -108,29 +127,39 @@ def fit(
 
     Raises:
         ValueError: If lengths differ, a value is NaN, an input is constant, or samples are too few.
+
+    Example:
+        >>> result = multimodel.fit(
+        ...     u, y, flow, operating_points=[97, 103], max_delay=5, input_order=2, output_order=2
+        ... )
+        >>> simulated = result.simulate(u, flow)
     """
     u, y, smoothed = read_signals(u, y, schedule)
-    inputs = whole_number("input_order", input_order)
-    orders = Orders(_count("output_order", output_order), inputs, bool(intercept))
-    delays = np.arange(_count("min_delay", min_delay), _count("max_delay", max_delay) + 1)
+    orders = Orders(
+        inputs=whole_number("input_order", input_order),
+        outputs=_read_count("output_order", output_order),
+        intercept=bool(intercept),
+    )
+    delays = np.arange(_read_count("min_delay", min_delay), _read_count("max_delay", max_delay) + 1)
     if not delays.size or not tolerance >= 0:
         raise ValueError("min_delay must not exceed max_delay, and tolerance not be negative.")
-    centres = _centres(operating_points)
-    first = max(orders.outputs, inputs + int(delays[-1]))
-    _check_excitation(u, y, first, centres.size * len(orders.labels(u.shape[1], 0)))
-    least = np.asarray(max(tolerance, 4 * np.finfo(float_dtype()).eps), float_dtype())
-    widths = _widths(centres, width_bounds)
-    prior = _log_prior(delay_prior, delays)
+    centres = _read_centres(operating_points)
+
+    # Likelihoods compare only on the same samples, so all start where the longest delay can.
+    first = max(orders.outputs, orders.inputs + int(delays[-1]))
+    _check_excitation(u, y, first, centres.size * orders.n_regressors(u.shape[1]))
+
+    round_off = 4 * np.finfo(float_dtype()).eps
     problem = BlendProblem(
         u=u,
         y=y,
         points=smoothed.points,
         centres=cast(Array, centres),
-        widths=widths,
+        widths=_read_widths(centres, width_bounds),
         delays=cast(Array, delays),
-        log_prior=prior,
-        tolerance=least,
+        log_prior=_read_log_prior(delay_prior, delays),
+        tolerance=np.asarray(max(tolerance, round_off), float_dtype()),
     )
-    iterations = whole_number("max_iterations", max_iterations)
-    candidates = fit_candidates(orders, first, iterations, jax.lax.stop_gradient(problem))
+    max_iterations = whole_number("max_iterations", max_iterations)
+    candidates = fit_candidates(orders, first, max_iterations, jax.lax.stop_gradient(problem))
     return Fit(candidates, problem, smoothed.fewest_particles, orders)

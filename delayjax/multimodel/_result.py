@@ -16,29 +16,31 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import _plots as plots
 from .._inference.display import Block, Grid
+from .._inference.findings import Finding, in_words
 from .._inference.report import name_list, number
 from .._inference.result import FitResult
 from .._jax.arrays import as_floats, on_host
 from .._jax.programs import jit_with_static
 from ..linear._record import as_columns
-from ._arx import Orders, distances, shares
+from . import _findings as checks
+from ._arx import Orders, gaussian_weights, squared_distances
 from ._em import BlendProblem, DelayFit
-from ._schedules import COLLAPSE, FEWEST_PARTICLES, Schedule, Smoothed, smooth
+from ._schedules import Schedule, Smoothed, smooth
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SURE = 0.9
-"""A delay with a lower posterior probability gets a warning."""
-
 _PLAUSIBLE = 1e-6
-"""A delay with a lower one is not reported, and need not have converged."""
+"""A delay with a lower posterior probability is not reported, and need not have converged."""
 
 
 def read_signals(
     u: npt.ArrayLike, y: npt.ArrayLike | None, schedule: Schedule
 ) -> tuple[Array, Array, Smoothed]:
-    """The inputs as columns, the output as a vector, and the scheduling values."""
+    """The inputs as columns, the output as a vector, and the scheduling values.
+
+    A simulation has no `y`. The first input then stands in for it.
+    """
     u = as_columns(u, "u")
     smoothed = smooth(schedule)
     y = u[:, :1] if y is None else as_columns(y, "y")
@@ -53,19 +55,26 @@ def read_signals(
 
 
 @jit_with_static(1)
-def _run_freely(orders: Orders, blend: Array, u: Array, delay: Array, start: Array) -> Array:
-    """The output for each sample's blended coefficients, which begins with `start`."""
-    feedback = blend[:, : orders.outputs]
-    drive = jnp.sum(blend * orders.regressors(u, jnp.zeros(len(u), u.dtype), delay), axis=1)
-    first = start[0] if start.size else drive[0] / (1 - feedback[0].sum())
-    given = jnp.pad(start, (0, len(u) - start.size), constant_values=jnp.nan)
+def _run_freely(
+    orders: Orders, coefficients: Array, u: Array, delay: Array, y_start: Array
+) -> Array:
+    """The output for each sample's blended coefficients, which begins with `y_start`."""
+    feedback = coefficients[:, : orders.outputs]
+    # With outputs of zero, the regression leaves the share of the inputs and the intercept.
+    no_outputs = jnp.zeros(len(u), u.dtype)
+    drive = jnp.sum(coefficients * orders.regressors(u, no_outputs, delay), axis=1)
 
-    def step(past: Array, item: tuple[Array, ...]) -> tuple[Array, Array]:
-        coefficients, driven, known = item
-        y = jnp.where(jnp.isnan(known), coefficients @ past + driven, known)
-        return jnp.append(y, past)[:-1], y
+    at_rest = drive[0] / (1 - feedback[0].sum())
+    before_record = jnp.full(orders.outputs, y_start[0] if y_start.size else at_rest)
+    given = jnp.pad(y_start, (0, len(u) - y_start.size), constant_values=jnp.nan)
 
-    return lax.scan(step, jnp.full(orders.outputs, first), (feedback, drive, given))[1]
+    def step(past_outputs: Array, sample: tuple[Array, ...]) -> tuple[Array, Array]:
+        feedback_now, drive_now, given_now = sample
+        y = jnp.where(jnp.isnan(given_now), feedback_now @ past_outputs + drive_now, given_now)
+        return jnp.append(y, past_outputs)[:-1], y
+
+    _, outputs = lax.scan(step, before_record, (feedback, drive, given))
+    return outputs
 
 
 class Fit(FitResult):
@@ -79,8 +88,18 @@ class Fit(FitResult):
     _orders: Orders = eqx.field(static=True)
 
     _EXPORTED: ClassVar[tuple[str, ...]] = (
-        *("delay", "delays", "delay_posterior", "operating_points", "names", "coefficients"),
-        *("widths", "noise_sd", "log_likelihood", "converged", "iterations", "warnings"),
+        "delay",
+        "delays",
+        "delay_posterior",
+        "operating_points",
+        "names",
+        "coefficients",
+        "widths",
+        "noise_sd",
+        "log_likelihood",
+        "converged",
+        "iterations",
+        "warnings",
     )
     _NOT_SINGLE: ClassVar[str] = (
         "Pick one fit of the batch with jax.tree.map(lambda a: a[i], fits)."
@@ -94,7 +113,8 @@ class Fit(FitResult):
     @property
     def delay_posterior(self) -> Float[Array, " delays"]:
         """The probability of each candidate, each with its own best parameters."""
-        return jax.nn.softmax(self._candidates.history[..., -1] + self._problem.log_prior, axis=-1)
+        log_likelihoods = self._candidates.history[..., -1]
+        return jax.nn.softmax(log_likelihoods + self._problem.log_prior, axis=-1)
 
     @property
     def delay(self) -> Int[Array, ""]:
@@ -103,6 +123,7 @@ class Fit(FitResult):
 
     @property
     def operating_points(self) -> Float[Array, " models"]:
+        """The scheduling values about which the local models hold."""
         return self._problem.centres
 
     @property
@@ -117,6 +138,7 @@ class Fit(FitResult):
 
     @property
     def widths(self) -> Float[Array, " models"]:
+        """Of each model's Gaussian weight, in the units of the scheduling variable."""
         return self._chosen(self._candidates.widths)
 
     @property
@@ -136,38 +158,42 @@ class Fit(FitResult):
         In a batch or under `jit`, the last value is repeated up to `max_iterations`.
         """
         joint = self._candidates.history + self._problem.log_prior[..., None]
-        levels = jax.nn.logsumexp(joint, axis=-2)
-        count = on_host(self.iterations)
-        return levels if count is None or count.ndim else levels[: count + 1]
+        history = jax.nn.logsumexp(joint, axis=-2)
+        iterations = on_host(self.iterations)
+        if iterations is None or iterations.ndim:
+            return history
+        return history[: iterations + 1]
 
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the likelihood has stopped rising for every delay that is plausible."""
-        return jnp.all(self._candidates.converged | (self.delay_posterior < _PLAUSIBLE), axis=-1)
+        is_implausible = self.delay_posterior < _PLAUSIBLE
+        return jnp.all(self._candidates.converged | is_implausible, axis=-1)
 
     def weights(self, schedule: Schedule) -> Float[Array, "samples models"]:
         """Each local model's weight, for known scheduling values or `Readings`."""
         self._require_single(allow_traced=True)
-        squares = distances(smooth(schedule).points, self.operating_points, self.widths)
-        return shares(squares).mean(axis=1).T
+        squares = squared_distances(smooth(schedule).points, self.operating_points, self.widths)
+        return gaussian_weights(squares).mean(axis=1).T
 
     def predict(
         self, u: npt.ArrayLike, y: npt.ArrayLike, schedule: Schedule
     ) -> Float[Array, " samples"]:
         """Each output from the measured ones before it; NaN where those aren't in the record."""
-        u, y, blend = self._blend(u, y, schedule)
-        predicted = jnp.sum(blend * self._orders.regressors(u, y, self.delay), axis=1)
-        return jnp.where(jnp.arange(len(y)) < self._orders.history(self.delay), jnp.nan, predicted)
+        u, y, coefficients = self._blend(u, y, schedule)
+        predicted = jnp.sum(coefficients * self._orders.regressors(u, y, self.delay), axis=1)
+        lacks_history = jnp.arange(len(y)) < self._orders.history(self.delay)
+        return jnp.where(lacks_history, jnp.nan, predicted)
 
     def simulate(
         self, u: npt.ArrayLike, schedule: Schedule, y_start: npt.ArrayLike = ()
     ) -> Float[Array, " samples"]:
         """The output from the inputs alone: from rest, or beginning with the values `y_start`."""
-        u, _, blend = self._blend(u, None, schedule)
+        u, _, coefficients = self._blend(u, None, schedule)
         start = as_floats(y_start, "y_start").ravel()
         if start.size >= len(u):
             raise ValueError("y_start must hold the first few outputs only, such as y[:5].")
-        return _run_freely(self._orders, blend, u, self.delay, start)
+        return _run_freely(self._orders, coefficients, u, self.delay, start)
 
     def plot(
         self,
@@ -186,54 +212,49 @@ class Fit(FitResult):
         The arguments after `schedule` are those of `delayjax.Fit.plot`. `ax` gets only the fit.
         """
         options = plots.PlotOptions(path, xlabel, ylabel, log, ax)
-        own = self._problem.u, self._problem.y, Smoothed(self._problem.points)
-        # `read_signals` refuses a schedule of None.
-        u, y, smoothed = own if u is None else read_signals(u, y, cast(Schedule, schedule))
-        simulated = self.simulate(u, smoothed, y[: self._orders.history(self.delay)])
-        weights = dict(zip(self.operating_points.tolist(), self.weights(smoothed).T, strict=True))
-        blended = plots.BlendedRecord(y, simulated, weights, self.delays, self.delay_posterior)
-        return plots.multimodel_figure(blended, options)
+        if u is None:
+            u = self._problem.u
+            y = self._problem.y
+            smoothed = Smoothed(self._problem.points)
+        else:
+            # `read_signals` refuses a schedule of None.
+            u, y, smoothed = read_signals(u, y, cast(Schedule, schedule))
+
+        y_start = y[: self._orders.history(self.delay)]
+        weights = self.weights(smoothed).T
+        record = plots.BlendedRecord(
+            measured=y,
+            simulated=self.simulate(u, smoothed, y_start),
+            weights=dict(zip(self.operating_points.tolist(), weights, strict=True)),
+            delays=self.delays,
+            delay_posterior=self.delay_posterior,
+        )
+        return plots.multimodel_figure(record, options)
 
     @property
     def warnings(self) -> list[str]:
         """What a reader of the estimates should know."""
+        return in_words(self._findings())
+
+    def _findings(self) -> list[Finding]:
         self._require_single(allow_traced=True)
         problem = self._problem
-        sure = float(self.delay_posterior.max())
         centres = np.asarray(problem.centres)
-        index = int(np.argmax(self.delay_posterior))
-        nearest = np.argmin(abs(np.mean(problem.points, axis=1)[:, None] - centres), axis=1)
-        visits = np.minimum(np.bincount(nearest, minlength=centres.size), self._counts())
-        lower = problem.widths.lower
-        upper = problem.widths.upper
-        pinned = np.isclose(self.widths, np.stack([lower, upper]), rtol=1e-6).any(axis=0)
-        pinned &= (lower < upper) & (centres.size > 1)
-        groups = {
-            "The data never or hardly visits these operating points, so their models mean little": (
-                visits < 2 * len(self.names)
-            ),
-            "The widths at these operating points sit at a bound": pinned,
-        }
-        lines = [
-            f"{title}: {name_list([number(centre) for centre in centres[marked]])}."
-            for title, marked in groups.items()
-            if marked.any()
+        return [
+            *checks.check_visits(centres, problem.points, self._counts(), len(self.names)),
+            *checks.check_widths(centres, self.widths, problem.widths),
+            *checks.check_convergence(bool(self.converged)),
+            *checks.check_delay(np.asarray(self.delay_posterior)),
+            *checks.check_collinearity(bool(self._chosen(self._candidates.collinear))),
+            *checks.check_particles(self._fewest_particles),
         ]
-        checks = {
-            "EM did not converge: raise max_iterations.": not self.converged,
-            f"The delay is uncertain: its probability is {sure:.2f}.": sure < _SURE,
-            "The delay is the longest tried: raise max_delay.": 0 < index == self.delays.size - 1,
-            "Some regressors are collinear, so the coefficients aren't unique. Lower the orders, "
-            "or vary the input more.": self._candidates.collinear[index],
-            COLLAPSE: self._fewest_particles < FEWEST_PARTICLES,
-        }
-        return lines + [line for line, holds in checks.items() if holds]
 
     def _chosen(self, values: Array) -> Array:
         """The entry of `values` for the most probable delay, in each fit of a batch."""
-        index = jnp.argmax(self.delay_posterior, axis=-1)
-        picks = index.reshape(index.shape + (1,) * (values.ndim - index.ndim))
-        return jnp.take_along_axis(jnp.asarray(values), picks, index.ndim).squeeze(index.ndim)
+        best = jnp.argmax(self.delay_posterior, axis=-1)
+        delay_axis = best.ndim  # it follows the batch axes
+        index = jnp.expand_dims(best, range(delay_axis, values.ndim))
+        return jnp.take_along_axis(jnp.asarray(values), index, delay_axis).squeeze(delay_axis)
 
     def _counts(self) -> Array:
         return self._chosen(self._candidates.counts)
@@ -243,8 +264,9 @@ class Fit(FitResult):
     ) -> tuple[Array, Array, Array]:
         """The checked `u` and `y`, and the weighted mean of the coefficients at each sample."""
         u, y, smoothed = read_signals(u, y, schedule)
-        if u.shape[1] != (inputs := self._problem.u.shape[-1]):
-            raise ValueError(f"u has {u.shape[1]} columns, but the models have {inputs} inputs.")
+        n_inputs = self._problem.u.shape[-1]
+        if u.shape[1] != n_inputs:
+            raise ValueError(f"u has {u.shape[1]} columns, but the models have {n_inputs} inputs.")
         return jnp.asarray(u), jnp.asarray(y), self.weights(smoothed) @ self.coefficients
 
     def _batch_shape(self) -> tuple[int, ...]:
@@ -257,13 +279,20 @@ class Fit(FitResult):
         return "multimodel.Fit(traced or batched)"
 
     def _report_parts(self) -> tuple[str, list[Block]]:
-        figures = np.column_stack([self.operating_points, self.widths, self._counts().round()])
-        rows = [[number(v, 5) for v in row] for row in np.hstack([figures, self.coefficients])]
-        chances = zip(self.delays.tolist(), self.delay_posterior.tolist(), strict=True)
-        return "Fit of local ARX models", [
+        summary = (
             f"Delay {int(self.delay)}; noise standard deviation {number(self.noise_sd, 4)}; "
-            f"log-likelihood {number(self.log_likelihood[-1], 8)}",
-            "Posterior of the delay: "
-            + name_list([f"{d}: {p:.3g}" for d, p in chances if p > _PLAUSIBLE]),
-            Grid(["operating point", "width", "samples", *self.names], rows),
+            f"log-likelihood {number(self.log_likelihood[-1], 8)}"
+        )
+
+        candidates = zip(self.delays.tolist(), self.delay_posterior.tolist(), strict=True)
+        plausible = [
+            f"{delay}: {probability:.3g}"
+            for delay, probability in candidates
+            if probability > _PLAUSIBLE
         ]
+        posterior = f"Posterior of the delay: {name_list(plausible)}"
+
+        header = ["operating point", "width", "samples", *self.names]
+        columns = [self.operating_points, self.widths, self._counts().round(), self.coefficients]
+        rows = [[number(value, 5) for value in row] for row in np.column_stack(columns)]
+        return "Fit of local ARX models", [summary, posterior, Grid(header, rows)]

@@ -16,6 +16,7 @@ def write_fit(fit: Fit) -> Contents:
     problem = fit._problem
     orders = fit._orders
     found = fit._candidates
+
     record = {
         "u": problem.u,
         "y": problem.y,
@@ -44,6 +45,7 @@ def write_fit(fit: Fit) -> Contents:
         "converged": found.converged,
         "collinear": found.collinear,
     }
+
     sections = {"record": record, "settings": settings, "candidates": candidates}
     return Contents("multimodel", found.coefficients.dtype, sections)
 
@@ -54,13 +56,18 @@ def _read_problem(record: Section, settings: Section) -> BlendProblem:
     delays = settings.array("delays", None, kinds="i")
     if not (u.size and centres.size and delays.size):
         raise settings.damaged("delays", "or the operating points or the inputs are empty")
-    sides = (settings.array(f"width_{side}", centres.size) for side in ("lower", "start", "upper"))
+
+    widths = Widths(
+        lower=settings.array("width_lower", centres.size),
+        start=settings.array("width_start", centres.size),
+        upper=settings.array("width_upper", centres.size),
+    )
     return BlendProblem(
         u=jnp.asarray(u),
         y=jnp.asarray(record.array("y", len(u))),
         points=jnp.asarray(record.array("schedule", len(u), None)),
         centres=centres,
-        widths=Widths(*sides),
+        widths=widths,
         delays=delays,
         log_prior=settings.array("log_prior", delays.size),
         tolerance=settings.array("tolerance"),
@@ -69,7 +76,7 @@ def _read_problem(record: Section, settings: Section) -> BlendProblem:
 
 def _read_candidates(section: Section, problem: BlendProblem, orders: Orders) -> DelayFit:
     models = problem.centres.size
-    regressors = orders.outputs + orders.inputs * problem.u.shape[1] + orders.intercept
+    regressors = orders.n_regressors(problem.u.shape[1])
 
     def for_each_delay(key: str, *shape: int | None, kinds: str = "f") -> jnp.ndarray:
         return jnp.asarray(section.array(key, problem.delays.size, *shape, kinds=kinds))
@@ -91,9 +98,12 @@ def read_fit(archive: Section) -> Fit:
     archive.expect_only("record", "settings", "candidates")
     record = archive.section("record")
     settings = archive.section("settings")
-    outputs = settings.count("output_order")
-    inputs = settings.count("input_order")
-    orders = Orders(outputs, inputs, settings.get("intercept", bool))
+
+    orders = Orders(
+        outputs=settings.count("output_order"),
+        inputs=settings.count("input_order"),
+        intercept=settings.get("intercept", bool),
+    )
     problem = _read_problem(record, settings)
     candidates = _read_candidates(archive.section("candidates"), problem, orders)
     return Fit(candidates, problem, record.get("fewest_particles", float), orders)

@@ -16,6 +16,7 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import linear
+from .._inference.findings import in_words
 from .._inference.result import snapshot
 from .._jax.arrays import as_floats, as_key, on_host, whole_number
 from .._jax.programs import jit_with_static
@@ -23,18 +24,11 @@ from .._jax.trees import Skeleton, split_arrays
 from ..linear._algebra import apply, cholesky, stationary
 from ..linear._kalman import whiten
 from ..linear._record import as_columns
+from ._findings import check_particles
 from ._particles import ParticleModel, fixed_lag
 
 _POINTS = 16
 """How many equally likely points stand for the distribution of a hidden scheduling value."""
-
-FEWEST_PARTICLES = 5
-"""With fewer effective particles at some sample, the smoother counts as collapsed."""
-
-COLLAPSE = (
-    "The particle smoother all but collapsed at some sample, so its values there are unreliable. "
-    "Check the schedule's model against the readings, or use more particles."
-)
 
 
 class Smoothed(NamedTuple):
@@ -53,21 +47,53 @@ class Smoothed(NamedTuple):
         return self.points.std(axis=-1)
 
 
+def _is_positive_semidefinite(matrix: np.ndarray) -> bool:
+    if not np.allclose(matrix, matrix.T):
+        return False
+    round_off = 1e-6 * abs(matrix).max()
+    return np.linalg.eigvalsh(matrix)[0] >= -round_off
+
+
 def _covariance(value: npt.ArrayLike, name: str) -> Array:
     """A matrix, from itself or from variances."""
     matrix = jnp.atleast_1d(as_floats(value, name))
-    matrix = jnp.diag(matrix) if matrix.ndim == 1 else matrix
-    if matrix.shape != (len(matrix),) * 2:
+    if matrix.ndim == 1:
+        matrix = jnp.diag(matrix)
+    if matrix.shape != (len(matrix), len(matrix)):
         raise ValueError(f"{name} must be a square matrix or variances, got {matrix.shape}.")
-    if (known := on_host(matrix)) is not None:
-        symmetric = np.allclose(known, known.T)
-        if not (symmetric and np.linalg.eigvalsh(known)[0] >= -1e-6 * abs(known).max()):
-            raise ValueError(f"{name} must be symmetric, with no negative eigenvalue.")
+
+    known = on_host(matrix)
+    if known is not None and not _is_positive_semidefinite(np.asarray(known)):
+        raise ValueError(f"{name} must be symmetric, with no negative eigenvalue.")
     return matrix
 
 
 def _first(state: Array) -> Array:
     return state[0]
+
+
+def _points_of_weighted_sum(weights: Array, mean: Array, covariance: Array) -> Array:
+    """Normal quantiles of a weighted sum of each sample's state, scaled to its exact variance."""
+    variance = apply(covariance, weights) @ weights
+    sd = jnp.sqrt(jnp.maximum(variance, 0))
+    quantiles = jax.scipy.special.ndtri((jnp.arange(_POINTS) + 0.5) / _POINTS)
+    return (mean @ weights + sd * quantiles[:, None] / quantiles.std()).T
+
+
+def _points_of_function(
+    function: Callable[[Array], ArrayLike], mean: Array, covariance: Array
+) -> Array:
+    """The function at equally likely values of each sample's normal state."""
+    # Opposite pairs of orthogonal draws have exactly the right mean and covariance.
+    n_states = mean.shape[-1]
+    draws = np.random.default_rng(0).normal(size=(_POINTS + n_states, n_states))
+    orthonormal, _ = np.linalg.qr(draws)
+    standardised = orthonormal * len(draws) ** 0.5
+    paired = jnp.asarray(np.vstack([standardised, -standardised]))
+
+    offsets = apply(cholesky(covariance)[:, None], paired)
+    on_each_state = jnp.vectorize(lambda x: jnp.reshape(function(x), ()), signature="(n)->()")
+    return on_each_state(mean[:, None] + offsets)
 
 
 class LinearSchedule(eqx.Module):
@@ -81,6 +107,10 @@ class LinearSchedule(eqx.Module):
             the first state.
         initial_mean: By default the rest at the first input, or zero if `A` isn't stable.
         initial_covariance: By default the stationary one, or a very wide one.
+
+    Example:
+        >>> valve = LinearSchedule(0.2, 0.8, 1, process_covariance=0.01, reading_covariance=0.2)
+        >>> schedule = Readings(measured_flow, valve, inputs=set_point)
     """
 
     system: linear.StateSpace
@@ -101,11 +131,12 @@ class LinearSchedule(eqx.Module):
         initial_covariance: npt.ArrayLike | None = None,
     ) -> None:
         process = _covariance(process_covariance, "process_covariance")
+        n_states = len(process)
         if initial_covariance is not None:
             initial_covariance = _covariance(initial_covariance, "initial_covariance")
         self.system = linear.StateSpace(
             A,
-            np.zeros(len(process)) if B is None else B,
+            np.zeros(n_states) if B is None else B,
             C,
             D,
             Rww=process,
@@ -113,44 +144,47 @@ class LinearSchedule(eqx.Module):
             x0=initial_mean,
             P0=initial_covariance,
         )
-        value = np.eye(len(process))[0] if value is None else value
-        self.value = value if callable(value) else as_floats(value, "value").reshape(-1)
-        if not callable(self.value) and self.value.size != len(process):
-            raise ValueError(f"value has {self.value.size} weights for {len(process)} states.")
         self.initial_mean = None if initial_mean is None else self.system.x0
 
-    def _started(self, readings: Array, inputs: Array) -> linear.StateSpace:
+        if value is None:
+            value = np.eye(n_states)[0]
+        self.value = value if callable(value) else as_floats(value, "value").reshape(-1)
+        if not callable(self.value) and self.value.size != n_states:
+            raise ValueError(f"value has {self.value.size} weights for {n_states} states.")
+
+    def _with_initial_state(self, readings: Array, inputs: Array) -> linear.StateSpace:
         """The system, with the defaults for its first state filled in."""
         system = self.system
-        identity = jnp.eye(len(self.system.A))
-        settled = stationary(system.A, system.Rww)
-        stable = jnp.isfinite(settled).all()
-        reach = jnp.nanmax(readings**2) + system.Rvv.max()
-        rest = jnp.linalg.solve(identity - stable * system.A, stable * system.B @ inputs[0])
-        wide = jnp.where(stable, settled, 100 * reach / jnp.max(system.C**2) * identity)
-        start = rest if self.initial_mean is None else self.initial_mean
-        first = start, wide if system.P0 is None else system.P0
-        return eqx.tree_at(lambda s: (s.x0, s.P0), system, first, is_leaf=lambda n: n is None)
+        identity = jnp.eye(len(system.A))
+        stationary_covariance = stationary(system.A, system.Rww)
+        is_stable = jnp.isfinite(stationary_covariance).all()
+
+        mean = self.initial_mean
+        if mean is None:
+            # The state at rest. Without stability the equation becomes x = 0.
+            drive = is_stable * system.B @ inputs[0]
+            mean = jnp.linalg.solve(identity - is_stable * system.A, drive)
+
+        covariance = system.P0
+        if covariance is None:
+            # A standard deviation of ten times the state that would explain the largest reading
+            largest_square = jnp.nanmax(readings**2) + system.Rvv.max()
+            wide = 100 * largest_square / jnp.max(system.C**2) * identity
+            covariance = jnp.where(is_stable, stationary_covariance, wide)
+
+        return eqx.tree_at(
+            lambda system: (system.x0, system.P0),
+            system,
+            replace=(mean, covariance),
+            is_leaf=lambda node: node is None,
+        )
 
     def _smooth(self, readings: Array, inputs: Array) -> Smoothed:
-        states = linear.smooth(self._started(readings, inputs), linear.Record(1, inputs, readings))
-        if not callable(self.value):
-            sd = jnp.sqrt(jnp.maximum(apply(states.covariance, self.value) @ self.value, 0))
-            quantiles = jax.scipy.special.ndtri((jnp.arange(_POINTS) + 0.5) / _POINTS)
-            return Smoothed(
-                (states.mean @ self.value + sd * quantiles[:, None] / quantiles.std()).T
-            )
-        draws = np.random.default_rng(0).normal(
-            size=(_POINTS + len(self.system.A), len(self.system.A))
-        )
-        # Opposite pairs of orthogonal draws have exactly the right mean and covariance.
-        draws = np.linalg.qr(draws)[0] * len(draws) ** 0.5
-        offsets = apply(
-            cholesky(states.covariance)[:, None], jnp.asarray(np.vstack([draws, -draws]))
-        )
-        value = self.value
-        scalar = jnp.vectorize(lambda x: jnp.reshape(value(x), ()), signature="(n)->()")
-        return Smoothed(scalar(states.mean[:, None] + offsets))
+        system = self._with_initial_state(readings, inputs)
+        states = linear.smooth(system, linear.Record(1, inputs, readings))
+        if callable(self.value):
+            return Smoothed(_points_of_function(self.value, states.mean, states.covariance))
+        return Smoothed(_points_of_weighted_sum(self.value, states.mean, states.covariance))
 
 
 class NonlinearSchedule(eqx.Module):
@@ -197,32 +231,40 @@ class NonlinearSchedule(eqx.Module):
         lag: int = 20,
         key: ArrayLike = 0,
     ) -> None:
-        if {reading is None, reading_covariance is None} != {log_likelihood is not None}:
+        if log_likelihood is None:
+            has_one_noise_model = reading is not None and reading_covariance is not None
+        else:
+            has_one_noise_model = reading is None and reading_covariance is None
+        if not has_one_noise_model:
             raise ValueError("Give either reading and reading_covariance, or log_likelihood.")
+
         self.transition = transition
         self.reading = reading
         self.value = value or _first
         self.log_likelihood = log_likelihood
         self.key = as_key(snapshot(key))
+
         self.process_covariance = _covariance(process_covariance, "process_covariance")
-        self.reading_covariance = (
-            None
-            if reading_covariance is None
-            else _covariance(reading_covariance, "reading_covariance")
-        )
+        if reading_covariance is None:
+            self.reading_covariance = None
+        else:
+            self.reading_covariance = _covariance(reading_covariance, "reading_covariance")
+
         self.initial_mean = as_floats(initial_mean, "initial_mean").reshape(-1)
         self.initial_covariance = _covariance(initial_covariance, "initial_covariance")
         if len(self.initial_covariance) != self.initial_mean.size:
             raise ValueError("initial_mean and initial_covariance differ in size.")
+
         self.particles = whole_number("particles", particles)
         self.lag = whole_number("lag", lag)
 
-    def _weigh(self, readings: Array, state: Array, inputs: Array) -> Array:
+    def _log_density(self, readings: Array, state: Array, inputs: Array) -> Array:
+        """Of one sample's readings given one particle's state, up to a constant."""
         present = ~jnp.isnan(readings)
         if self.log_likelihood is not None:
-            return jnp.where(
-                present.any(), jnp.sum(self.log_likelihood(readings, state, inputs)), 0
-            )
+            total = jnp.sum(self.log_likelihood(readings, state, inputs))
+            return jnp.where(present.any(), total, 0)
+
         assert self.reading is not None and self.reading_covariance is not None
         expected = jnp.ravel(jnp.asarray(self.reading(state, inputs)))
         if not expected.size == readings.size == len(self.reading_covariance):
@@ -230,38 +272,39 @@ class NonlinearSchedule(eqx.Module):
                 f"Each sample has {readings.size} readings, but reading gives {expected.size} and "
                 f"reading_covariance has {len(self.reading_covariance)}."
             )
-        errors = whiten(readings - expected, cholesky(self.reading_covariance), present)[0]
+        errors, _ = whiten(readings - expected, cholesky(self.reading_covariance), present)
         return -errors @ errors / 2
 
-    def _move(self, state: Array, inputs: Array, noise: Array) -> Array:
+    def _next_state(self, state: Array, inputs: Array, noise: Array) -> Array:
         moved = jnp.ravel(jnp.asarray(self.transition(state, inputs, noise), state.dtype))
         if moved.size != state.size:
             raise ValueError(f"transition gives {moved.size} states, but there are {state.size}.")
         return moved
 
     def _smooth(self, readings: Array, inputs: Array) -> Smoothed:
-        def normal(key: Array, covariance: Array) -> Array:
+        def draw_normal(key: Array, covariance: Array) -> Array:
             draws = jax.random.normal(key, (self.particles, len(covariance)))
             return apply(cholesky(covariance), draws)
 
         def advance(states: Array, k: Array, key: Array) -> Array:
-            noise = normal(key, self.process_covariance)
-            return jax.vmap(self._move, (0, None, 0))(states, inputs[k], noise)
+            noise = draw_normal(key, self.process_covariance)
+            return jax.vmap(self._next_state, in_axes=(0, None, 0))(states, inputs[k], noise)
 
-        def weigh(states: Array, k: Array) -> Array:
-            return jax.vmap(self._weigh, (None, 0, None))(readings[k], states, inputs[k])
+        def log_likelihood(states: Array, k: Array) -> Array:
+            of_each_particle = jax.vmap(self._log_density, in_axes=(None, 0, None))
+            return of_each_particle(readings[k], states, inputs[k])
 
-        opening, later = jax.random.split(self.key)
-        first = self.initial_mean + normal(opening, self.initial_covariance)
-        value = jax.vmap(lambda state: jnp.reshape(self.value(state), ()))
-        points, effective = fixed_lag(
-            ParticleModel(first, advance, weigh, value),
-            later,
-            samples=len(readings),
-            lag=self.lag,
-            points=_POINTS,
+        initial_key, smoother_key = jax.random.split(self.key)
+        model = ParticleModel(
+            initial_states=self.initial_mean + draw_normal(initial_key, self.initial_covariance),
+            advance=advance,
+            log_likelihood=log_likelihood,
+            value=jax.vmap(lambda state: jnp.reshape(self.value(state), ())),
         )
-        return Smoothed(points, effective.min())
+        points, effective_sizes = fixed_lag(
+            model, smoother_key, samples=len(readings), lag=self.lag, points=_POINTS
+        )
+        return Smoothed(points, fewest_particles=effective_sizes.min())
 
 
 class Readings(eqx.Module):
@@ -287,10 +330,13 @@ class Readings(eqx.Module):
             raise TypeError(f"model must be a LinearSchedule or a NonlinearSchedule: {model!r}.")
         self.values = as_columns(values, "readings", gaps=True)
         self.model = model
-        driven = on_host(model.system.B) if isinstance(model, LinearSchedule) else None
-        if inputs is None and driven is not None and driven.any():
-            raise ValueError("The schedule's model has a B, so Readings needs its inputs.")
-        self.inputs = as_columns(np.zeros(len(self.values)) if inputs is None else inputs, "inputs")
+
+        if inputs is None:
+            input_matrix = on_host(model.system.B) if isinstance(model, LinearSchedule) else None
+            if input_matrix is not None and input_matrix.any():
+                raise ValueError("The schedule's model has a B, so Readings needs its inputs.")
+            inputs = np.zeros(len(self.values))
+        self.inputs = as_columns(inputs, "inputs")
         if len(self.inputs) != len(self.values):
             raise ValueError(
                 f"There are {len(self.values)} readings but {len(self.inputs)} inputs."
@@ -307,22 +353,45 @@ def _smooth(skeleton: Skeleton, arrays: list[ArrayLike]) -> Smoothed:
     return readings.model._smooth(readings.values, readings.inputs)
 
 
+def _read_known_values(schedule: npt.ArrayLike) -> Array:
+    if isinstance(schedule, LinearSchedule | NonlinearSchedule | tuple):
+        raise TypeError("schedule must be an array, or Readings(values, model, inputs).")
+    values = as_columns(schedule, "schedule")
+    if values.shape[1] > 1:
+        raise ValueError(f"schedule must have one value for each sample, got {values.shape}.")
+    return values
+
+
 def smooth(schedule: Schedule) -> Smoothed:
-    """The scheduling value at each sample, from `Readings` or from known values."""
+    """The scheduling value at each sample, from `Readings` or from known values.
+
+    The result can stand for the schedule in `fit` and in a fit's methods, which then need not
+    smooth it again.
+
+    Raises:
+        ValueError: If the schedule's model gives NaN or infinity.
+
+    Warns:
+        UserWarning: If the particle smoother collapses.
+    """
     if isinstance(schedule, Smoothed):
         return snapshot(schedule)
     if not isinstance(schedule, Readings):
-        if isinstance(schedule, LinearSchedule | NonlinearSchedule | tuple):
-            raise TypeError("schedule must be an array, or Readings(values, model, inputs).")
-        if (known := as_columns(schedule, "schedule")).shape[1] > 1:
-            raise ValueError(f"schedule must have one value for each sample, got {known.shape}.")
-        return Smoothed(known)
-    smoothed = _smooth(*split_arrays(schedule))
-    if (points := on_host(smoothed.points)) is not None and not np.isfinite(points).all():
+        return Smoothed(_read_known_values(schedule))
+
+    skeleton, arrays = split_arrays(schedule)
+    smoothed = _smooth(skeleton, arrays)
+
+    points = on_host(smoothed.points)
+    if points is not None and not np.isfinite(points).all():
+        first_bad = np.argmin(np.isfinite(points).all(axis=1))
         raise ValueError(
-            f"The schedule's model gives NaN or infinity by sample "
-            f"{np.argmin(np.isfinite(points).all(axis=1))}. Check its functions and covariances."
+            f"The schedule's model gives NaN or infinity by sample {first_bad}. Check its "
+            "functions and covariances."
         )
-    if (fewest := on_host(smoothed.fewest_particles)) is not None and fewest < FEWEST_PARTICLES:
-        warnings.warn(COLLAPSE, stacklevel=2)
+
+    fewest_particles = on_host(smoothed.fewest_particles)
+    if fewest_particles is not None:
+        for message in in_words(check_particles(fewest_particles)):
+            warnings.warn(message, stacklevel=2)
     return smoothed
