@@ -17,6 +17,9 @@ Path = str | PathLike[str] | None
 MAX_PANELS = 6
 """More outputs or parameters than this would be too small to read, so the rest are left out."""
 
+DATA_COLOUR = "0.25"
+"""Dark grey, for measurements that belong to no one curve."""
+
 
 def panel_grid(
     rows: int,
@@ -46,14 +49,21 @@ def panel_grid(
 
 def added_row(figure: "Figure", columns: int, title: str, height: float = 3.4) -> list["Axes"]:
     """New panels under a title, below all that a figure has. It grows by `height` inches."""
-    total = figure.get_figheight() + height
-    figure.set_figheight(total)
-    share = height / total
-    width = 1 / columns
-    figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
-    figure.text(0.5, 0.96 * share, title, ha="center", va="top", size="large")
-    boxes = [(k * width + 0.06, 0.16 * share, width - 0.08, 0.54 * share) for k in range(columns)]
-    return [figure.add_axes(box) for box in boxes]
+    total_height = figure.get_figheight() + height
+    figure.set_figheight(total_height)
+
+    # From here on, lengths are fractions of the figure. The layout engine keeps out of the new row.
+    row_height = height / total_height
+    column_width = 1 / columns
+    figure.set_layout_engine("constrained", rect=(0, row_height, 1, 1 - row_height))
+    figure.text(0.5, 0.96 * row_height, title, ha="center", va="top", size="large")
+
+    panels = []
+    for column in range(columns):
+        left = column * column_width + 0.06
+        bottom = 0.16 * row_height
+        panels.append(figure.add_axes((left, bottom, column_width - 0.08, 0.54 * row_height)))
+    return panels
 
 
 def marker_size(samples: int) -> int:
@@ -66,8 +76,9 @@ def check_figure_path(path: PathLike[str]) -> None:
     from matplotlib.backend_bases import FigureCanvasBase
 
     folder = os.path.dirname(path) or "."
-    kind = os.path.splitext(path)[1][1:].lower()
-    if kind not in FigureCanvasBase.get_supported_filetypes() or os.path.isdir(path):
+    _, extension = os.path.splitext(path)
+    file_type = extension.removeprefix(".").lower()
+    if file_type not in FigureCanvasBase.get_supported_filetypes() or os.path.isdir(path):
         raise ValueError(f"A figure's name must end in .png, .pdf or .svg; got {path}.")
     if not os.path.isdir(folder):
         raise ValueError(f"There is no folder {folder} for the figure.")

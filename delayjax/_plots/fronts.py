@@ -31,21 +31,27 @@ def front_figure(
     options: PlotOptions,
 ) -> "Figure":
     """Variance against mean; in a new figure also the first parameters against the `values`."""
-    ylabel = options.ylabels(["variance"]).get("variance")
-    given = options.axes_for(1, "the front")
-    front, beside = (given[0], []) if given else _front_grid(min(len(params), MAX_PANELS))
-    good = converged
-    size = 24 if values.size < 60 else 4
+    ylabel = options.ylabel_for("variance")
+    if options.ax is None:
+        front, parameter_panels = _front_grid(min(len(params), MAX_PANELS))
+    else:
+        front = options.single_panel()
+        parameter_panels = []
+
+    dot_area = 24 if values.size < 60 else 4
+    shown = values[converged]
     options.set_scales(front)
-    front.figure.colorbar(front.scatter(mean[good], variance[good], size, values[good]), label=name)
-    if not good.all():
-        front.plot(mean[~good], variance[~good], "rx", label="not converged")
+    dots = front.scatter(mean[converged], variance[converged], s=dot_area, c=shown)
+    front.figure.colorbar(dots, label=name)
+    if not converged.all():
+        front.plot(mean[~converged], variance[~converged], "rx", label="not converged")
         front.legend()
     set_label(front, "x", options.xlabel, "mean of the squared error")
     set_label(front, "y", ylabel, "variance of the squared error")
-    for panel, (label, estimates) in zip(beside, params.items(), strict=False):
-        panel.scatter(values[good], estimates[good], size / 2, values[good])
+
+    for panel, (label, estimates) in zip(parameter_panels, params.items(), strict=False):
+        panel.scatter(shown, estimates[converged], s=dot_area / 2, c=shown)
         panel.set_ylabel(label, parse_math=False)
-    if beside:
-        beside[-1].set_xlabel(name)
+    if parameter_panels:
+        parameter_panels[-1].set_xlabel(name)
     return options.finish(front)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .figures import MAX_PANELS, marker_size, panel_grid
+from .figures import DATA_COLOUR, MAX_PANELS, marker_size, panel_grid
 from .measurements import suit_log_axis
 from .options import PlotOptions, set_label
 
@@ -37,15 +37,17 @@ def _draw_close_up(
     panel: "Axes", ts: np.ndarray, u: np.ndarray, output: Identified, dead_time: float
 ) -> None:
     """The input's largest step, with the dead time after it shaded."""
-    step = ts[np.argmax(abs(np.diff(u))) + 1] if np.ptp(u) else ts[0]
-    reach = max(dead_time, 4 * float(np.median(np.diff(ts))))
-    near = (ts >= step - reach) & (ts <= step + dead_time + 1.5 * reach)
-    panel.axvspan(step, step + dead_time, color="0.88")
-    panel.axvline(step, color="0.5", lw=0.7)
-    panel.plot(
-        ts[near], output.measured[near], "o", color="0.25", markersize=marker_size(near.sum())
-    )
-    panel.plot(ts[near], output.simulated[near], color="C1")
+    step_time = ts[np.argmax(abs(np.diff(u))) + 1] if np.ptp(u) else ts[0]
+    response_time = step_time + dead_time
+    margin = max(dead_time, 4 * float(np.median(np.diff(ts))))
+    shown = (ts >= step_time - margin) & (ts <= response_time + 1.5 * margin)
+
+    panel.axvspan(step_time, response_time, color="0.88")
+    panel.axvline(step_time, color="0.5", lw=0.7)
+    size = marker_size(shown.sum())
+    panel.plot(ts[shown], output.measured[shown], "o", color=DATA_COLOUR, markersize=size)
+    panel.plot(ts[shown], output.simulated[shown], color="C1")
+
     panel.set_title(f"After the largest step: dead time {dead_time:.3g}", fontsize="medium")
     panel.ticklabel_format(useOffset=False)
     panel.locator_params(nbins=4)
@@ -58,9 +60,8 @@ def _plain_legend(panel: "Axes", lines: list["Line2D"], labels: list[str]) -> No
     Matplotlib reads `$` as mathematics and may drop a label that begins with an underscore, so the
     legend is made with placeholders whose text is then replaced.
     """
-    for text, label in zip(
-        panel.legend(lines, ["-"] * len(lines)).get_texts(), labels, strict=True
-    ):
+    legend = panel.legend(lines, ["-"] * len(lines))
+    for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
 
 
@@ -68,30 +69,49 @@ def _draw_simulation(
     panel: "Axes", ts: np.ndarray, output: Identified, options: PlotOptions
 ) -> None:
     options.set_scales(panel)
-    panel.plot(
-        ts, output.measured, "o", color="0.25", markersize=marker_size(ts.size), label="measured"
-    )
-    panel.plot(ts, output.simulated, color="C1" if options.ax is None else None, label="simulated")
+    size = marker_size(ts.size)
+    panel.plot(ts, output.measured, "o", color=DATA_COLOUR, markersize=size, label="measured")
+    # A user's axes choose the colour, so that a second fit drawn into them gets another.
+    colour = "C1" if options.ax is None else None
+    panel.plot(ts, output.simulated, color=colour, label="simulated")
     suit_log_axis(panel, [output.measured])
     panel.legend()
 
 
-def _draw_checks(axes: np.ndarray, ts: np.ndarray, output: Identified, xlabel: str | None) -> None:
-    (_, step), (errors, correlation) = axes
-    size = marker_size(ts.size)
-    lags = np.arange(1, output.autocorrelation.size + 1)
-    errors.plot(ts, output.residuals, "o", markersize=size)
-    errors.axhline(0, color="grey", lw=0.7)
-    errors.set_ylabel("residual")
-    lines = [step.plot(*curve)[0] for curve in output.steps.values()]
-    _plain_legend(step, lines, list(output.steps))
-    set_label(step, "x", xlabel, "time")
-    step.set_ylabel("response to a unit step")
+def _draw_residuals(panel: "Axes", ts: np.ndarray, output: Identified) -> None:
+    panel.plot(ts, output.residuals, "o", markersize=marker_size(ts.size))
+    panel.axhline(0, color="grey", lw=0.7)
+    panel.set_ylabel("residual")
+
+
+def _draw_step_responses(panel: "Axes", output: Identified, xlabel: str | None) -> None:
+    lines = []
+    for ts, response in output.steps.values():
+        lines += panel.plot(ts, response)
+    _plain_legend(panel, lines, list(output.steps))
+    set_label(panel, "x", xlabel, "time")
+    panel.set_ylabel("response to a unit step")
+
+
+def _draw_autocorrelation(panel: "Axes", output: Identified) -> None:
     # White noise stays within this band at 95% of the lags.
     limit = 1.96 / np.isfinite(output.residuals).sum() ** 0.5
-    correlation.axhspan(-limit, limit, color="0.85")
-    correlation.bar(lags, output.autocorrelation, 0.5)
-    correlation.set(xlabel="lag in samples", ylabel="autocorrelation", xticks=lags[4::5])
+    panel.axhspan(-limit, limit, color="0.85")
+
+    lags = np.arange(1, output.autocorrelation.size + 1)
+    panel.bar(lags, output.autocorrelation, width=0.5)
+    panel.set(xlabel="lag in samples", ylabel="autocorrelation", xticks=lags[4::5])
+
+
+def _draw_inputs(
+    panel: "Axes", ts: np.ndarray, inputs: list[tuple[str, np.ndarray]], xlabel: str | None
+) -> None:
+    lines = []
+    for _, values in inputs:
+        lines += panel.step(ts, values, where="post")
+    _plain_legend(panel, lines, [name for name, _ in inputs])
+    set_label(panel, "x", xlabel, "time")
+    panel.set_ylabel("input")
 
 
 def _diagnostic_grid(
@@ -102,28 +122,38 @@ def _diagnostic_grid(
     delay: Delay | None,
 ) -> list["Axes"]:
     """A new figure with everything but the simulations, and the empty panels for those."""
+    # Each output has two rows, and the inputs have the last.
     count = len(outputs)
     _, axes = panel_grid(
-        2 * count + 1,
-        2,
-        4.2 * count + 2.6,
+        rows=2 * count + 1,
+        columns=2,
+        height=4.2 * count + 2.6,
         height_ratios=[2, 1] * count + [1.6],
         width_ratios=[2, 1],
     )
+
+    simulation_panels = []
     for index, output in enumerate(outputs):
-        _draw_checks(axes[2 * index : 2 * index + 2], ts, output, options.xlabel)
-    lines = [axes[-1, 0].step(ts, values, where="post")[0] for _, values in inputs]
-    _plain_legend(axes[-1, 0], lines, [name for name, _ in inputs])
-    set_label(axes[-1, 0], "x", options.xlabel, "time")
-    axes[-1, 0].set_ylabel("input")
+        simulation_panel, step_panel = axes[2 * index]
+        residual_panel, correlation_panel = axes[2 * index + 1]
+        simulation_panels.append(simulation_panel)
+        _draw_residuals(residual_panel, ts, output)
+        _draw_step_responses(step_panel, output, options.xlabel)
+        _draw_autocorrelation(correlation_panel, output)
+
+    input_panel, close_up_panel = axes[-1]
+    _draw_inputs(input_panel, ts, inputs, options.xlabel)
     if delay is None:
-        axes[-1, 1].remove()
+        close_up_panel.remove()
     else:
-        _draw_close_up(axes[-1, 1], ts, inputs[delay.input][1], outputs[0], delay.time)
-        set_label(axes[-1, 1], "x", options.xlabel, "time")
-    for panel in axes[:, 0] if options.log_x else []:
-        panel.set_xscale("log")
-    return axes[:-1:2, 0].tolist()
+        _, u = inputs[delay.input]
+        _draw_close_up(close_up_panel, ts, u, outputs[0], delay.time)
+        set_label(close_up_panel, "x", options.xlabel, "time")
+
+    if options.log_x:
+        for panel in axes[:, 0]:
+            panel.set_xscale("log")
+    return simulation_panels
 
 
 def identification_figure(
@@ -141,6 +171,7 @@ def identification_figure(
     panels = given or _diagnostic_grid(ts, inputs, outputs[:MAX_PANELS], options, delay)
     if caption and not given:
         panels[0].figure.suptitle(caption, parse_math=False)
+
     for panel, output in zip(panels, outputs, strict=False):
         _draw_simulation(panel, ts, output, options)
         set_label(panel, "y", labels.get(output.name), output.name)

@@ -41,9 +41,10 @@ def draw_measured(panel: "Axes", measured: MeasuredOutput, colour: str, label: s
     """Dots for measurements, and open triangles that point from each limit towards the truth."""
     draw_dots(panel, measured.ts, measured.exact, measured.sigma, color=colour, label=label)
     for side, (marker, meaning) in _LIMIT_MARKERS.items():
-        if (at := measured.censoring == side).any():
-            ts = measured.ts[at]
-            limits = measured.values[at]
+        is_limit = measured.censoring == side
+        if is_limit.any():
+            ts = measured.ts[is_limit]
+            limits = measured.values[is_limit]
             panel.plot(ts, limits, marker, color=colour, fillstyle="none", label=meaning)
 
 
@@ -56,21 +57,27 @@ def suit_log_axis(panel: "Axes", measurements: Sequence[np.ndarray]) -> None:
     if panel.get_yscale() != "log":
         return
     values = np.concatenate(measurements)
-    if (positive := values[values > 0]).size:
+
+    positive = values[values > 0]
+    if positive.size:
         floor = positive.min() / 10
         top = panel.dataLim.y1
         if panel.get_autoscaley_on() and panel.get_ylim()[0] < floor:
             # With auto=None, a later plot in the same axes still rescales them.
             panel.set_ylim(floor, top * (top / floor) ** 0.05, auto=None)
-    if hidden := int((values <= 0).sum()):
-        note = f"{hidden} value{'s' * (hidden > 1)} ≤ 0 not shown"
+
+    hidden = int((values <= 0).sum())
+    if hidden:
+        noun = "value" if hidden == 1 else "values"
+        note = f"{hidden} {noun} ≤ 0 not shown"
         panel.text(0.98, 0.02, note, transform=panel.transAxes, ha="right", fontsize="small")
 
 
 def legend_entries(panels: Sequence["Axes"]) -> tuple[list, list[str]]:
     """The handles and labels of a legend for all these panels, with each label once."""
-    found = {}
+    handles_by_label = {}
     for panel in panels:
         handles, labels = panel.get_legend_handles_labels()
-        found = found | {k: h for k, h in zip(labels, handles, strict=True) if k not in found}
-    return list(found.values()), list(found)
+        for label, handle in dict(zip(labels, handles, strict=True)).items():
+            handles_by_label.setdefault(label, handle)
+    return list(handles_by_label.values()), list(handles_by_label)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, cast
 
 import numpy as np
 
-from .figures import Path, saved
+from .figures import Path, panel_grid, saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,8 +50,10 @@ class PlotOptions:
         """The user's axes, row by row; none if the plot needs a figure of its own."""
         from matplotlib.axes import Axes
 
-        axes = [] if self.ax is None else np.ravel(np.array(self.ax, object)).tolist()
-        if self.ax is not None and not (axes and all(isinstance(one, Axes) for one in axes)):
+        if self.ax is None:
+            return []
+        axes = np.ravel(np.array(self.ax, object)).tolist()
+        if not axes or not all(isinstance(one, Axes) for one in axes):
             raise TypeError(f"ax must be a matplotlib Axes, or a list of them; got {self.ax!r}.")
         return axes
 
@@ -62,11 +64,25 @@ class PlotOptions:
             raise ValueError(f"ax has {len(axes)} axes, but the plot needs {count}: {purpose}.")
         return axes[:count]
 
+    def single_panel(self) -> "Axes":
+        """The first of the user's axes, or else the only panel of a new figure."""
+        given = self.given_axes()
+        if given:
+            return given[0]
+        _, axes = panel_grid(1, 1)
+        return axes[0, 0]
+
+    def ylabel_for(self, name: str) -> str | None:
+        """The user's label, if any, for a plot with one output."""
+        return self.ylabels([name]).get(name)
+
     def ylabels(self, names: Sequence[str]) -> dict[str, str]:
         """The labels that the user has given to any of these outputs."""
         given = self.ylabel
-        if given is None or isinstance(given, str):
-            return {} if given is None else dict.fromkeys(names, given)
+        if given is None:
+            return {}
+        if isinstance(given, str):
+            return dict.fromkeys(names, given)
         if isinstance(given, Mapping) and given.keys() <= set(names):
             return dict(given)
         if not isinstance(given, Mapping) and len(given) == len(names):
@@ -103,12 +119,12 @@ def set_label(panel: "Axes", axis: Literal["x", "y"], given: str | None, default
 
     The default doesn't replace a label that a user's axes already have.
     """
-    own = panel.xaxis if axis == "x" else panel.yaxis
+    labelled = panel.xaxis if axis == "x" else panel.yaxis
     if given is not None:
-        own.set_label_text(given, parse_math=True)
-    elif not own.get_label_text():
+        labelled.set_label_text(given, parse_math=True)
+    elif not labelled.get_label_text():
         # Escaping, unlike parse_math=False, doesn't outlast this text when the user sets another.
-        own.set_label_text(plain_text(default))
+        labelled.set_label_text(plain_text(default))
 
 
 def plain_text(name: str) -> str:

@@ -10,7 +10,8 @@ class _PlainLogFormatter(LogFormatterSciNotation):
     def __call__(self, x: float, pos: int | None = None) -> str:
         label = super().__call__(x, pos)  # empty for a tick that gets none
         ends = self.axis.get_view_interval() if self.axis else ()
-        return f"{x:g}" if label and all(1e-4 < end < 1e5 for end in ends) else label
+        is_everyday = all(1e-4 < end < 1e5 for end in ends)
+        return f"{x:g}" if label and is_everyday else label
 
 
 def label_log_ticks(axis: Axis) -> None:

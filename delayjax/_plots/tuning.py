@@ -21,7 +21,7 @@ class LoopResponse(NamedTuple):
     """Of the controller's output."""
 
 
-def _draw(panel: "Axes", ts: np.ndarray, values: np.ndarray, options: PlotOptions) -> None:
+def _draw_curve(panel: "Axes", ts: np.ndarray, values: np.ndarray, options: PlotOptions) -> None:
     """A response, from rest a little before the step, so that a jump at the step shows."""
     options.set_scales(panel)
     if not options.log_x:
@@ -29,8 +29,13 @@ def _draw(panel: "Axes", ts: np.ndarray, values: np.ndarray, options: PlotOption
         values = np.append([0, 0], values)
     if options.log_y:
         # Round-off in the dead time would stretch the axis over many empty decades.
-        values = np.where(abs(values) > 1e-4 * abs(values).max(), abs(values), np.nan)
+        sizes = abs(values)
+        values = np.where(sizes > 1e-4 * sizes.max(), sizes, np.nan)
     panel.plot(ts, values)
+
+
+def _label_curve(panel: "Axes", given: str | None, quantity: str, options: PlotOptions) -> None:
+    set_label(panel, "y", given, f"size of {quantity}" if options.log_y else quantity)
 
 
 def tuning_figure(
@@ -40,20 +45,26 @@ def tuning_figure(
     labels = options.ylabels(["output", "controller"])
     axes = options.given_axes()
     if not axes:
-        figure, grid = panel_grid(2, 2, 6.4, sharex="col")
+        figure, grid = panel_grid(2, 2, height=6.4, sharex="col")
         figure.suptitle(title)
         axes = grid.ravel().tolist()
-    steps = [("Unit step in the set point", setpoint), ("Unit load at the plant's input", load)]
-    for index, panel in enumerate(axes[:4]):
-        is_move = index >= 2
-        heading, response = steps[index % 2]
-        _draw(panel, response.ts, response.move if is_move else response.output, options)
-        name, default = ("controller", "controller's move") if is_move else ("output", "output")
-        set_label(panel, "y", labels.get(name), f"size of {default}" if options.log_y else default)
-        if is_move or options.ax is not None:
+
+    # A user may give fewer than four axes. Those are filled in this order.
+    responses = [setpoint, load]
+    headings = ["Unit step in the set point", "Unit load at the plant's input"]
+    for panel, response, heading in zip(axes[:2], responses, headings, strict=False):
+        _draw_curve(panel, response.ts, response.output, options)
+        _label_curve(panel, labels.get("output"), "output", options)
+        if options.ax is not None:
             set_label(panel, "x", options.xlabel, "time")
-        if not is_move:
-            panel.set_title(panel.get_title() or heading)
-            if response is setpoint or not options.log_y:
-                panel.axhline(float(response is setpoint), color="0.5", lw=0.8, ls="--", zorder=1)
+        panel.set_title(panel.get_title() or heading)
+
+        target = 1.0 if response is setpoint else 0.0
+        if target > 0 or not options.log_y:
+            panel.axhline(target, color="0.5", lw=0.8, ls="--", zorder=1)
+
+    for panel, response in zip(axes[2:], responses, strict=False):
+        _draw_curve(panel, response.ts, response.move, options)
+        _label_curve(panel, labels.get("controller"), "controller's move", options)
+        set_label(panel, "x", options.xlabel, "time")
     return options.finish(axes[0])

@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .figures import MAX_PANELS, panel_grid
+from .figures import DATA_COLOUR, MAX_PANELS, panel_grid
 from .measurements import MeasuredOutput, draw_measured, legend_entries, suit_log_axis
 from .options import PlotOptions, set_label
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -22,19 +23,29 @@ def profile_figure(
     options: PlotOptions,
 ) -> "Figure":
     """The least cost against one parameter, with the range in which it is below the threshold."""
-    label = options.ylabels(["cost"]).get("cost")
-    (panel,) = options.axes_for(1, "the profile") or panel_grid(1, 1)[1][0]
+    label = options.ylabel_for("cost")
+    panel = options.single_panel()
     low, high = np.clip(interval, values[0], values[-1])
+
     options.set_scales(panel)
     panel.plot(values, costs, ".-", label="least cost")
     panel.axhline(threshold, color="C1", ls="--", label="threshold")
     panel.axvspan(low, high, color="C0", alpha=0.12, label="interval")
+
     set_label(panel, "x", options.xlabel, name)
     set_label(panel, "y", label, "cost")
     if options.ax is None:
         panel.set_title(title, parse_math=False, fontsize="medium")
     panel.legend()
     return options.finish(panel)
+
+
+def _draw_bands(panel: "Axes", ts: np.ndarray, curves: np.ndarray) -> None:
+    output, low, high, sample_low, sample_high = curves
+    (line,) = panel.plot(ts, output)
+    shade = {"color": line.get_color(), "lw": 0}
+    panel.fill_between(ts, sample_low, sample_high, alpha=0.15, label="a new measurement", **shade)
+    panel.fill_between(ts, low, high, alpha=0.4, label="the true output", **shade)
 
 
 def band_figure(
@@ -46,21 +57,21 @@ def band_figure(
     output, its confidence limits, and the limits for a new measurement.
     """
     names = list(outputs)
-    labels = options.ylabels(list(outputs))
+    labels = options.ylabels(names)
     panels = options.axes_for(len(names), f"one for each of {names}")
-    panels = panels or panel_grid(1, min(len(names), MAX_PANELS))[1][0].tolist()
+    if not panels:
+        _, axes = panel_grid(1, min(len(names), MAX_PANELS))
+        panels = axes[0].tolist()
+
     for panel, name in zip(panels, names, strict=False):
-        (curve, low, high, sample_low, sample_high), measured = outputs[name]
+        curves, measured = outputs[name]
         options.set_scales(panel)
-        shade = {"color": panel.plot(ts, curve)[0].get_color(), "lw": 0}
-        panel.fill_between(
-            ts, sample_low, sample_high, alpha=0.15, label="a new measurement", **shade
-        )
-        panel.fill_between(ts, low, high, alpha=0.4, label="the true output", **shade)
+        _draw_bands(panel, ts, curves)
         # The wider band stands for the errors, so the dots have no bars.
-        draw_measured(panel, measured._replace(sigma=None), "0.25", "measured")
+        draw_measured(panel, measured._replace(sigma=None), DATA_COLOUR, "measured")
         suit_log_axis(panel, [measured.values])
         set_label(panel, "x", options.xlabel, "time")
         set_label(panel, "y", labels.get(name), name)
+
     panels[0].legend(*legend_entries(panels))
     return options.finish(panels[0])
