@@ -34,14 +34,17 @@ _TABLE = {
     "max_production": (26.002, 8.865, 44.32),
     "production_saturation": (24.071, 7.75, 38.75),
 }
-GUESS = {name: row[0] for name, row in _TABLE.items()}
-BOUNDS = {name: row[1:] for name, row in _TABLE.items()}
+GUESS = {name: guess for name, (guess, _, _) in _TABLE.items()}
+BOUNDS = {name: (low, high) for name, (_, low, high) in _TABLE.items()}
 
-_ALKALI_RATIO = 0.75
-_FEED_GLYCEROL = 10762
-_FIRST_VOLUME = 5
-_FIRST_FEED = 5.33
-_CYCLE = 100 / 3600
+_ALKALI_RATIO = 0.75  # volume of alkali fed with each volume of glycerol
+_FEED_GLYCEROL = 10762  # mmol/L
+_FIRST_VOLUME = 5  # L
+_FIRST_FEED = 5.33  # h
+_SECONDS_PER_HOUR = 3600
+_CYCLE = 100 / _SECONDS_PER_HOUR  # h, from the start of one feed to the next
+_LITRES_PER_HOUR = 3.6  # in 1 mL/s
+
 # For each phase: its cycles, the seconds of feeding in each, and the feed in mL/s.
 _PHASES = [
     (90, 5, 0.2103),
@@ -58,11 +61,17 @@ _PHASES = [
 
 def _schedule() -> np.ndarray:
     """For each of the 1,355 stages: its start in h, its inflow in L/h, and its first volume."""
-    cycles = [phase[1:] for phase in _PHASES for _ in range(phase[0])]
+    cycles = []
+    for n_cycles, seconds, feed in _PHASES:
+        cycles += [(seconds, feed)] * n_cycles
+
     stages = [(0.0, 0.0)]
     for number, (seconds, feed) in enumerate(cycles):
         opens = _FIRST_FEED + number * _CYCLE
-        stages += [(opens, (1 + _ALKALI_RATIO) * 3.6 * feed), (opens + seconds / 3600, 0.0)]
+        closes = opens + seconds / _SECONDS_PER_HOUR
+        inflow = (1 + _ALKALI_RATIO) * _LITRES_PER_HOUR * feed
+        stages += [(opens, inflow), (closes, 0.0)]
+
     starts, inflows = np.array(stages).T
     added = np.concatenate([[0], np.cumsum(inflows[:-1] * np.diff(starts))])
     return np.column_stack([starts, inflows, _FIRST_VOLUME + added])
@@ -101,18 +110,24 @@ class FedBatch(Model):
         return jnp.array([0.1, 500, 0])
 
     def dynamics(self, t: Array, x: Array, ctx: Context) -> Float[Array, "3"]:
-        def saturating(most: float, half: float) -> Array:
-            return most * x[1] / (x[1] + half)
+        def monod(maximum: float, half_saturation: float) -> Array:
+            glycerol = x[1]
+            return maximum * glycerol / (glycerol + half_saturation)
 
-        growth = saturating(self.max_growth, self.growth_saturation)
+        # Rates for each unit of biomass
+        growth = monod(self.max_growth, self.growth_saturation)
         uptake = self.maintenance + self.uptake_per_growth * growth
-        uptake += saturating(self.max_uptake, self.uptake_saturation)
+        uptake += monod(self.max_uptake, self.uptake_saturation)
         production = self.product_per_growth * growth - self.product_loss
-        production += saturating(self.max_production, self.production_saturation)
-        start, inflow, volume = jnp.asarray(_SCHEDULE)[ctx.stage]
+        production += monod(self.max_production, self.production_saturation)
+
+        start, inflow, first_volume = jnp.asarray(_SCHEDULE)[ctx.stage]
         feed = jnp.array([0, _FEED_GLYCEROL / (1 + _ALKALI_RATIO), 0])
-        dilution = inflow / (volume + inflow * (t - start))
-        return jnp.array([growth, -uptake, production]) * ctx.lagged[0][0] + dilution * (feed - x)
+        dilution = inflow / (first_volume + inflow * (t - start))
+
+        rates = jnp.array([growth, -uptake, production])
+        lagged_biomass = ctx.lagged[0][0]
+        return rates * lagged_biomass + dilution * (feed - x)
 
 
 def fit_from_guess(data: Data) -> Fit:
@@ -127,6 +142,7 @@ def demo(figure_path: Callable[[str], Path]) -> Iterator[str]:
         "A fermentation of 1,355 stages. The paper's measurements were never published: these are\n"
         f"simulated without noise, on an assumed schedule, with a delay of {FedBatch().delay:g} h."
     )
-    result = fit_from_guess(Data(TIMES, solve(FedBatch(), TIMES).ys))
+    data = Data(TIMES, solve(FedBatch(), TIMES).ys)
+    result = fit_from_guess(data)
     yield str(result)
     result.plot(figure_path("fed-batch"))

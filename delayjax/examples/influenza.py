@@ -45,8 +45,14 @@ class Influenza(Model):
         return jnp.array([BOYS - self.first_cases, self.first_cases])
 
     def dynamics(self, t: Array, x: Array, ctx: Context) -> Float[Array, "2"]:
-        now, earlier = (self.transmission * s * i / BOYS for s, i in (x, ctx.lagged[0]))
-        return jnp.array([-now, earlier - self.recovery * x[1]])
+        def infection_rate(state: Array) -> Array:
+            susceptible, infectious = state
+            return self.transmission * susceptible * infectious / BOYS
+
+        infections = infection_rate(x)
+        new_cases = infection_rate(ctx.lagged[0])
+        recoveries = self.recovery * x[1]
+        return jnp.array([-infections, new_cases - recoveries])
 
     def output(self, t: Array, x: Array, ctx: Context) -> Float[Array, ""]:
         return x[1]
@@ -65,9 +71,12 @@ def demo(figure_path: Callable[[str], Path]) -> Iterator[str]:
     delayed = fit(Influenza(), data, BOUNDS, objective=poisson)
     yield str(delayed)
     yield str(delayed.profile(r0))
-    instant = fit(Influenza(latency=0.0), data, BOUNDS | {"latency": (0, 0)}, objective=poisson)
+
+    without_latency = BOUNDS | {"latency": (0, 0)}
+    instant = fit(Influenza(latency=0.0), data, without_latency, objective=poisson)
     yield str(compare({"latency": delayed, "no latency": instant}))
+
     yield "The counts spread more than Poisson's do, so here they are as negative binomial."
-    wider = fit(Influenza(), data, BOUNDS, objective=Likelihood("negative-binomial"))
-    yield str(wider)
-    wider.predict(np.linspace(0, 15, 151)).plot(figure_path("influenza"))
+    overdispersed = fit(Influenza(), data, BOUNDS, objective=Likelihood("negative-binomial"))
+    yield str(overdispersed)
+    overdispersed.predict(np.linspace(0, 15, 151)).plot(figure_path("influenza"))

@@ -22,5 +22,5 @@ class MackeyGlass(Model):
         return 1.2
 
     def dynamics(self, t: Array, x: Array, ctx: Context) -> Float[Array, ""]:
-        old = ctx.lagged[0]
-        return self.production * old / (1 + old**10) - self.decay * x
+        lagged = ctx.lagged[0]
+        return self.production * lagged / (1 + lagged**10) - self.decay * x

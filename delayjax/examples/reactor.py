@@ -33,8 +33,11 @@ class Reactor(Model):
         return jnp.ones(2)
 
     def dynamics(self, t: Array, x: Array, ctx: Context) -> Float[Array, "2"]:
-        rate = (1 - x[0]) * jnp.exp(20 * x[1] / (x[1] + 20))
-        return jnp.array([self.zeta1, self.zeta2]) * x + rate + ctx.lagged[0]
+        concentration, temperature = x
+        reaction = (1 - concentration) * jnp.exp(20 * temperature / (temperature + 20))
+        losses = jnp.array([self.zeta1, self.zeta2]) * x
+        recycled = ctx.lagged[0]
+        return losses + reaction + recycled
 
     def output(self, t: Array, x: Array, ctx: Context) -> Float[Array, ""]:
         return 10 * x[1]
@@ -43,12 +46,14 @@ class Reactor(Model):
 def simulated_data(seed: int = 0, sigma: float = 0.03) -> Data:
     """The default reactor's output at `TIMES`, with normal noise."""
     noise = sigma * np.random.default_rng(seed).normal(size=TIMES.size)
-    return Data(TIMES, np.asarray(solve(Reactor(), TIMES).ys) + noise, sigma)
+    clean = np.asarray(solve(Reactor(), TIMES).ys)
+    return Data(TIMES, clean + noise, sigma)
 
 
 def demo(figure_path: Callable[[str], Path]) -> Iterator[str]:
     """Fit the reactor's delay and rates to simulated measurements."""
     yield "Simulated measurements of a reactor with tau = 2, zeta1 = -2 and zeta2 = -2.5."
-    result = fit(Reactor(1.0, -1.5, -2.0), simulated_data(), BOUNDS)
+    guess = Reactor(tau=1.0, zeta1=-1.5, zeta2=-2.0)
+    result = fit(guess, simulated_data(), BOUNDS)
     yield str(result)
     result.plot(figure_path("reactor"))

@@ -19,7 +19,15 @@ from .._solver import solve
 
 OPERATING_POINTS = 97.0, 100.0, 103.0, 106.0
 DELAY = 2
-_SETTLING = 30.0
+_SETTLING = 30.0  # minutes before the record, in which the tank comes to rest
+
+# The valve: flow(k) = pole * flow(k-1) + gain * set point(k-1) + noise
+_VALVE_POLE = 0.2
+_VALVE_GAIN = 0.8
+_READING_VARIANCE = 0.2
+
+_NOISE_SHARE = 0.02
+"""The variance of the concentration's noise, as a share of the concentration's own."""
 
 
 class StirredTank(Model):
@@ -43,15 +51,15 @@ class StirredTank(Model):
         flow = ctx.inputs[0]
         rate = 7.2e10 * concentration * jnp.exp(-1e4 / temperature)
         cooling = -flow / 100 * jnp.expm1(-700 / flow)
-        return jnp.array(
-            [1 - concentration - rate, 200 * rate + (1 + cooling) * (350 - temperature)]
-        )
+        concentration_slope = 1 - concentration - rate
+        temperature_slope = 200 * rate + (1 + cooling) * (350 - temperature)
+        return jnp.array([concentration_slope, temperature_slope])
 
     def output(self, t: Array, x: Array, ctx: Context) -> Float[Array, ""]:
         return x[0]
 
 
-class Run(NamedTuple):
+class TankRun(NamedTuple):
     """The coolant's flow, the measured concentration, noisy readings of the flow, and the truth."""
 
     u: np.ndarray
@@ -60,24 +68,41 @@ class Run(NamedTuple):
     clean: np.ndarray
 
 
+Run = TankRun
+"""Another public name for it."""
+
+
 def simulated_run(
     seed: int = 0, levels: Sequence[float] = OPERATING_POINTS, samples: int = 700, dt: float = 0.5
-) -> Run:
+) -> TankRun:
     """The flow's set point steps through `levels`, plus or minus 1.5 for five samples at a time."""
     rng = np.random.default_rng(seed)
     index = np.arange(samples)
-    wanted = np.asarray(levels)[index * len(levels) // samples]
-    wanted = wanted + rng.choice([-1.5, 1.5], samples)[index // 5]
-    flow = wanted.copy()
+    ts = dt * index
+    level = np.asarray(levels)[index * len(levels) // samples]
+    excitation = rng.choice([-1.5, 1.5], samples)[index // 5]
+    set_point = level + excitation
+
+    flow = set_point.copy()
     for k in index[1:]:
-        flow[k] = 0.2 * flow[k - 1] + 0.8 * wanted[k - 1] + 0.1 * rng.normal()
-    clean = np.asarray(solve(StirredTank(Signal(dt * index, flow), DELAY * dt), dt * index).ys)
-    valve = multimodel.LinearSchedule(0.2, 0.8, 1, process_covariance=0.01, reading_covariance=0.2)
-    readings = multimodel.Readings(flow + 0.2**0.5 * rng.normal(size=samples), valve, wanted)
-    return Run(flow, clean + 0.02**0.5 * clean.std() * rng.normal(size=samples), readings, clean)
+        flow[k] = _VALVE_POLE * flow[k - 1] + _VALVE_GAIN * set_point[k - 1] + 0.1 * rng.normal()
+    tank = StirredTank(Signal(ts, flow), sensor_delay=DELAY * dt)
+    clean = np.asarray(solve(tank, ts).ys)
+
+    flow_readings = flow + _READING_VARIANCE**0.5 * rng.normal(size=samples)
+    measured = clean + _NOISE_SHARE**0.5 * clean.std() * rng.normal(size=samples)
+    valve = multimodel.LinearSchedule(
+        A=_VALVE_POLE,
+        B=_VALVE_GAIN,
+        C=1,
+        process_covariance=0.01,
+        reading_covariance=_READING_VARIANCE,
+    )
+    schedule = multimodel.Readings(flow_readings, valve, inputs=set_point)
+    return TankRun(u=flow, y=measured, schedule=schedule, clean=clean)
 
 
-def fit_run(run: Run, operating_points: Sequence[float] = OPERATING_POINTS) -> multimodel.Fit:
+def fit_run(run: TankRun, operating_points: Sequence[float] = OPERATING_POINTS) -> multimodel.Fit:
     """Local models of second order, with a delay from 0 to 5."""
     return multimodel.fit(
         run.u,
@@ -90,20 +115,25 @@ def fit_run(run: Run, operating_points: Sequence[float] = OPERATING_POINTS) -> m
     )
 
 
-def simulation_error(fit: multimodel.Fit, run: Run) -> float:
+def simulation_error(fit: multimodel.Fit, run: TankRun) -> float:
     """The root mean square of a free simulation's distance from the true concentration."""
-    return float(np.sqrt(np.mean((fit.simulate(run.u, run.schedule) - run.clean) ** 2)))
+    errors = fit.simulate(run.u, run.schedule) - run.clean
+    return float(np.sqrt(np.mean(errors**2)))
 
 
 def demo(figure_path: Callable[[str], Path]) -> Iterator[str]:
     """Identify four local models, and validate them on their own data and on other flows."""
     yield "A simulated stirred tank, sampled every 0.5 min with 2% noise and a delay of 2 samples."
-    runs = {"self": simulated_run(), "cross": simulated_run(1000, (99, 106))}
-    fits = {"four local models": fit_run(runs["self"]), "one ARX": fit_run(runs["self"], [101.5])}
-    yield str(local := fits["four local models"])
-    rows = [
-        [k, *(number(simulation_error(f, r), 3) for r in runs.values())] for k, f in fits.items()
-    ]
+    runs = {"self": simulated_run(), "cross": simulated_run(seed=1000, levels=(99, 106))}
+    local = fit_run(runs["self"])
+    single = fit_run(runs["self"], operating_points=[101.5])
+    yield str(local)
+
+    rows = []
+    for label, fit in [("four local models", local), ("one ARX", single)]:
+        errors = [number(simulation_error(fit, run), 3) for run in runs.values()]
+        rows.append([label, *errors])
     yield table(["simulation error (mol/L)", "self-validation", "cross-validation"], rows)
+
     for name, run in runs.items():
         local.plot(figure_path(f"stirred-tank-{name}"), u=run.u, y=run.y, schedule=run.schedule)

@@ -27,11 +27,11 @@ class ThreeStage(Model):
 
     def dynamics(self, t: Array, x: Array, ctx: Context) -> Float[Array, "2"]:
         a, b = x
-        old_a, old_b = ctx.lagged[0]
+        lagged_a, lagged_b = ctx.lagged[0]
         stages = [
-            lambda: jnp.array([2 * a * b + old_b, 3 * a + 4 * old_b]),
-            lambda: jnp.array([-2 * a * b + jnp.sin(old_b), a * b + old_a * old_b]),
-            lambda: jnp.array([t * t - 2 * a + 3 * old_b, -b + old_a * old_b]),
+            lambda: jnp.array([2 * a * b + lagged_b, 3 * a + 4 * lagged_b]),
+            lambda: jnp.array([-2 * a * b + jnp.sin(lagged_b), a * b + lagged_a * lagged_b]),
+            lambda: jnp.array([t * t - 2 * a + 3 * lagged_b, -b + lagged_a * lagged_b]),
         ]
         return lax.switch(ctx.stage, stages)
 

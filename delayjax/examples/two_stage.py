@@ -27,14 +27,14 @@ class TwoStage(Model):
         return jnp.array([6, t * t + 2])
 
     def dynamics(self, t: Array, x: Array, ctx: Context) -> Float[Array, "2"]:
-        near, far = ctx.lagged
+        lagged1, lagged2 = ctx.lagged
         first = [
-            -0.7 * near[0] - 3.5 * x[1] + 2 * far[1] + 0.1 * jnp.tanh(x[0]),
-            0.7 * x[0] - 6.7 * x[1] - jnp.sin(far[1]),
+            -0.7 * lagged1[0] - 3.5 * x[1] + 2 * lagged2[1] + 0.1 * jnp.tanh(x[0]),
+            0.7 * x[0] - 6.7 * x[1] - jnp.sin(lagged2[1]),
         ]
         second = [
-            -4 * near[0] + 0.5 * x[1] + 0.2 * jnp.sin(x[1]) + t * t + 8,
-            4.7 * x[0] - 5.6 * x[1] + 0.5 * jnp.sin(far[0]),
+            -4 * lagged1[0] + 0.5 * x[1] + 0.2 * jnp.sin(x[1]) + t * t + 8,
+            4.7 * x[0] - 5.6 * x[1] + 0.5 * jnp.sin(lagged2[0]),
         ]
         return jnp.where(ctx.stage == 0, jnp.array(first), jnp.array(second))
 
