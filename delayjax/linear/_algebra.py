@@ -60,23 +60,27 @@ def _by_columns(step: Callable[[Array, Array | int], tuple[Array, Array]], matri
     """The lower triangle of the columns that `step(rest, index)` splits off one by one."""
     size = matrix.shape[-2]
     if size > _MAX_UNROLLED:
-        return jnp.tril(jnp.moveaxis(lax.scan(step, matrix, jnp.arange(size))[1], 0, -1))
-    found = []
+        _, columns = lax.scan(step, matrix, jnp.arange(size))
+        return jnp.tril(jnp.moveaxis(columns, 0, -1))
+
+    columns = []
     for index in range(size):
         matrix, column = step(matrix, index)
-        found.append(column)
-    return jnp.tril(jnp.stack(found, axis=-1))
+        columns.append(column)
+    return jnp.tril(jnp.stack(columns, axis=-1))
 
 
 def triangular(rows: Float[Array, "*stack n columns"]) -> Float[Array, "*stack n n"]:
     """The lower triangular L with L L' = rows rows', by modified Gram-Schmidt."""
-    noise = (30 * float(jnp.finfo(rows.dtype).eps)) ** 2 * jnp.sum(rows * rows, axis=-1)
+    # A row with less than this left of its square depends on those above it, and adds no column.
+    round_off = (30 * float(jnp.finfo(rows.dtype).eps)) ** 2 * jnp.sum(rows * rows, axis=-1)
 
     def split_off(rest: Array, index: Array | int) -> tuple[Array, Array]:
         row = rest[..., index, :]
         square = jnp.sum(row * row, axis=-1, keepdims=True)
-        dependent = square <= noise[..., index][..., None]
-        unit = jnp.where(dependent, 0, row / jnp.sqrt(jnp.where(dependent, 1, square)))
+        is_dependent = square <= round_off[..., index][..., None]
+        # The inner `where` keeps NaN out of the derivative of the unused branch.
+        unit = jnp.where(is_dependent, 0, row / jnp.sqrt(jnp.where(is_dependent, 1, square)))
         column = apply(rest, unit)
         return rest - column[..., :, None] * unit[..., None, :], column
 
@@ -93,9 +97,12 @@ def cholesky(covariance: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n
         # A pivot at round-off is raised, not dropped, so that its derivative survives.
         floor = 16 * float(limits.eps) * variance + float(limits.tiny) ** 0.25
         raised = with_value(jnp.maximum(pivot, floor), pivot)
-        root = jnp.sqrt(jnp.where(pivot < -1e4 * floor, jnp.nan, raised))[..., None]
+        is_indefinite = pivot < -1e4 * floor
+        root = jnp.sqrt(jnp.where(is_indefinite, jnp.nan, raised))[..., None]
+
         place = jnp.arange(rest.shape[-1])
-        column = jnp.where(place == index, root, rest[..., :, index] * (place > index) / root)
+        below_pivot = rest[..., :, index] * (place > index) / root
+        column = jnp.where(place == index, root, below_pivot)
         return rest - column[..., :, None] * column[..., None, :], column
 
     return _by_columns(split_off, covariance)
@@ -129,9 +136,9 @@ def flow(matrix: Array, spans: Array, source: Array | None = None) -> tuple[Arra
     `source` is B B' for the noise's input matrix B. Both results come from a short Taylor series
     and repeated doubling, which needs no care for equal, complex or zero poles.
     """
-    size = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(matrix), -1)) * jnp.max(jnp.abs(spans)))
-    count = jnp.ceil(jnp.log2(jnp.maximum(size / _TAYLOR_NORM, 1)))
-    step = spans[..., None, None] * jnp.where(count > _MAX_DOUBLINGS, jnp.nan, 0.5**count)
+    norm = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(matrix), -1)) * jnp.max(jnp.abs(spans)))
+    doublings = jnp.ceil(jnp.log2(jnp.maximum(norm / _TAYLOR_NORM, 1)))
+    step = spans[..., None, None] * jnp.where(doublings > _MAX_DOUBLINGS, jnp.nan, 0.5**doublings)
     small = step * matrix
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
@@ -144,7 +151,7 @@ def flow(matrix: Array, spans: Array, source: Array | None = None) -> tuple[Arra
 
     # JAX can't reverse-differentiate a loop of traced length, so a fixed one skips its surplus.
     def double(sums: _Flow, index: Array) -> tuple[_Flow, None]:
-        return lax.cond(index < count, _doubled, lambda same: same, sums), None
+        return lax.cond(index < doublings, _doubled, lambda same: same, sums), None
 
     zero = jnp.zeros_like(small)
     orders = jnp.arange(_TAYLOR_TERMS, 0, -1, dtype=matrix.dtype)
@@ -157,9 +164,9 @@ def stationary(transition: Array, shock: Array) -> Array:
     """The covariance that x+ = transition x + w settles to, for Cov w = `shock`; or else NaN."""
     identity = jnp.eye(len(shock), dtype=shock.dtype)
     start = _Flow(transition - identity, shock)
-    (change, covariance), _ = lax.scan(
-        lambda span, _: (_doubled(span), None), start, length=_SETTLING_DOUBLINGS
-    )
+    end, _ = lax.scan(lambda span, _: (_doubled(span), None), start, length=_SETTLING_DOUBLINGS)
+
+    covariance = end.covariance
     assert covariance is not None
-    settled = jnp.max(jnp.abs(identity + change)) < 1e-3
-    return jnp.where(settled, (covariance + covariance.T) / 2, jnp.nan)
+    has_settled = jnp.max(jnp.abs(identity + end.change)) < 1e-3
+    return jnp.where(has_settled, (covariance + covariance.T) / 2, jnp.nan)

@@ -100,7 +100,7 @@ class WhitenedPrior(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """The numbers of a criterion and its record."""
+    """The numbers of a criterion and its record, which may be traced."""
 
     record: Record
     horizon: Array | int
@@ -120,15 +120,26 @@ def _read_prior(model: Linear, criterion: Posterior) -> tuple[Free, WhitenedPrio
     # Read as lower bounds, the means are checked and laid out just as `free` is.
     named = {name: (value, None) for name, value in criterion.mean.items()}
     free, _, mean, _ = read_free(model, named)
+
     covariance = np.atleast_1d(np.asarray(as_floats(criterion.covariance, "covariance")))
-    covariance = np.diag(covariance) if covariance.ndim == 1 else covariance
+    if covariance.ndim == 1:
+        covariance = np.diag(covariance)
     if covariance.shape != (mean.size, mean.size):
         raise ValueError(f"The prior has {mean.size} means, but covariance is {covariance.shape}.")
-    if not np.allclose(covariance, covariance.T) or not np.linalg.eigvalsh(covariance)[0] > 0:
+    if not np.allclose(covariance, covariance.T) or not np.linalg.eigvalsh(covariance).min() > 0:
         raise ValueError("The prior's covariance must be symmetric and positive definite.")
-    return free, WhitenedPrior(
-        mean, np.linalg.inv(np.linalg.cholesky(covariance)).astype(float_dtype())
-    )
+
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+    return free, WhitenedPrior(mean, whitener.astype(float_dtype()))
+
+
+def _leads(criterion: PredictionCriterion) -> Literal["first", "last", "all"]:
+    if criterion.horizon == 1:
+        return "first"
+    if not criterion.multi_step:
+        return "last"
+    # The joint density of the next outputs is the product of their one-step densities.
+    return "all" if isinstance(criterion, LeastSquares) else "first"
 
 
 def read_criterion(
@@ -144,30 +155,38 @@ def read_criterion(
         raise ValueError(f"skip must be a whole number below the {samples} samples, got {skip!r}.")
     if horizon > samples:
         raise ValueError(f"The horizon is {horizon}, but the record has only {samples} samples.")
-    likelihood = not isinstance(criterion, LeastSquares)
-    leads = "all" if criterion.multi_step else "last"
-    # The joint density of the next outputs is the product of their one-step densities.
-    leads = "first" if horizon == 1 or (likelihood and criterion.multi_step) else leads
-    located, prior = (
-        _read_prior(model, criterion) if isinstance(criterion, Posterior) else (None, None)
-    )
-    return Rule(likelihood, leads, slots, located), Setting(record, horizon, int(skip), prior)
+
+    with_prior = None
+    prior = None
+    if isinstance(criterion, Posterior):
+        with_prior, prior = _read_prior(model, criterion)
+
+    is_likelihood = not isinstance(criterion, LeastSquares)
+    rule = Rule(likelihood=is_likelihood, leads=_leads(criterion), slots=slots, prior=with_prior)
+    return rule, Setting(record, horizon, int(skip), prior)
 
 
 def lead_terms(
     rule: Rule, setting: Setting, back: Array | int, forecaster: Forecaster
 ) -> CostTerms:
-    """The terms of the predictions `back + 1` samples ahead."""
+    """The terms of the predictions `back + 1` samples ahead.
+
+    Those that are missing, skipped, too early or from a diffuse start have a weight of 0.
+    """
     present = is_measured(setting.record)
-    means, rows = forecast(forecaster.means, forecaster.roots, forecaster.output_map, back)
+    means, roots = forecast(forecaster.means, forecaster.roots, forecaster.output_map, back)
     errors = forecaster.unexplained - means
     index = jnp.arange(len(present))[:, None]
     weights = present & (index >= jnp.maximum(back, setting.skip))
+    diffuse_sd = forecaster.noise.diffuse_sd
+
     if not rule.likelihood:
-        weights &= jnp.sum(rows * rows, axis=-1) <= forecaster.noise.diffuse_sd**2
+        variances = jnp.sum(roots * roots, axis=-1)
+        weights &= variances <= diffuse_sd**2
         return CostTerms(errors, jnp.zeros_like(errors), weights.astype(errors.dtype))
-    errors, deviations = whiten(errors, rows, present)
-    weights &= ~(deviations > forecaster.noise.diffuse_sd)
+
+    errors, deviations = whiten(errors, roots, present)
+    weights &= ~(deviations > diffuse_sd)
     if rule.leads == "first":
         # A one-step density occurs once in each window of `horizon` samples that holds it.
         weights *= jnp.minimum(index + 1, setting.horizon)
@@ -175,7 +194,7 @@ def lead_terms(
 
 
 def prior_terms(rule: Rule, setting: Setting, arrays: list[ArrayLike]) -> CostTerms:
-    """The prior, as the terms of one more sample."""
+    """The prior at the model's `arrays`, as the terms of one more sample."""
     assert rule.prior is not None and setting.prior is not None
     mean, whitener = setting.prior
     errors = apply(jnp.asarray(whitener), rule.prior.extract(arrays) - mean)[None]
@@ -200,14 +219,16 @@ def over_leads(
     if rule.leads == "first":
         return measure(0, state)
     if rule.leads == "last":
-        return measure(horizon - 1, lax.fori_loop(0, horizon - 1, advance, state))
+        last = lax.fori_loop(0, horizon - 1, advance, state)
+        return measure(horizon - 1, last)
 
     def add(back: Array, carried: tuple[Carry, Sums]) -> tuple[Carry, Sums]:
         state, sums = carried
         return advance(back, state), jax.tree.map(jnp.add, sums, measure(back, state))
 
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(measure, 0, state))
-    return lax.fori_loop(0, horizon, add, (state, nothing))[1]
+    _, sums = lax.fori_loop(0, horizon, add, (state, nothing))
+    return sums
 
 
 @jit_with_static(2)
@@ -218,7 +239,8 @@ def _cost(rule: Rule, leads: int, model: Linear, setting: Setting) -> Array:
     forecaster = fused(lambda: build_forecaster(model, setting.record, rule.slots))
     value = over_leads(rule, leads, forecaster, further, measure)
     if rule.prior is not None:
-        value += total(rule, prior_terms(rule, setting, split_arrays(model)[1]))
+        _, arrays = split_arrays(model)
+        value += total(rule, prior_terms(rule, setting, arrays))
     return value
 
 

@@ -9,9 +9,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from .._inference import report as reports
 from .._inference.display import Block, Grid, Printed
-from ._models import Linear, Model, paths
+from .._inference.report import number
+from ._models import Linear, Model, plant_paths
 from ._noise import has_disturbance
 from ._prediction import predict, simulate
 from ._record import Record
@@ -23,17 +23,20 @@ _MAX_LAGS = 20
 def autocorrelation(errors: np.ndarray) -> np.ndarray:
     """At the lags 1, 2, ..., over the pairs in which neither error is missing."""
     centred = np.nan_to_num(errors - np.nanmean(errors))
-    lags = range(1, max(min(_MAX_LAGS, np.isfinite(errors).sum() // 5), 1) + 1)
-    return np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred or 1)
+    n_lags = np.clip(np.isfinite(errors).sum() // 5, 1, _MAX_LAGS)
+    products = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, n_lags + 1)])
+    return products / (centred @ centred or 1)
 
 
 def _ljung_box(errors: np.ndarray) -> float:
+    """The p-value of the hypothesis that the errors are white."""
     from scipy.special import chdtrc
 
     count = np.isfinite(errors).sum()
     correlation = autocorrelation(errors)
     pairs = np.maximum(count - np.arange(1, correlation.size + 1), 1)
-    return float(chdtrc(correlation.size, count * (count + 2) * np.sum(correlation**2 / pairs)))
+    statistic = count * (count + 2) * np.sum(correlation**2 / pairs)
+    return float(chdtrc(correlation.size, statistic))
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,35 +75,66 @@ class Validation(Printed):
         """The p-value of Ljung and Box's test that the residuals are white, over 20 lags."""
         return np.array([_ljung_box(errors) for errors in self.residuals.T])
 
+    def _figures(self) -> dict[str, Float[np.ndarray, " outputs"]]:
+        """The four figures, by the names that JSON gives them."""
+        return {
+            "rms": self.rms,
+            "simulation_rms": self.simulation_rms,
+            "fit_percent": self.fit_percent,
+            "whiteness": self.whiteness,
+        }
+
     def _report(self) -> list[Block]:
-        figures = zip(self.rms, self.simulation_rms, self.fit_percent, self.whiteness, strict=True)
-        rows = [[str(i), *map(reports.number, row, (4, 4, 4, 2))] for i, row in enumerate(figures)]
+        rows = []
+        for output, figures in enumerate(zip(*self._figures().values(), strict=True)):
+            rms, simulation_rms, percent, whiteness = figures
+            errors = [number(rms, 4), number(simulation_rms, 4)]
+            rows.append([str(output), *errors, number(percent, 4), number(whiteness, 2)])
         return [Grid(["output", "rms", "simulation rms", "fit %", "whiteness p"], rows)]
 
 
 def validate(model: Linear, record: Record, skip: int = 0) -> Validation:
-    """Run a model on a record, leaving out the first `skip` errors."""
+    """Run a model on a record, leaving out the first `skip` errors.
+
+    Raises:
+        TypeError: If the record has no `y`.
+        ValueError: If the model doesn't suit the record, or an output has no measurement left.
+    """
     if getattr(record, "y", None) is None:
         raise TypeError("validate needs a linear.Record(ts, u, y).")
-    measured = np.array(record.y)
     simulated = np.asarray(simulate(model, record))
+
+    measured = np.array(record.y)
     measured[:skip] = np.nan
     if skip < 0 or np.isnan(measured).all(axis=0).any():
         raise ValueError(f"With skip={skip}, an output has no measurement to validate on.")
+
     predicted = np.asarray(predict(model, record).mean) if has_disturbance(model) else simulated
-    return Validation(simulated, measured - simulated, measured - predicted, measured)
+    return Validation(
+        simulated,
+        simulation_errors=measured - simulated,
+        residuals=measured - predicted,
+        _measured=measured,
+    )
 
 
 def with_own_offset(model: Linear, record: Record, skip: int) -> Linear:
     """The model with the offset that suits `record` best; and its drift, unless it integrates."""
     if not isinstance(model, Model):
         raise TypeError("A StateSpace has no offset.")
-    drifts = model.drift is not None and not any(e._integrators for *_, e in paths(model._plant()))
+    integrates = any(path.element._integrators for path in plant_paths(model))
+    fits_drift = model.drift is not None and not integrates
+
+    # A constant, or a straight line, through each output's errors.
     elapsed = record.ts - record.ts[0]
-    changes = []
+    degree = 1 if fits_drift else 0
+    lines = []
     for errors in validate(model, record, skip).simulation_errors.T:
         known = ~np.isnan(errors)
-        changes.append(np.polynomial.polynomial.polyfit(elapsed[known], errors[known], int(drifts)))
-    change = np.array(changes, model.offset.dtype).T
-    moved = eqx.tree_at(lambda m: m.offset, model, model.offset + change[0])
-    return eqx.tree_at(lambda m: m.drift, moved, model.drift + change[1]) if drifts else moved
+        lines.append(np.polynomial.polynomial.polyfit(elapsed[known], errors[known], degree))
+    by_power = np.array(lines, model.offset.dtype).T
+
+    moved = eqx.tree_at(lambda m: m.offset, model, model.offset + by_power[0])
+    if fits_drift:
+        moved = eqx.tree_at(lambda m: m.drift, moved, model.drift + by_power[1])
+    return moved

@@ -6,6 +6,7 @@ their polynomials, and a state-space realisation that `_response` and `_noise` t
 
 import abc
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import equinox as eqx
@@ -29,13 +30,18 @@ class Realisation(NamedTuple):
     b: Float[Array, " n"]
     c: Float[Array, " n"]
     d: Float[Array, ""] | None
+    """None if the input doesn't reach the output directly."""
 
 
 def _numbers(value: npt.ArrayLike | Sequence[ArrayLike], name: str, ndim: int) -> Array:
+    """A scalar if `ndim` is 0, or a vector if it is 1; a single number will do for that."""
     array = as_floats(value, name)
-    array = array.reshape(1) if ndim and not array.ndim else array
+    if ndim == 1 and array.ndim == 0:
+        array = array.reshape(1)
+
     known = known_value(array)
-    if array.ndim != ndim or not array.size or (known is not None and not np.isfinite(known).all()):
+    is_finite = known is None or np.isfinite(known).all()
+    if array.ndim != ndim or not array.size or not is_finite:
         kind = "a sequence of finite numbers" if ndim else "one finite number"
         raise ValueError(f"{name} must be {kind}, got {value!r}.")
     return array
@@ -43,7 +49,8 @@ def _numbers(value: npt.ArrayLike | Sequence[ArrayLike], name: str, ndim: int) -
 
 def _dead_time(value: npt.ArrayLike) -> Array:
     dead_time = _numbers(value, "dead_time", 0)
-    if (known := known_value(dead_time)) is not None and known < 0:
+    known = known_value(dead_time)
+    if known is not None and known < 0:
         raise ValueError(f"dead_time must not be negative, got {known:g}.")
     return dead_time
 
@@ -62,28 +69,41 @@ class Element(eqx.Module):
         """The poles at zero. Their states come first."""
         return 0
 
+    @property
+    def _states(self) -> int:
+        """The size of the realisation. A pure gain has one state, which is never used."""
+        _, denominator = self.coefficients()
+        return max(len(denominator) - 1, 1)
+
     def _realise(self, unit: Array) -> Realisation:
         """The companion form. `unit` is the time between samples."""
         numerator, denominator = map(jnp.asarray, self.coefficients())
         order = denominator.size - 1
-        proper = numerator.size < denominator.size
+        is_strictly_proper = numerator.size < denominator.size
+
+        # Both polynomials get the same length, with time in samples and a leading 1 below.
         scale = unit ** jnp.arange(order + 1) / denominator[0]
-        top = jnp.pad(numerator, (order + 1 - numerator.size, 0))
-        bottom = denominator
-        top = top * scale
-        bottom = bottom * scale
+        top = jnp.pad(numerator, (order + 1 - numerator.size, 0)) * scale
+        bottom = denominator * scale
+        direct = top[0]
         if order == 0:
             nothing = jnp.zeros(1, unit.dtype)
-            return Realisation(-jnp.ones((1, 1), unit.dtype), nothing, nothing, top[0])
-        last = jnp.eye(order, dtype=unit.dtype)[-1]
-        a = jnp.eye(order, k=1, dtype=unit.dtype) - last[:, None] * bottom[:0:-1]
-        return Realisation(a, last, (top - top[0] * bottom)[:0:-1], None if proper else top[0])
+            return Realisation(-jnp.ones((1, 1), unit.dtype), nothing, nothing, direct)
+
+        # `[:0:-1]` gives the coefficients from the lowest power up, without the leading one.
+        b = jnp.eye(order, dtype=unit.dtype)[-1]
+        a = jnp.eye(order, k=1, dtype=unit.dtype) - b[:, None] * bottom[:0:-1]
+        c = (top - direct * bottom)[:0:-1]
+        return Realisation(a, b, c, None if is_strictly_proper else direct)
 
 
-def _zeros_at_start(values: Sequence[object]) -> int:
-    """How many of the first values are known to be zero."""
-    known = (known_value(value) for value in values)
-    return next((k for k, value in enumerate(known) if value is None or value != 0), len(values))
+def _known_zeros(coefficients: npt.ArrayLike) -> list[bool]:
+    """Which coefficients are known to be zero. In a list, a literal 0 is known even under `jit`."""
+    if isinstance(coefficients, list | tuple):
+        known = [known_value(coefficient) for coefficient in coefficients]
+        return [value is not None and bool(value == 0) for value in known]
+    whole = known_value(coefficients)
+    return [False] if whole is None else (np.atleast_1d(whole) == 0).tolist()
 
 
 class TransferFunction(Element):
@@ -106,10 +126,10 @@ class TransferFunction(Element):
         self.numerator = _numbers(numerator, "numerator", 1)
         self.denominator = _numbers(denominator, "denominator", 1)
         self.dead_time = _dead_time(dead_time)
-        listed = denominator if isinstance(denominator, list | tuple) else known_value(denominator)
-        listed = [None] if listed is None else [*listed] if np.iterable(listed) else [listed]
-        self._poles_at_zero = _zeros_at_start(listed[::-1])
-        if _zeros_at_start(listed):
+
+        is_zero = _known_zeros(denominator)
+        self._poles_at_zero = len(list(takewhile(bool, reversed(is_zero))))
+        if is_zero[0]:
             raise ValueError("The denominator begins with 0. Leave that coefficient out.")
         if self.numerator.size > self.denominator.size:
             raise ValueError(
@@ -126,6 +146,7 @@ class TransferFunction(Element):
 
 
 def _lag_polynomial(time_constants: Array) -> Vector:
+    """The coefficients of (T1 s + 1) (T2 s + 1) ..., from the highest power down."""
     xp = array_module(time_constants)
     polynomial = xp.ones(1, time_constants.dtype)
     for time_constant in xp.asarray(time_constants):
@@ -134,8 +155,10 @@ def _lag_polynomial(time_constants: Array) -> Vector:
 
 
 def _chain(gain: Array, lags: Array) -> Realisation:
-    """Lags in a row, whose states are their outputs."""
-    rates = 1 / with_value(jnp.where(jnp.abs(lags) < _FASTEST, _FASTEST, lags), lags)
+    """Lags in series, whose states are their outputs."""
+    # A lag that is raised to the shortest keeps its own derivative.
+    nonzero = with_value(jnp.where(jnp.abs(lags) < _FASTEST, _FASTEST, lags), lags)
+    rates = 1 / nonzero
     identity = jnp.eye(lags.size, dtype=lags.dtype)
     a = rates[:, None] * (jnp.eye(lags.size, k=-1, dtype=lags.dtype) - identity)
     return Realisation(a, gain * rates * identity[0], identity[-1], None)
@@ -197,6 +220,8 @@ class LeadLags(Element):
 
     def _realise(self, unit: Array) -> Realisation:
         a, b, c, _ = _chain(self.gain, self.time_constants / unit)
+        # The zero adds a multiple of the last state's derivative. With two lags or more, the input
+        # has no direct part in that.
         return Realisation(a, b, c + self.zero_time / unit * a[-1], None)
 
 
@@ -279,7 +304,10 @@ class Integrator(Element):
 
 
 def first_order(gain: ArrayLike, time_constant: ArrayLike, dead_time: ArrayLike = 0.0) -> Lags:
-    """First order plus dead time."""
+    """First order plus dead time.
+
+    That is gain e^(-dead_time s) / (time_constant s + 1), with times in the record's unit.
+    """
     return Lags(gain, [time_constant], dead_time)
 
 

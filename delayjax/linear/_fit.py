@@ -6,10 +6,8 @@ The arguments are checked into a `LinearProblem`, whose objective (`_scoring`) i
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -23,12 +21,15 @@ from .._optimize.descent import Box, Descent, Stop, begin
 from .._optimize.implicit import with_derivatives
 from .._optimize.multistart import advance, best_of, read_effort, search
 from ._criteria import LeastSquares, Likelihood, PredictionCriterion, read_criterion
-from ._models import Linear, Model
+from ._models import Linear, Model, with_operating_input
 from ._noise import has_disturbance
 from ._prediction import UNDEFINED
 from ._record import Record
 from ._result import Fit
 from ._scoring import FitData, Scoring, Totals, sandwich
+
+_PROBE = 0.02
+"""In standard errors: how far from a kink the cost is probed, to see that it rises all round."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class LinearProblem:
     def descend(
         self, xs: Float[Vector, "starts p"], box: Box | None = None, iterations: int | None = None
     ) -> Descent:
-        """A descent from each of these points."""
+        """A descent from each of these points, by default within the problem's own limits."""
         box = self.box if box is None else box
         until = self.max_iterations if iterations is None else iterations
         return advance(
@@ -64,17 +65,18 @@ class LinearProblem:
         The cost has a kink wherever a dead time moves an edge of the input past a sample.
         """
         labels = self.scoring.free.labels
-        held = best
-        box = self.box
         dead_times = np.array(["dead_time" in label for label in labels])
         # All of a path's time constants but its first: holding these keeps two poles from meeting.
-        later_lags = np.array(
-            ["time_constants[" in n and not n.endswith("time_constants[0]") for n in labels]
-        )
+        later_lags = np.array([_is_later_lag(label) for label in labels])
+
+        box = self.box
+        held = best
         for pinned in (dead_times, later_lags, dead_times | later_lags):
-            lower, upper = (np.where(pinned, held.x, side) for side in (box.lower, box.upper))
+            lower = np.where(pinned, held.x, box.lower)
+            upper = np.where(pinned, held.x, box.upper)
             held = take_members(self.descend(held.x[None], Box(lower, upper, box.accuracy)), 0)
-            if held.stop == Stop.CONVERGED and (final := self._if_lowest(held)) is not None:
+            final = self._if_lowest(held) if held.stop == Stop.CONVERGED else None
+            if final is not None:
                 return final._replace(iterations=best.iterations + held.iterations)
         return best
 
@@ -83,14 +85,16 @@ class LinearProblem:
         here = take_members(self.descend(state.x[None], iterations=0), 0)
         weight = Totals.of(here.point).weight
         cost = here.point.cost
-        # About how far the cost rises over one standard error. The probes go 2% of that way.
+
+        # About how far the cost rises over one standard error.
         samples = len(self.data.setting.record.u)
-        unit = weight / samples if self.scoring.rule.likelihood else cost / weight
+        rise = weight / samples if self.scoring.rule.likelihood else cost / weight
         curvature = np.diag(here.point.curvature)
-        steps = np.diag(0.02 * np.sqrt(unit / np.where(curvature > 0, curvature, np.inf)))
+        steps = np.diag(_PROBE * np.sqrt(rise / np.where(curvature > 0, curvature, np.inf)))
+
         probes = self.descend(here.x + np.vstack([steps, -steps]), iterations=0)
-        lowest = probes.point.cost.min() >= cost - 1e-6 * unit
-        return here._replace(stop=np.int32(Stop.CONVERGED)) if lowest else None
+        is_lowest = probes.point.cost.min() >= cost - 1e-6 * rise
+        return here._replace(stop=np.int32(Stop.CONVERGED)) if is_lowest else None
 
     def result(self, states: Descent) -> Fit:
         """The fit that ends at the best of these descents."""
@@ -98,23 +102,31 @@ class LinearProblem:
         if is_untransformed():
             if best.stop == Stop.BAD_START:
                 raise ValueError(f"The cost is not finite at any start. {UNDEFINED}")
-            best = best if best.stop == Stop.CONVERGED else self._finish_nonsmooth(best)
+            if best.stop != Stop.CONVERGED:
+                best = self._finish_nonsmooth(best)
         else:
             best = with_derivatives(self.scoring, self.data, self.box, best)
+
         information = None
         if self.criterion.horizon > 1:
             inside = (best.x > self.box.lower) & (best.x < self.box.upper)
             information = sandwich(self.scoring, self.data, best.x, inside)
+
         found = Search(best, self.start, self.box, states.x, states.point.cost, states.stop)
         return Fit(found, self.scoring.free, self.data, self.criterion, information)
 
 
+def _is_later_lag(label: str) -> bool:
+    return "time_constants[" in label and not label.endswith("time_constants[0]")
+
+
 def _check_noise_delays(model: Linear, labels: list[str], upper: Vector) -> None:
+    """Raise if a noise delay may outgrow the queue that the filter keeps for it."""
     if not (isinstance(model, Model) and model._shares_sources()) or on_host(upper) is None:
         return
     for label, high in zip(labels, upper, strict=True):
-        delay = label.startswith("disturbance") and label.endswith("dead_time")
-        if delay and not high <= model.max_noise_delay:
+        is_noise_delay = label.startswith("disturbance") and label.endswith("dead_time")
+        if is_noise_delay and not high <= model.max_noise_delay:
             raise ValueError(
                 f'"{label}" may reach {high:g}, beyond the model\'s max_noise_delay of '
                 f"{model.max_noise_delay:g}. Raise that, or lower the bound."
@@ -132,25 +144,27 @@ def read_problem(
 ) -> LinearProblem:
     """Check the arguments of `fit`. With `clip`, a start outside the bounds moves onto them."""
     if criterion is None:
-        noisy = isinstance(model, Linear) and has_disturbance(model)
-        criterion = Likelihood() if noisy else LeastSquares()
+        has_noise_model = isinstance(model, Linear) and has_disturbance(model)
+        criterion = Likelihood() if has_noise_model else LeastSquares()
     rule, setting = read_criterion(model, record, criterion, skip)
-    if (y := on_host(record.y)) is not None and np.isnan(y[skip:]).all():
+    y = on_host(record.y)
+    if y is not None and np.isnan(y[skip:]).all():
         raise ValueError("Every value of y is NaN, so there is nothing to fit.")
-    if isinstance(model, Model) and model.operating_input is None:
-        # Stored, so that the offset means the same on other records.
-        place = partial(eqx.tree_at, lambda m: m.operating_input, is_leaf=lambda n: n is None)
-        model = place(model, record.input_before)
+
+    model = with_operating_input(model, record)
     located, arrays, lower, upper = read_free(model, free)
     if rule.prior is not None:
         # Again, as storing the operating input has moved the arrays that the prior refers to.
         rule, setting = read_criterion(model, record, criterion, skip)
-    timing = np.array([label.endswith("dead_time") for label in located.labels])
-    lower = array_module(lower).where(timing & (lower < 0), 0, lower)
+
+    is_dead_time = np.array([label.endswith("dead_time") for label in located.labels])
+    lower = array_module(lower).where(is_dead_time & (lower < 0), 0, lower)
     start = located.extract(arrays)
-    start = array_module(start).clip(start, lower, upper) if clip else start
+    if clip:
+        start = array_module(start).clip(start, lower, upper)
     check_start(lambda: located.labels, start, lower, upper)
     _check_noise_delays(model, located.labels, upper)
+
     box = Box(lower, upper, np.asarray(np.finfo(float_dtype()).eps ** 0.7, float_dtype()))
     data = snapshot(FitData(arrays, setting))
     return LinearProblem(Scoring(rule, located), data, box, start, criterion, max_iterations)
@@ -179,9 +193,20 @@ def fit(
 
     Raises:
         ValueError: If an argument is invalid, or the cost is finite at no start.
+
+    Example:
+        >>> from delayjax.linear import first_order, simulate
+        >>> step = Record(1.0, 1.0 * (np.arange(200) >= 20))
+        >>> record = Record(1.0, step.u, simulate(Model(first_order(2, 20, 7.5)), step))
+        >>> guess = Model(first_order(1, 20, 5))
+        >>> found = fit(guess, record, {"plant.gain": None, "plant.dead_time": (0, 20)})
+        >>> round(float(found.params["plant.dead_time"]), 2)
+        7.5
     """
     problem = read_problem(model, record, free, criterion, skip, max_iterations)
     effort = read_effort(starts, max_iterations, seed, problem.box)
     inputs = problem.data, problem.box, problem.start
-    inputs = inputs if is_untransformed() else jax.lax.stop_gradient(inputs)
+    if not is_untransformed():
+        # The search isn't differentiated: `result` gives the optimum its derivatives.
+        inputs = jax.lax.stop_gradient(inputs)
     return problem.result(search(problem.scoring, *inputs, effort))

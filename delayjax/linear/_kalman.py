@@ -26,6 +26,7 @@ class Filtered(NamedTuple):
     gains: Float[Array, "samples n outputs"]
     """The Kalman gain, from the whitened innovation to the next state."""
     whitened: Float[Array, "samples outputs"]
+    """The innovations, in units of their roots."""
 
 
 def _without_missing(rows: Array, present: Array) -> Array:
@@ -40,23 +41,33 @@ def run_filter(
     """Filter `values`. One triangularisation for each sample updates and predicts at once."""
     p = values.shape[1]
 
-    def step(state: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, Filtered]:
+    def step(state: tuple[Array, Array], sample: tuple[Array, ...]) -> tuple[tuple, Filtered]:
         mean, root = state
-        index, value, seen = item
+        index, value, is_seen = sample
         transition = take(noise.transition, index)
         shock = take(noise.shock, index)
-        top = _without_missing(side_by_side(product(noise.observe, root), noise.direct), seen)
-        bottom = jnp.pad(side_by_side(product(transition, root), shock), ((0, 0), (0, p)))
-        lower = triangular(jnp.concatenate([top, bottom]))
-        error = jnp.where(seen, value - apply(noise.observe, mean), 0)
-        spread = lower[:p, :p]
-        gain = lower[p:, :p]
-        whitened = solve_lower(spread, error)
-        following = apply(transition, mean) + apply(gain, whitened), lower[p:, p:]
-        return following, Filtered(mean, root, spread, gain, whitened)
 
-    items = jnp.arange(len(values), dtype=jnp.int32), values, present
-    return lax.scan(step, (jnp.zeros_like(noise.root[0]), noise.root), items)[1]
+        # A root of the joint covariance of the p outputs and the next state.
+        output_rows = side_by_side(product(noise.observe, root), noise.direct)
+        state_rows = side_by_side(product(transition, root), shock)
+        output_rows = _without_missing(output_rows, is_seen)
+        state_rows = jnp.pad(state_rows, ((0, 0), (0, p)))
+
+        # Once it is triangular, its blocks condition the next state on the outputs.
+        joint = triangular(jnp.concatenate([output_rows, state_rows]))
+        innovation_root = joint[:p, :p]
+        gain = joint[p:, :p]
+        next_root = joint[p:, p:]
+
+        innovation = jnp.where(is_seen, value - apply(noise.observe, mean), 0)
+        whitened = solve_lower(innovation_root, innovation)
+        next_mean = apply(transition, mean) + apply(gain, whitened)
+        return (next_mean, next_root), Filtered(mean, root, innovation_root, gain, whitened)
+
+    start = jnp.zeros_like(noise.root[0]), noise.root
+    samples = jnp.arange(len(values), dtype=jnp.int32), values, present
+    _, filtered = lax.scan(step, start, samples)
+    return filtered
 
 
 class OutputMap(NamedTuple):
@@ -73,6 +84,7 @@ def own_output_map(noise: NoiseModel) -> OutputMap:
 
 
 def _earlier(values: Array, back: Array | int) -> Array:
+    """For each row, the one `back` rows before it; or the first, if there is none."""
     return take(values, jnp.maximum(jnp.arange(len(values)) - back, 0))
 
 
@@ -88,8 +100,9 @@ def forecast(
     means: Array, roots: Array, output_map: OutputMap, back: Array | int
 ) -> tuple[Array, Array]:
     """The predictions `back + 1` samples ahead, and roots of their errors' covariances."""
-    rows = side_by_side(product(output_map.reader, _earlier(roots, back)), output_map.noise_root)
-    return apply(output_map.reader, _earlier(means, back)), rows
+    predictions = apply(output_map.reader, _earlier(means, back))
+    from_state = product(output_map.reader, _earlier(roots, back))
+    return predictions, side_by_side(from_state, output_map.noise_root)
 
 
 def whiten(errors: Array, rows: Array, present: Array) -> tuple[Array, Array]:
@@ -105,19 +118,23 @@ def run_smoother(noise: NoiseModel, filtered: Filtered, present: Array) -> tuple
     This is the modified Bryson-Frazier smoother, which inverts no covariance of the state.
     """
 
-    def step(state: tuple[Array, Array], item: tuple) -> tuple[tuple, tuple]:
+    def step(state: tuple[Array, Array], sample: tuple) -> tuple[tuple, tuple]:
         adjoint, information = state
-        index, now, seen = item
-        whitened_observe = solve_lower(now.innovation_roots, jnp.where(seen, noise.observe.T, 0))
-        closed = take(noise.transition, index) - product(now.gains, whitened_observe.T)
-        adjoint = apply(whitened_observe, now.whitened) + apply(closed.T, adjoint)
-        information = product(whitened_observe, whitened_observe.T) + product(
-            closed.T, product(information, closed)
-        )
+        index, now, is_seen = sample
+        whitened_observe = solve_lower(now.innovation_roots, jnp.where(is_seen, noise.observe.T, 0))
+        closed_loop = take(noise.transition, index) - product(now.gains, whitened_observe.T)
+
+        # What this sample says of its state, plus what the later ones do.
+        adjoint = apply(whitened_observe, now.whitened) + apply(closed_loop.T, adjoint)
+        later_information = product(closed_loop.T, product(information, closed_loop))
+        information = product(whitened_observe, whitened_observe.T) + later_information
+
         prior = product(now.roots, now.roots.T)
+        mean = now.means + apply(prior, adjoint)
         covariance = prior - product(prior, product(information, prior))
-        return (adjoint, information), (now.means + apply(prior, adjoint), covariance)
+        return (adjoint, information), (mean, covariance)
 
     start = jnp.zeros_like(noise.root[0]), jnp.zeros_like(noise.root)
-    items = jnp.arange(len(present), dtype=jnp.int32), filtered, present
-    return lax.scan(step, start, items, reverse=True)[1]
+    samples = jnp.arange(len(present), dtype=jnp.int32), filtered, present
+    _, (means, covariances) = lax.scan(step, start, samples, reverse=True)
+    return means, covariances

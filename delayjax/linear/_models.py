@@ -5,7 +5,7 @@ without noise, and `_noise` the statistics of the rest.
 """
 
 import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,14 +21,21 @@ Rows = list[list[Element | None]]
 
 
 def _as_rows(matrix: PyTree[Element], name: str) -> Rows:
-    """One element, a flat list or a list of rows, as rows."""
+    """One element, a flat list or a list of rows, as rows.
+
+    A flat list is a single row of the plant, but the diagonal of the disturbance.
+    """
     entries = list(matrix) if isinstance(matrix, list | tuple) else [matrix]
     if entries and all(isinstance(entry, list | tuple) for entry in entries):
         rows = [list(row) for row in entries]
     elif name == "plant":
         rows = [entries]
     else:
-        rows = [[e if j == i else None for j in range(len(entries))] for i, e in enumerate(entries)]
+        rows = [
+            [entry if column == row else None for column in range(len(entries))]
+            for row, entry in enumerate(entries)
+        ]
+
     flat = [entry for row in rows for entry in row]
     if not flat or not all(entry is None or isinstance(entry, Element) for entry in flat):
         raise TypeError(f"{name} must be a transfer function, or lists of them; got {matrix!r}.")
@@ -37,10 +44,22 @@ def _as_rows(matrix: PyTree[Element], name: str) -> Rows:
     return rows
 
 
-def paths(rows: Rows) -> Iterator[tuple[int, int, Element]]:
-    """Each element with its row and column."""
-    for i, row in enumerate(rows):
-        yield from ((i, j, element) for j, element in enumerate(row) if element is not None)
+class PlacedElement(NamedTuple):
+    """An element with its place: its row is an output, and its column an input or a source."""
+
+    row: int
+    column: int
+    element: Element
+
+
+def paths(rows: Rows) -> list[PlacedElement]:
+    """The elements that aren't None, row by row."""
+    return [
+        PlacedElement(row, column, element)
+        for row, elements in enumerate(rows)
+        for column, element in enumerate(elements)
+        if element is not None
+    ]
 
 
 def _shaped(value: npt.ArrayLike, name: str, *shapes: tuple[int, ...]) -> Array:
@@ -69,6 +88,10 @@ class Model(eqx.Module):
         max_noise_delay: The longest dead time in `disturbance`, by default the longest given.
             It matters only where a source reaches several outputs, and must be set to fit those.
         drift: The slope of a ramp that is added to the output, from the record's first sample on.
+
+    Raises:
+        TypeError: If `plant` or `disturbance` holds anything but transfer functions.
+        ValueError: If the shapes don't match, or a disturbance has no more poles than zeros.
     """
 
     plant: PyTree[Element]
@@ -95,25 +118,29 @@ class Model(eqx.Module):
         self.plant = plant
         self.disturbance = disturbance
         outputs, inputs = self.shape
+
         self.measurement_sd = _shaped(
             measurement_sd, "measurement_sd", (), (outputs,), (outputs, outputs)
         )
         self.offset = _shaped(offset, "offset", (), (outputs,))
         self.drift = None if drift is None else _shaped(drift, "drift", (), (outputs,))
+
         if operating_input is not None:
             operating_input = _shaped(operating_input, "operating_input", (), (inputs,))
         if initial_state is not None:
-            states = sum(max(len(e.coefficients()[1]) - 1, 1) for *_, e in paths(self._plant()))
+            states = sum(path.element._states for path in paths(self._plant()))
             initial_state = _shaped(initial_state, "initial_state", (states,))
         self.operating_input = operating_input
         self.initial_state = initial_state
+
         self._check_disturbance()
         self.max_noise_delay = self._longest_noise_delay(max_noise_delay)
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of outputs and of inputs."""
-        return len(self._plant()), len(self._plant()[0])
+        rows = self._plant()
+        return len(rows), len(rows[0])
 
     def _plant(self) -> Rows:
         return _as_rows(self.plant, "plant")
@@ -125,8 +152,8 @@ class Model(eqx.Module):
         rows = self._disturbance()
         if rows and len(rows) != self.shape[0]:
             raise ValueError(f"disturbance has {len(rows)} outputs, but plant {self.shape[0]}.")
-        for *_, element in paths(rows):
-            numerator, denominator = element.coefficients()
+        for path in paths(rows):
+            numerator, denominator = path.element.coefficients()
             if len(numerator) >= len(denominator):
                 raise ValueError(
                     "A disturbance needs more poles than zeros, since samples of white noise have "
@@ -134,13 +161,15 @@ class Model(eqx.Module):
                 )
 
     def _shares_sources(self) -> bool:
-        sources = [j for _, j, _ in paths(self._disturbance())]
+        """Whether some source of noise reaches several outputs."""
+        sources = [path.column for path in paths(self._disturbance())]
         return len(set(sources)) < len(sources)
 
     def _longest_noise_delay(self, given: float | None) -> float:
         if not self._shares_sources():
             return 0.0  # white noise looks the same at any delay
-        known = on_host([element.dead_time for *_, element in paths(self._disturbance())])
+
+        known = on_host([path.element.dead_time for path in paths(self._disturbance())])
         if known is None and given is None:
             raise ValueError("Under jit or vmap, give max_noise_delay for the disturbance.")
         longest = 0.0 if known is None else float(np.max(known))
@@ -188,11 +217,17 @@ class StateSpace(eqx.Module):
         def matrix(value: npt.ArrayLike | None, name: str, *shape: int) -> Array:
             if value is None:
                 return as_floats(np.zeros(shape), name)
-            flat = [(math.prod(shape),)] * (1 in shape) + [()] * (math.prod(shape) == 1)
-            return _shaped(value, name, shape, *flat).reshape(shape)
+            allowed = [shape]
+            if 1 in shape:  # a single row or column may be given flat
+                allowed.append((math.prod(shape),))
+            if math.prod(shape) == 1:
+                allowed.append(())
+            return _shaped(value, name, *allowed).reshape(shape)
 
         n = len(jnp.atleast_1d(as_floats(A, "A")))
-        inputs, outputs = (max(as_floats(m, "B and C").size // n, 1) for m in (B, C))
+        inputs = max(as_floats(B, "B and C").size // n, 1)
+        outputs = max(as_floats(C, "B and C").size // n, 1)
+
         self.A = matrix(A, "A", n, n)
         self.B = matrix(B, "B", n, inputs)
         self.C = matrix(C, "C", outputs, n)
@@ -213,40 +248,66 @@ class StateSpace(eqx.Module):
 Linear = Model | StateSpace
 
 
-def noise_slots(model: Linear, unit: float) -> int:
+def plant_paths(model: Linear) -> list[PlacedElement]:
+    """The transfer functions from the inputs to the outputs; none for a `StateSpace`."""
+    return paths(model._plant()) if isinstance(model, Model) else []
+
+
+def with_operating_input(model: Linear, record: Record) -> Linear:
+    """The model with its default operating input filled in from `record`.
+
+    A fit stores that, so that the offset means the same on other records.
+    """
+    if not isinstance(model, Model) or model.operating_input is not None:
+        return model
+    return eqx.tree_at(
+        lambda m: m.operating_input, model, record.input_before, is_leaf=lambda node: node is None
+    )
+
+
+def noise_slots(model: Linear, dt: float) -> int:
     """For how many samples each output's delayed noise must be stored."""
-    longest = model.max_noise_delay if isinstance(model, Model) else 0
-    return int(longest / unit + 1e-6) + 1 if longest else 0
+    if not isinstance(model, Model) or not model.max_noise_delay:
+        return 0
+    # The small addition keeps round-off from taking a whole number of samples for one less.
+    return int(model.max_noise_delay / dt + 1e-6) + 1
 
 
 def check_pair(model: Linear, record: Record, measured: bool = True) -> int:
-    """Raise unless the model suits the record, and return its `noise_slots`."""
+    """Raise unless the model suits the record, and return its `noise_slots`.
+
+    The record needs a `y` only if it is to be `measured`.
+    """
     if not isinstance(model, Linear):
         raise TypeError(f"Expected a linear.Model(plant, ...) or a StateSpace, got {model!r}.")
     if not isinstance(record, Record):
         raise TypeError(f"Expected a linear.Record(ts, u, y), got {type(record).__name__}.")
-    if measured and record.y is None:
-        raise ValueError("The record has no y. Pass Record(ts, u, y).")
-    found = (record.y.shape[1] if measured and record.y is not None else model.shape[0],)
-    if (found := (*found, record.u.shape[1])) != model.shape:
-        raise ValueError(f"The model's (outputs, inputs) are {model.shape}, the record's {found}.")
-    delayed = isinstance(model, Model) and model.max_noise_delay > 0
-    if not record.even and (delayed or isinstance(model, StateSpace)):
+
+    n_outputs = model.shape[0]
+    if measured:
+        if record.y is None:
+            raise ValueError("The record has no y. Pass Record(ts, u, y).")
+        n_outputs = record.y.shape[1]
+    shape = n_outputs, record.u.shape[1]
+    if shape != model.shape:
+        raise ValueError(f"The model's (outputs, inputs) are {model.shape}, the record's {shape}.")
+
+    has_noise_delays = isinstance(model, Model) and model.max_noise_delay > 0
+    if not record.even and (has_noise_delays or isinstance(model, StateSpace)):
         raise ValueError(
             "A StateSpace, and noise delays, need evenly spaced samples. Put the samples on an "
             "even grid, with NaN for a missing y."
         )
-    step = model.dt if isinstance(model, StateSpace) else None
-    if (
-        step
-        and (spacing := on_host(record.dt)) is not None
-        and not np.isclose(spacing, step, atol=0)
-    ):
+
+    dt = on_host(record.dt)
+    model_dt = model.dt if isinstance(model, StateSpace) else None
+    if model_dt and dt is not None and not np.isclose(dt, model_dt, atol=0):
         raise ValueError(
-            f"The model is for samples {step:g} apart, but the record's are {spacing:g}."
+            f"The model is for samples {model_dt:g} apart, but the record's are {dt:g}."
         )
-    if not delayed:
+
+    if not has_noise_delays:
         return 0
-    if (unit := on_host(record.dt)) is None:
+    if dt is None:
         raise ValueError("With noise delays, make the Record inside jit or close over it.")
-    return noise_slots(model, float(unit))
+    return noise_slots(model, float(dt))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ._algebra import cholesky, flow, product, side_by_side, stationary, triangular
 from ._models import Linear, Model, StateSpace, paths
-from ._response import time_tolerance
+from ._response import samples_below
 
 
 class NoiseModel(NamedTuple):
@@ -47,67 +47,109 @@ class _Disturbance(NamedTuple):
     """For each integrator's state, the output that it feeds."""
 
 
-def _join(model: Model, unit: Array) -> _Disturbance:
+def _joined(model: Model, unit: Array) -> _Disturbance:
     rows = model._disturbance()
-    parts = []
-    outputs, sources = (np.eye(n, dtype=unit.dtype) for n in (len(rows), len(rows[0])))
+    one_hot_outputs = np.eye(len(rows), dtype=unit.dtype)
+    one_hot_sources = np.eye(len(rows[0]), dtype=unit.dtype)
+
+    dynamics = []
+    input_matrices = []
+    readers = []
+    diffuse = []
     for i, j, element in paths(rows):
         a, b, c, _ = element._realise(unit)
+        state = np.arange(len(a))
         # The gain moves to the input, so that an integrator's state is in the output's units.
-        size = lax.stop_gradient(jnp.max(jnp.abs(c)))
-        place = np.arange(len(a))
-        c = jnp.where(size > 0, c / jnp.where(size > 0, size, 1), place == 0)
-        b = (size / jnp.sqrt(unit) * b)[:, None] * sources[j]
-        diffuse = (place < element._integrators)[:, None] * outputs[i]
-        parts.append((a, b, c[None], outputs[i], element.dead_time / unit, diffuse))
-    a, b, c, fed, delays, diffuse = zip(*parts, strict=True)
-    drive = jnp.concatenate(b)
+        gain = lax.stop_gradient(jnp.max(jnp.abs(c)))
+        reader = jnp.where(gain > 0, c / jnp.where(gain > 0, gain, 1), state == 0)
+        # With time counted in samples, the source's spectral density is 1 / unit.
+        input_matrix = (gain / jnp.sqrt(unit) * b)[:, None] * one_hot_sources[j]
+
+        dynamics.append(a)
+        input_matrices.append(input_matrix)
+        readers.append(reader[None])
+        diffuse.append((state < element._integrators)[:, None] * one_hot_outputs[i])
+
+    b = jnp.concatenate(input_matrices)
     return _Disturbance(
-        block_diag(*a),
-        product(drive, drive.T),
-        block_diag(*c),
-        np.stack(fed, axis=1),
-        jnp.stack(delays),
-        np.concatenate(diffuse),
+        a=block_diag(*dynamics),
+        source=product(b, b.T),
+        readers=block_diag(*readers),
+        outputs=np.stack([one_hot_outputs[path.row] for path in paths(rows)], axis=1),
+        delays=jnp.stack([path.element.dead_time / unit for path in paths(rows)]),
+        diffuse=np.concatenate(diffuse),
     )
 
 
-def _settled(system: _Disturbance) -> Array:
-    """The stationary covariance. Integrators have none, and get that of a leaky one."""
+def _stationary_covariance(system: _Disturbance) -> Array:
+    """Integrators have none, and get that of a leaky one."""
     leak = np.diag(system.diffuse.sum(axis=1))
-    return stationary(*flow(system.a - leak, jnp.ones((), system.a.dtype), system.source))
+    transition, covariance = flow(system.a - leak, jnp.ones((), system.a.dtype), system.source)
+    return stationary(transition, covariance)
 
 
-def _delayed(system: _Disturbance, slots: int) -> tuple[Array, Array, Array]:
+def _readings(system: _Disturbance, fractions: Float[Array, " elements"]) -> tuple[Array, Array]:
+    """The state after one step, and then each element's output at its fraction of that step.
+
+    Returns the matrix that gives their means from the state before the step, and their covariance.
+    """
+    n = len(system.a)
+    dtype = system.a.dtype
+    times = jnp.append(jnp.ones(1, dtype), fractions)
+    readers = jnp.concatenate([jnp.eye(n, dtype=dtype), system.readers])
+    number = np.arange(times.size)
+    time_of_reader = np.append(np.zeros(n, int), number[1:])
+
+    # Two readings share the noise up to the earlier one. A tie goes to the same one in both orders
+    # of the pair, which keeps the covariance's derivatives symmetric.
+    is_tie = times[:, None] == times
+    is_earlier = (times[:, None] < times) | (is_tie & (number[:, None] > number))
+    shared = jnp.where(is_earlier, times[:, None], times)
+    spans = jnp.stack([shared, times[:, None] - shared])
+    (to_shared, from_shared), (shared_noise, _) = flow(system.a, spans, system.source)
+    by_times = product(product(from_shared, shared_noise), from_shared.swapaxes(0, 1).mT)
+
+    by_readers = by_times[time_of_reader[:, None], time_of_reader]
+    covariance = jnp.einsum("ri,rsij,sj->rs", readers, by_readers, readers)
+    means = jnp.einsum("ri,rij->rj", readers, to_shared[time_of_reader, time_of_reader])
+    return means, covariance
+
+
+def _with_queues(system: _Disturbance, slots: int) -> tuple[Array, Array, Array]:
     """The transition, shock and observation with a queue of coming values for each output.
 
     In each step an element is read at the fraction that its delay leaves over, and the reading
     joins its output's queue as many places back as the delay has whole samples.
     """
     n = len(system.a)
-    count = len(system.delays)
+    n_outputs, n_elements = system.outputs.shape
+    n_queued = slots * n_outputs
     dtype = system.a.dtype
-    whole = jnp.floor(system.delays + time_tolerance(system.delays))
-    times = jnp.append(jnp.ones(1, dtype), whole + 1 - system.delays)
-    order = np.arange(times.size)
-    first = (times[:, None] < times) | ((times[:, None] == times) & (order[:, None] > order))
-    shared = jnp.where(first, times[:, None], times)
-    # Two readings share the noise up to the earlier one.
-    moves, spreads = flow(system.a, jnp.stack([shared, times[:, None] - shared]), system.source)
-    pairs = product(product(moves[1], spreads[0]), moves[1].swapaxes(0, 1).mT)
-    readers = jnp.concatenate([jnp.eye(n, dtype=dtype), system.readers])
-    own = np.append(np.zeros(n, int), order[1:])
-    covariance = jnp.einsum("ri,rsij,sj->rs", readers, pairs[own[:, None], own], readers)
-    readings = jnp.einsum("ri,rij->rj", readers, moves[0][own, own])
-    places = jnp.where((whole >= 0) & (whole < slots), np.arange(slots)[:, None] == whole, jnp.nan)
-    joins = (places[:, None] * system.outputs).reshape(-1, count)
-    spread = block_diag(readers[:n], joins)
-    queued = len(joins)
-    outputs = len(system.outputs)
-    shift = block_diag(jnp.zeros((n, n), dtype), jnp.eye(queued, k=outputs, dtype=dtype))
-    transition = jnp.pad(product(spread, readings), ((0, 0), (0, queued))) + shift
-    observe = jnp.eye(outputs, n + queued, k=n, dtype=dtype)
-    return transition, product(spread, cholesky(covariance)), observe
+    whole = samples_below(system.delays)
+    means, covariance = _readings(system, whole + 1 - system.delays)
+
+    # Where each reading goes in the next state. A delay that the queue can't hold gives NaN.
+    fits = (whole >= 0) & (whole < slots)
+    slot_of_element = jnp.where(fits, np.arange(slots)[:, None] == whole, jnp.nan)
+    into_queues = (slot_of_element[:, None] * system.outputs).reshape(n_queued, n_elements)
+    placement = block_diag(jnp.eye(n, dtype=dtype), into_queues)
+
+    advance = block_diag(jnp.zeros((n, n), dtype), jnp.eye(n_queued, k=n_outputs, dtype=dtype))
+    transition = jnp.pad(product(placement, means), ((0, 0), (0, n_queued))) + advance
+    shock = product(placement, cholesky(covariance))
+    observe = jnp.eye(n_outputs, n + n_queued, k=n, dtype=dtype)
+    return transition, shock, observe
+
+
+def _with_full_queues(root: Array, transition: Array, shock: Array, slots: int) -> Array:
+    """The root of the first state's covariance, once the queues have had time to fill."""
+
+    def step(root: Array, _: None) -> tuple[Array, None]:
+        return triangular(side_by_side(product(transition, root), shock)), None
+
+    with_empty_queues = jnp.pad(root, (0, len(transition) - len(root)))
+    root, _ = lax.scan(step, with_empty_queues, length=slots)
+    return root
 
 
 def _measurement_root(model: Model) -> Array:
@@ -115,39 +157,66 @@ def _measurement_root(model: Model) -> Array:
     return sd if sd.ndim == 2 else jnp.eye(model.shape[0], dtype=sd.dtype) * sd
 
 
-def _of_disturbance(model: Model, unit: Array, gaps: Array, slots: int, size: Array) -> NoiseModel:
-    system = _join(model, unit)
-    direct = _measurement_root(model)
-    root = cholesky(_settled(system))
-    observe = product(jnp.asarray(system.outputs), system.readers)
+def _start(system: _Disturbance, observe: Array, direct: Array, size: Array) -> tuple[Array, Array]:
+    """The `root` and the `diffuse_sd` of a `NoiseModel`, for outputs of this `size`."""
+    root = cholesky(_stationary_covariance(system))
+
     # A diffuse start is one far wider than anything that the data or the noise could explain.
-    ordinary = jnp.sum(side_by_side(product(observe, root), direct) ** 2, axis=1)
-    scale = lax.stop_gradient(jnp.where(jnp.isnan(size), 0, jnp.sqrt(size**2 + ordinary)))
-    width = float(jnp.finfo(unit.dtype).eps) ** -0.375
+    output_variance = jnp.sum(side_by_side(product(observe, root), direct) ** 2, axis=1)
+    scale = lax.stop_gradient(jnp.where(jnp.isnan(size), 0, jnp.sqrt(size**2 + output_variance)))
+    width = float(jnp.finfo(root.dtype).eps) ** -0.375  # 7e5 in float64, and 400 in float32
     if system.diffuse.any():
-        root = triangular(side_by_side(root, jnp.diag(width * jnp.sum(system.diffuse * scale, 1))))
+        integrator_sd = width * jnp.sum(system.diffuse * scale, axis=1)
+        root = triangular(side_by_side(root, jnp.diag(integrator_sd)))
+
+    # The limit lies between the diffuse deviations and the ordinary ones.
     diffuse_sd = jnp.where(system.diffuse.any(axis=0), width ** (2 / 3) * scale, jnp.inf)
+    return root, diffuse_sd
+
+
+def _of_disturbance(model: Model, unit: Array, gaps: Array, slots: int, size: Array) -> NoiseModel:
+    system = _joined(model, unit)
+    direct = _measurement_root(model)
+    observe = product(jnp.asarray(system.outputs), system.readers)
+    root, diffuse_sd = _start(system, observe, direct, size)
+
     if slots:
-        transition, shock, observe = _delayed(system, slots)
-
-        def fill_queue(root: Array, _: None) -> tuple[Array, None]:
-            return triangular(side_by_side(product(transition, root), shock)), None
-
-        empty_queue = jnp.pad(root, (0, len(transition) - len(root)))
-        root, _ = lax.scan(fill_queue, empty_queue, length=slots)
+        transition, shock, observe = _with_queues(system, slots)
+        root = _with_full_queues(root, transition, shock, slots)
         transitions = transition[None]
         shocks = shock[None]
     else:
-        transitions, spreads = flow(system.a, gaps, system.source)
-        shocks = cholesky(spreads)
-    padded = jnp.pad(direct, ((0, 0), (shocks.shape[-1], 0)))
-    shocks = jnp.pad(shocks, ((0, 0), (0, 0), (0, len(direct))))
-    return NoiseModel(transitions, shocks, observe, padded, root, diffuse_sd)
+        transitions, covariances = flow(system.a, gaps, system.source)
+        shocks = cholesky(covariances)
+
+    # The disturbance takes the first of the draws, and the measurement noise the rest.
+    return NoiseModel(
+        transition=transitions,
+        shock=jnp.pad(shocks, ((0, 0), (0, 0), (0, len(direct)))),
+        observe=observe,
+        direct=jnp.pad(direct, ((0, 0), (shocks.shape[-1], 0))),
+        root=root,
+        diffuse_sd=diffuse_sd,
+    )
+
+
+def _of_state_space(model: StateSpace, never_diffuse: Array) -> NoiseModel:
+    n = len(model.A)
+    joint_root = cholesky(jnp.block([[model.Rww, model.Rwv], [model.Rwv.T, model.Rvv]]))
+    first_covariance = stationary(model.A, model.Rww) if model.P0 is None else model.P0
+    return NoiseModel(
+        transition=model.A[None],
+        shock=joint_root[None, :n],
+        observe=model.C,
+        direct=joint_root[n:],
+        root=cholesky(first_covariance),
+        diffuse_sd=never_diffuse,
+    )
 
 
 def has_disturbance(model: Linear) -> bool:
     """Whether past errors say anything about the next."""
-    return isinstance(model, StateSpace) or any(True for _ in paths(model._disturbance()))
+    return isinstance(model, StateSpace) or bool(paths(model._disturbance()))
 
 
 def noise_model(model: Linear, unit: Array, gaps: Array, slots: int, size: Array) -> NoiseModel:
@@ -155,18 +224,20 @@ def noise_model(model: Linear, unit: Array, gaps: Array, slots: int, size: Array
 
     `size` is how far each output may be from the response; if NaN, integrators start near zero.
     """
-    outputs = model.shape[0]
+    n_outputs = model.shape[0]
     dtype = unit.dtype
-    never = jnp.full(outputs, jnp.inf, dtype)
+    never_diffuse = jnp.full(n_outputs, jnp.inf, dtype)
     if isinstance(model, StateSpace):
-        n = len(model.A)
-        joint = cholesky(jnp.block([[model.Rww, model.Rwv], [model.Rwv.T, model.Rvv]]))
-        first = stationary(model.A, model.Rww) if model.P0 is None else model.P0
-        return NoiseModel(
-            model.A[None], joint[None, :n], model.C, joint[n:], cholesky(first), never
-        )
+        return _of_state_space(model, never_diffuse)
     if has_disturbance(model):
         return _of_disturbance(model, unit, gaps, slots, size)
-    zero = jnp.zeros((1, 1), dtype)
-    column = jnp.zeros((outputs, 1), dtype)
-    return NoiseModel(zero[None], column.T[None], column, _measurement_root(model), zero, never)
+
+    # Measurement noise alone, with one state that stays at zero.
+    return NoiseModel(
+        transition=jnp.zeros((1, 1, 1), dtype),
+        shock=jnp.zeros((1, 1, n_outputs), dtype),
+        observe=jnp.zeros((n_outputs, 1), dtype),
+        direct=_measurement_root(model),
+        root=jnp.zeros((1, 1), dtype),
+        diffuse_sd=never_diffuse,
+    )

@@ -56,26 +56,27 @@ def is_measured(record: Record) -> Array:
     return ~jnp.isnan(record.y)
 
 
-def _split(model: Linear, record: Record, slots: int) -> tuple[Array, Array, NoiseModel]:
+def _separate_noise(model: Linear, record: Record, slots: int) -> tuple[Array, Array, NoiseModel]:
     """The response to the inputs, the measurements less that, and the noise model of the rest."""
     assert record.y is not None
     clean = response(model, record)
-    rest = jnp.where(is_measured(record), jnp.nan_to_num(record.y) - clean, 0)
-    size = lax.stop_gradient(jnp.max(jnp.abs(rest), axis=0))
-    return clean, rest, noise_model(model, record.dt, jnp.asarray(record._gaps()), slots, size)
+    unexplained = jnp.where(is_measured(record), jnp.nan_to_num(record.y) - clean, 0)
+    size = lax.stop_gradient(jnp.max(jnp.abs(unexplained), axis=0))
+    noise = noise_model(model, record.dt, jnp.asarray(record._gaps()), slots, size)
+    return clean, unexplained, noise
 
 
 def build_forecaster(model: Linear, record: Record, slots: int) -> Forecaster:
     """Run the model and its filter along the record."""
-    clean, rest, noise = _split(model, record, slots)
+    clean, unexplained, noise = _separate_noise(model, record, slots)
     if has_disturbance(model):
-        filtered = run_filter(noise, rest, is_measured(record))
+        filtered = run_filter(noise, unexplained, is_measured(record))
         means = filtered.means
         roots = filtered.roots
-    else:
-        means = jnp.zeros((1, 1), rest.dtype)
-        roots = jnp.zeros((1, 1, 1), rest.dtype)
-    return Forecaster(clean, rest, noise, means, roots, own_output_map(noise))
+    else:  # white noise has no state to filter, so one row of zeros serves all samples
+        means = jnp.zeros((1, 1), unexplained.dtype)
+        roots = jnp.zeros((1, 1, 1), unexplained.dtype)
+    return Forecaster(clean, unexplained, noise, means, roots, own_output_map(noise))
 
 
 def further(back: Array | int, forecaster: Forecaster) -> Forecaster:
@@ -87,22 +88,25 @@ def further(back: Array | int, forecaster: Forecaster) -> Forecaster:
 
 def require_numbers(values: Array, what: str) -> Array:
     """`values`, unless they are known to hold NaN or infinity."""
-    if (known := known_value(values)) is not None and not np.isfinite(known).all():
+    known = known_value(values)
+    if known is not None and not np.isfinite(known).all():
         raise ValueError(f"The model's {what} is not finite. {UNDEFINED}")
     return values
 
 
 def _first_rows(results: PyTree[Array], record: Record) -> PyTree[Array]:
     """Those of a padded record that belong to `record`. Slicing on the host compiles nothing."""
-    return jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[: len(record.u)]), results)
+    count = len(record.u)
+    return jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[:count]), results)
 
 
-def _noise(model: Linear, record: Record, slots: int, key: Array) -> Array:
-    unknown = jnp.full(model.shape[0], jnp.nan, record.u.dtype)
-    noise = noise_model(model, record.dt, jnp.asarray(record._gaps()), slots, unknown)
-    first, later = jax.random.split(key)
-    start = apply(noise.root, jax.random.normal(first, noise.root.shape[:1]))
-    draws = jax.random.normal(later, (len(record.u), noise.direct.shape[1]))
+def _draw_noise(model: Linear, record: Record, slots: int, key: Array) -> Array:
+    unknown_size = jnp.full(model.shape[0], jnp.nan, record.u.dtype)
+    noise = noise_model(model, record.dt, jnp.asarray(record._gaps()), slots, unknown_size)
+
+    start_key, sample_key = jax.random.split(key)
+    start = apply(noise.root, jax.random.normal(start_key, noise.root.shape[:1]))
+    draws = jax.random.normal(sample_key, (len(record.u), noise.direct.shape[1]))
     states = run_states(noise.transition, start, apply(noise.shock, draws))
     return apply(noise.observe, states) + apply(noise.direct, draws)
 
@@ -110,31 +114,41 @@ def _noise(model: Linear, record: Record, slots: int, key: Array) -> Array:
 @jit_with_static(1)
 def _simulate(slots: int, model: Linear, record: Record, key: Array | None) -> Array:
     clean = fused(lambda: response(model, record))
-    return clean if key is None else clean + _noise(model, record, slots, key)
+    return clean if key is None else clean + _draw_noise(model, record, slots, key)
 
 
 def simulate(
     model: Linear, record: Record, key: ArrayLike | None = None
 ) -> Float[Array, "samples outputs"]:
-    """The response to the record's inputs; with the model's noise if given a key or a seed."""
-    slots = check_pair(model, record, False)
+    """The response to the record's inputs; with the model's noise if given a key or a seed.
+
+    The result has a row for each sample and a column for each output. The record needs no `y`.
+
+    Raises:
+        ValueError: If the model doesn't suit the record, or its response is not finite.
+    """
+    slots = check_pair(model, record, measured=False)
     key = None if key is None else as_key(key)
     if key is None and is_untransformed():
-        found = _first_rows(_simulate(slots, model, record._padded(), key), record)
-        return require_numbers(found, "response")
-    return require_numbers(_simulate(slots, model, record, key), "response")
+        outputs = _first_rows(_simulate(slots, model, record._padded(), key), record)
+    else:
+        outputs = _simulate(slots, model, record, key)
+    return require_numbers(outputs, "response")
 
 
 @jit_with_static(2)
 def _predict(slots: int, back: int, model: Linear, record: Record) -> tuple[Gaussian, Array]:
-    forecaster = lax.fori_loop(
-        0, back, further, fused(lambda: build_forecaster(model, record, slots))
-    )
-    means, rows = forecast(forecaster.means, forecaster.roots, forecaster.output_map, back)
-    mean = forecaster.response + means
-    covariance = product(rows, rows.mT)
-    diffuse = jnp.diagonal(covariance, axis1=1, axis2=2) > forecaster.noise.diffuse_sd**2
-    unknown = diffuse | (jnp.arange(len(mean)) < back)[:, None]
+    """The predictions; and their means without the NaNs that mark unknown ones, to be checked."""
+    one_step = fused(lambda: build_forecaster(model, record, slots))
+    forecaster = lax.fori_loop(0, back, further, one_step)
+    noise_means, roots = forecast(forecaster.means, forecaster.roots, forecaster.output_map, back)
+    mean = forecaster.response + noise_means
+    covariance = product(roots, roots.mT)
+
+    variances = jnp.diagonal(covariance, axis1=1, axis2=2)
+    is_diffuse = variances > forecaster.noise.diffuse_sd**2
+    is_too_early = jnp.arange(len(mean)) < back
+    unknown = is_diffuse | is_too_early[:, None]
     covariance = jnp.where(unknown[:, None] | unknown[:, :, None], jnp.nan, covariance)
     return Gaussian(jnp.where(unknown, jnp.nan, mean), covariance), mean
 
@@ -143,30 +157,44 @@ def predict(model: Linear, record: Record, horizon: int = 1) -> Gaussian:
     """Each output given the inputs, and the measurements up to `horizon` samples before it.
 
     The first `horizon - 1` are NaN, and so are any that an integrating disturbance leaves open.
+
+    Raises:
+        ValueError: If the model doesn't suit the record, or a prediction is not finite.
     """
     back = whole_number("horizon", horizon) - 1
     slots = check_pair(model, record)
     if is_untransformed():
-        prediction, everywhere = _first_rows(_predict(slots, back, model, record._padded()), record)
+        prediction, all_means = _first_rows(_predict(slots, back, model, record._padded()), record)
     else:
-        prediction, everywhere = _predict(slots, back, model, record)
-    require_numbers(everywhere, "prediction")
+        prediction, all_means = _predict(slots, back, model, record)
+    require_numbers(all_means, "prediction")
     return prediction
+
+
+def one_step_predictions(model: Linear, record: Record) -> Float[Array, "samples outputs"]:
+    """The means of `predict`. Without a disturbance they are the response, and need no filter."""
+    return predict(model, record).mean if has_disturbance(model) else simulate(model, record)
 
 
 @jax.jit
 def _smooth(model: StateSpace, record: Record) -> Gaussian:
     def work() -> Gaussian:
-        _, rest, noise = _split(model, record, 0)
+        _, unexplained, noise = _separate_noise(model, record, slots=0)
         present = is_measured(record)
-        means, covariances = run_smoother(noise, run_filter(noise, rest, present), present)
+        filtered = run_filter(noise, unexplained, present)
+        means, covariances = run_smoother(noise, filtered, present)
         return Gaussian(mean_states(model, record) + means, covariances)
 
     return fused(work)
 
 
 def smooth(model: StateSpace, record: Record) -> Gaussian:
-    """Each state of a `StateSpace`, given the whole record."""
+    """Each state of a `StateSpace`, given the whole record.
+
+    Raises:
+        TypeError: For a `Model`, whose states `realise` defines.
+        ValueError: If the model doesn't suit the record, or the result is not finite.
+    """
     if not isinstance(model, StateSpace):
         raise TypeError("smooth needs a StateSpace. Make one with realise(model, dt).")
     check_pair(model, record)

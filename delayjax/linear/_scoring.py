@@ -33,7 +33,8 @@ class FitData(NamedTuple):
 
     def padded(self) -> "FitData":
         """With the same cost, if the model is stable enough to run on past the record's end."""
-        return self._replace(setting=self.setting._replace(record=self.setting.record._padded()))
+        setting = self.setting._replace(record=self.setting.record._padded())
+        return self._replace(setting=setting)
 
 
 class Totals(NamedTuple):
@@ -52,6 +53,8 @@ class Totals(NamedTuple):
 
 
 class _Sums(NamedTuple):
+    """The cost of some terms, with its derivatives with respect to the p parameters."""
+
     cost: Array
     weight: Array
     scores: Float[Array, "p samples"]
@@ -61,11 +64,17 @@ class _Sums(NamedTuple):
 
 def _push_forward(function: Callable[[T], U], dual: tuple[T, T]) -> tuple[U, U]:
     """Apply `function` to a pair of a value and its derivatives, a row for each parameter."""
-    value, slopes = dual
-    return jax.vmap(lambda slope: jax.jvp(function, (value,), (slope,)), out_axes=(None, 0))(slopes)
+    value, tangents = dual
+
+    def along(tangent: T) -> tuple[U, U]:
+        return jax.jvp(function, (value,), (tangent,))
+
+    return jax.vmap(along, out_axes=(None, 0))(tangents)
 
 
 def _summed(rule: Rule, terms: CostTerms, slopes: CostTerms) -> _Sums:
+    """The sums of `terms`, whose derivatives are `slopes`."""
+    # A sum of squares lacks the likelihood's factor of a half.
     weights = terms.weights * (1 if rule.likelihood else 2)
     scores = jnp.sum(weights * (terms.errors * slopes.errors + slopes.logs), axis=-1)
     parts = (slopes.errors, slopes.logs) if rule.likelihood else (slopes.errors,)
@@ -84,30 +93,34 @@ class Scoring:
         """The sums over the record, and over the prior if there is one."""
         arrays, setting = data
         rule = self.rule
-        start = x, jnp.eye(x.size, dtype=x.dtype)
+        seeded = x, jnp.eye(x.size, dtype=x.dtype)
 
         def forecaster_at(x: Array) -> Forecaster:
             return build_forecaster(self.free.model(arrays, x), setting.record, rule.slots)
 
         def measure(back: Array | int, dual: tuple[Forecaster, Forecaster]) -> _Sums:
-            return _summed(rule, *_push_forward(partial(lead_terms, rule, setting, back), dual))
+            terms, slopes = _push_forward(partial(lead_terms, rule, setting, back), dual)
+            return _summed(rule, terms, slopes)
 
         def advance(
             back: Array, dual: tuple[Forecaster, Forecaster]
         ) -> tuple[Forecaster, Forecaster]:
             return _push_forward(partial(further, back), dual)
 
-        dual = fused(lambda: _push_forward(forecaster_at, start))
+        dual = fused(lambda: _push_forward(forecaster_at, seeded))
         sums = over_leads(rule, setting.horizon, dual, advance, measure)
         if rule.prior is None:
             return sums, None
-        prior = _push_forward(
-            lambda x: prior_terms(rule, setting, self.free.insert(arrays, x)), start
-        )
-        return sums, _summed(rule, *prior)
+
+        def prior_at(x: Array) -> CostTerms:
+            return prior_terms(rule, setting, self.free.insert(arrays, x))
+
+        terms, slopes = _push_forward(prior_at, seeded)
+        return sums, _summed(rule, terms, slopes)
 
     def __call__(self, data: FitData, x: Array) -> Point:
         sums, prior = self.sums(data, x)
+
         y = data.setting.record.y
         assert y is not None
         eps = float(jnp.finfo(x.dtype).eps)
@@ -116,6 +129,7 @@ class Scoring:
             floor = sums.weight * (1e-9 / y.size + 4 * eps)
         else:
             floor = sums.weight * (1e-18 * jnp.nanvar(y) + (8 * eps) ** 2 * jnp.nanmean(y * y))
+
         cost = sums.cost
         gradient = sums.scores.sum(axis=1)
         curvature = sums.curvature
@@ -128,19 +142,29 @@ class Scoring:
 
 @jit_with_static(1)
 def sandwich(scoring: Scoring, data: FitData, x: Array, free: Array) -> Array:
-    """The information in a criterion whose terms overlap, by Newey and West's estimate."""
+    """The information in a criterion whose terms overlap, by Newey and West's estimate.
+
+    That is H S^-1 H, for the curvature H and the covariance S of the gradient. The mask `free` is
+    false for parameters at their bounds.
+    """
     sums, prior = scoring.sums(data, x)
-    horizon = data.setting.horizon
-    window = 1 if scoring.rule.leads == "first" else 2 * horizon
+
+    # Sums of the scores over a moving window give their products Bartlett's weights.
+    window = 1 if scoring.rule.leads == "first" else 2 * data.setting.horizon
     running = jnp.cumsum(sums.scores, axis=1)
     index = jnp.arange(sums.scores.shape[1])
-    pooled = running - jnp.where(index >= window, running[:, jnp.maximum(index - window, 0)], 0)
-    spread = pooled @ pooled.T / window
+    before_window = jnp.where(index >= window, running[:, jnp.maximum(index - window, 0)], 0)
+    pooled = running - before_window
+    gradient_covariance = pooled @ pooled.T / window
+
     curvature = sums.curvature
     if prior is not None:
-        spread = spread + prior.curvature
+        gradient_covariance = gradient_covariance + prior.curvature
         curvature = curvature + prior.curvature
-    diagonal = jnp.diag(spread)
+
+    # Invert at a unit diagonal, so that the rank doesn't depend on the parameters' units.
+    diagonal = jnp.diag(gradient_covariance)
     scale = jnp.where(free & (diagonal > 0), jax.lax.rsqrt(diagonal), 0)
-    inverse = scale[:, None] * jnp.linalg.pinv(scale[:, None] * spread * scale, hermitian=True)
-    return curvature @ (inverse * scale) @ curvature
+    scaled = scale[:, None] * gradient_covariance * scale
+    inverse = scale[:, None] * jnp.linalg.pinv(scaled, hermitian=True) * scale
+    return curvature @ inverse @ curvature
