@@ -24,6 +24,8 @@ _COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """Reports a wrong argument in one line, without the whole usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see --help)\n")
 
@@ -44,9 +46,11 @@ def _keep_compiled_code() -> None:
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "delayjax"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
+        except (OSError, RuntimeError):  # no home, or none that can be written
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
+
+    # Keep even the programs that compile quickly. A cache that fails only costs time.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
@@ -58,6 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # a program that calls this keeps its own settings
         _keep_compiled_code()
         gc.freeze()  # the imported modules last until the end, so no collection need visit them
+
     try:
         return arguments.run(arguments) or 0
     except (ValueError, OSError, SolveError) as error:

@@ -1,7 +1,6 @@
 """`delayjax demo`: runs studies from `examples`, prints their text and saves their figures."""
 
 import argparse
-import itertools
 from pathlib import Path
 
 from ..examples import fed_batch, influenza, reactor, robust, siso, stirred_tank
@@ -19,8 +18,12 @@ _DEMOS = {
 
 def _unused_path(folder: Path, name: str) -> Path:
     """`name.png` in `folder`, numbered if need be so that no file is overwritten."""
-    names = itertools.chain([name], (f"{name}-{count}" for count in itertools.count(2)))
-    return next(path for stem in names if not (path := folder / f"{stem}.png").exists())
+    path = folder / f"{name}.png"
+    count = 1
+    while path.exists():
+        count += 1
+        path = folder / f"{name}-{count}.png"
+    return path
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -32,7 +35,8 @@ def run(arguments: argparse.Namespace) -> None:
         figures.append(_unused_path(arguments.out, name))
         return figures[-1]
 
-    for name in _DEMOS if arguments.name == "all" else [arguments.name]:
+    names = list(_DEMOS) if arguments.name == "all" else [arguments.name]
+    for name in names:
         for text in _DEMOS[name](figure_path):
             print(text, end="\n\n", flush=True)
     for path in figures:

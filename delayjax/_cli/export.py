@@ -11,8 +11,8 @@ from .logs import PlantLog
 
 def _as_text(cell: str) -> str:
     """With an apostrophe in front, if a spreadsheet would run it as a formula."""
-    is_formula = cell.startswith(("\t", "\r", "\n")) or cell.lstrip()[:1] in tuple("=+-@")
-    return "'" * is_formula + cell
+    is_formula = cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(tuple("=+-@"))
+    return f"'{cell}" if is_formula else cell
 
 
 def _digits(values: np.ndarray) -> list[str]:
@@ -27,20 +27,32 @@ def _is_number(text: str) -> bool:
     return True
 
 
+def _columns(log: PlantLog, validation: linear.Validation) -> list[tuple[str, list[str]]]:
+    """Each column's name and cells."""
+    record = log.record
+    time_name = f"time ({log.time_unit})" if log.time_unit else "time"
+    columns = [(time_name, _digits(record.ts))]
+    if not all(map(_is_number, log.stamps)):
+        columns.append(("time stamp", [_as_text(stamp) for stamp in log.stamps]))
+
+    for j, name in enumerate(log.inputs):
+        columns.append((name, _digits(np.asarray(record.u)[:, j])))
+    for i, name in enumerate(log.outputs):
+        columns.append((name, _digits(np.asarray(record.y)[:, i])))
+        columns.append((f"{name} fitted", _digits(validation.simulated[:, i])))
+        columns.append((f"{name} residual", _digits(validation.simulation_errors[:, i])))
+    return columns
+
+
 def export(path: Path, log: PlantLog, fit: linear.Fit) -> None:
     """A row for each sample. A residual is empty where the fit left the measurement out."""
-    record = log.record
-    checked = fit.validate()
-    columns = [("time" + f" ({log.time_unit})" * bool(log.time_unit), _digits(record.ts))]
-    if not all(map(_is_number, log.stamps)):
-        columns.append(("time stamp", [*map(_as_text, log.stamps)]))
-    columns += zip(log.inputs, map(_digits, np.asarray(record.u).T), strict=True)
-    series = np.asarray(record.y).T, checked.simulated.T, checked.simulation_errors.T
-    for name, *values in zip(log.outputs, *series, strict=True):
-        names = name, f"{name} fitted", f"{name} residual"
-        columns += zip(names, map(_digits, values), strict=True)
+    columns = _columns(log, fit.validate())
     header = [_as_text(name) for name, _ in columns]
+    rows = zip(*(cells for _, cells in columns), strict=True)
+
     # Without the byte-order mark, Excel misreads names such as "°C".
     encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
     with path.open("w", newline="", encoding=encoding) as file:
-        csv.writer(file).writerows([header, *zip(*(cells for _, cells in columns), strict=True)])
+        writer = csv.writer(file)
+        writer.writerow(header)
+        writer.writerows(rows)

@@ -7,49 +7,63 @@ from .. import linear
 from .._inference.report import plain
 from ..linear._plants.identification import Identification
 from ..linear._plants.structure import NO_RESPONSE
+from ..linear._structured import path_name
 
-_QUALITY = "rms", "simulation_rms", "fit_percent", "whiteness"
+_PATH_FIELDS = "gain", "dead_time", "time_constants", "time_constant", "damping", "zero_time"
 
 
-def _by_path(values: dict[str, PyTree], field: str, fit: linear.Fit) -> np.ndarray | None:
+def _by_path(values: dict[str, PyTree], field: str, record: linear.Record) -> np.ndarray | None:
     """One field of each path: plain for a single path, or else by output and input.
 
     It is NaN for an input that never changes, and None if the paths have no such field.
     """
-    shape = fit.model.shape
-    record = fit._data.setting.record
-    names = ["plant"] if shape == (1, 1) else [f"plant[{j}]" for j in range(shape[1])]
-    if shape[0] > 1:
-        names = [f"plant[{i}][{j}]" for i, j in np.ndindex(shape)]
-    if f"{names[0]}.{field}" not in values:
+    shape = np.asarray(record.y).shape[1], record.u.shape[1]
+    keys = [f"{path_name(shape, output, input)}.{field}" for output, input in np.ndindex(shape)]
+    if keys[0] not in values:
         return None
-    found = np.array([values[f"{name}.{field}"] for name in names])
-    found = found.reshape(*shape, *found.shape[1:])
-    found[:, ~np.any(record.u != record.input_before, axis=0)] = np.nan
-    return found[0, 0] if shape == (1, 1) else found
+
+    flat = np.array([values[key] for key in keys])
+    by_path = flat.reshape(*shape, *flat.shape[1:])
+    is_constant = np.all(record.u == record.input_before, axis=0)
+    by_path[:, is_constant] = np.nan
+    return by_path[0, 0] if shape == (1, 1) else by_path
 
 
-def _figures(values: dict[str, PyTree], fit: linear.Fit) -> dict[str, PyTree]:
-    """Estimates, their errors or one end of their intervals, by quantity."""
-    fields = "gain", "dead_time", "time_constants", "time_constant", "damping", "zero_time"
-    found = {name: own for name in fields if (own := _by_path(values, name, fit)) is not None}
-    if "time_constant" in found:
-        found["time_constants"] = found.pop("time_constant")[..., None]
-    gain = found["gain"]
-    always = {"gain": gain, "dead_time": gain * np.nan, "time_constants": gain[..., None][..., :0]}
-    drift = {"drift": values["drift"]} if "drift" in values else {}
-    return always | found | {"offset": values.get("offset", np.nan)} | drift
+def _by_quantity(values: dict[str, PyTree], record: linear.Record) -> dict[str, PyTree]:
+    """Estimates, their errors or one end of their intervals, from the keys of `Fit.params`."""
+    fields = {}
+    for field in _PATH_FIELDS:
+        by_path = _by_path(values, field, record)
+        if by_path is not None:
+            fields[field] = by_path
+    if "time_constant" in fields:  # an oscillator's, as a list of one
+        fields["time_constants"] = fields.pop("time_constant")[..., None]
+
+    # These keys are there for every model, if only as null or as an empty list.
+    gain = fields["gain"]
+    quantities = {
+        "gain": gain,
+        "dead_time": np.full(gain.shape, np.nan),
+        "time_constants": np.zeros((*gain.shape, 0)),
+        **fields,
+        "offset": values.get("offset", np.nan),
+    }
+    if "drift" in values:
+        quantities["drift"] = values["drift"]
+    return quantities
 
 
 def _intervals(fit: linear.Fit) -> dict[str, PyTree]:
     """Each number's low and high end, on a new last axis."""
-    ends = fit._ends(0.95)
-    low, high = (_figures(fit._free.by_name(side), fit) for side in ends)
+    ends = fit.interval()
+    low = _by_quantity({name: both[0] for name, both in ends.items()}, fit._record)
+    high = _by_quantity({name: both[1] for name, both in ends.items()}, fit._record)
     return {key: np.stack([low[key], high[key]], axis=-1) for key in low}
 
 
-def _candidates(found: Identification) -> list[list[dict[str, object]]]:
-    return [
+def _candidates(found: Identification) -> list:
+    """The ranking: plain for a single output, or else by output."""
+    by_output = [
         [
             {
                 "model": row.structure.shape.model,
@@ -60,34 +74,41 @@ def _candidates(found: Identification) -> list[list[dict[str, object]]]:
                 "parameters": row.parameters,
                 "gain": row.gain,
                 "dead_time": row.dead_time,
-                "bic_above_best": row.score - rows[0].score,
+                "bic_above_best": row.score - ranking[0].score,
                 "chosen": row.structure == found.structure,
             }
-            for row in rows
+            for row in ranking
         ]
-        for rows in found.rankings
+        for ranking in found.rankings
     ]
+    return by_output[0] if len(by_output) == 1 else by_output
 
 
-def quality(checked: linear.Validation) -> dict[str, PyTree]:
+def quality(validation: linear.Validation) -> dict[str, PyTree]:
     """The errors on a record: plain for a single output, or else by output."""
-    return {key: np.squeeze(getattr(checked, key)) for key in _QUALITY}
+    return {name: np.squeeze(figures) for name, figures in validation._figures().items()}
 
 
-def as_json(fit: linear.Fit, found: Identification) -> dict[str, object]:
-    """All that the fit itself knows."""
-    full = fit.to_dict()
-    structure = found.structure
-    candidates = _candidates(found)
-    figures = _figures(fit.params | {"offset": fit.model.offset}, fit)
-    if structure.shape == NO_RESPONSE:
-        figures["gain"] = 0 * figures["gain"]
-    return plain(
-        {"model": structure.shape.model, "noise": structure.noise}
-        | figures
-        | quality(fit._validation())
-        | {"stderr": _figures(fit.stderr, fit), "interval": _intervals(fit)}
-        | {key: full[key] for key in ("params", "cost", "aic", "converged", "verdict")}
-        | {"closed_loop": found.loop != "open"}
-        | {"candidates": candidates[0] if len(candidates) == 1 else candidates}
-    )
+def as_json(fit: linear.Fit) -> dict[str, object]:
+    """All that an identified fit itself knows."""
+    found = fit._identified
+    assert found is not None
+
+    # The offset is given even if it wasn't fitted.
+    estimates = _by_quantity(fit.params | {"offset": fit.model.offset}, fit._record)
+    if found.structure.shape == NO_RESPONSE:
+        estimates["gain"] = 0 * estimates["gain"]
+
+    exported = fit.to_dict()
+    contents = {
+        "model": found.structure.shape.model,
+        "noise": found.structure.noise,
+        **estimates,
+        **quality(fit._validation()),
+        "stderr": _by_quantity(fit.stderr, fit._record),
+        "interval": _intervals(fit),
+        **{key: exported[key] for key in ("params", "cost", "aic", "converged", "verdict")},
+        "closed_loop": found.loop != "open",
+        "candidates": _candidates(found),
+    }
+    return plain(contents)

@@ -4,10 +4,12 @@ import re
 
 import numpy as np
 
+from .._inference.findings import Finding
 from .._tables.cells import is_gap
 from .._tables.table import Table, holds_numbers
 from .._tables.words import is_fault
 from .log_layout import LoggedSignal
+from .log_notes import LogKind, note
 
 _QUALITY = r"(?:opc|data)?[ _]?(?:quality|qualität|qual)(?:[ _]?(?:code|flag))?"
 _TITLE = re.compile(rf"(?<![a-z])(?:{_QUALITY}|status|flag|q)(?![a-z])|quality$|status$", re.I)
@@ -18,51 +20,73 @@ _OPC_POOR = {str(code) for code in range(0, 96, 4)}
 
 
 def _letters(name: str) -> str:
+    """A name in lower case, without punctuation or anything in brackets."""
     return re.sub(r"[\W_]|[(\[].*[)\]]", "", name.casefold())
 
 
 def _poor_grades(table: Table, position: int) -> set[str] | None:
     """The cells of a column that mark a value as poor, or None if it isn't one of grades."""
     grades = {cell for cell in set(table.text(position).tolist()) if not is_gap(cell)}
-    name = table.names[position]
-    poor = set(filter(is_fault, grades))
-    if _TITLE.search(name) and grades & _OPC_GOOD and grades <= _OPC_GOOD | _OPC_POOR:
+    is_titled = bool(_TITLE.search(table.names[position]))
+    if is_titled and grades & _OPC_GOOD and grades <= _OPC_GOOD | _OPC_POOR:
         return grades & _OPC_POOR
+
     good = set(filter(_GOOD.fullmatch, grades))
+    poor = set(filter(is_fault, grades))
     # Without a telling name, a column of nothing but "Bad" is a dead sensor's.
-    if (good and grades == good | poor) or (_TITLE.search(name) and (good or poor)):
-        return None if holds_numbers(table, position) else poor
-    return None
+    holds_grades = (good or poor) if is_titled else (good and grades == good | poor)
+    return poor if holds_grades and not holds_numbers(table, position) else None
+
+
+def _named_owners(names: list[str], column: int, grading: list[int]) -> list[int]:
+    """The columns that one of grades is named after: "Level" or "Level PV" for "Level Quality"."""
+    subject = _letters(_TITLE.sub("", names[column]))
+    if subject.isdigit():  # "Quality 2" only counts
+        return []
+
+    others = {k: _letters(name) for k, name in enumerate(names) if k not in grading}
+    owners = [k for k, letters in others.items() if letters == subject]
+    if owners or not subject or not _TITLE.search(names[column]):
+        return owners
+    return [k for k, letters in others.items() if re.sub("(value|val|pv)$", "", letters) == subject]
 
 
 def _is_about(column: int, signal: LoggedSignal, grading: list[int]) -> bool:
-    """Whether a column of grades is the signal's: by its name, or else by its place."""
-    names = signal.table.names
-    subject = _letters(_TITLE.sub("", names[column]))
-    owners = [k for k, name in enumerate(names) if k not in grading and _letters(name) == subject]
-    if not owners and _TITLE.search(names[column]) and not subject.isdigit() and subject:
-        stems = [re.sub("(value|val|pv)$", "", _letters(name)) for name in names]
-        owners = [k for k, stem in enumerate(stems) if k not in grading and stem == subject]
-    if owners and not subject.isdigit():
+    """Whether one of the `grading` columns is the signal's: by its name, or else by its place."""
+    if owners := _named_owners(signal.table.names, column, grading):
         return signal.position in owners
     return len(grading) == 1 or column == signal.position + 1
 
 
-def poor_rows(signal: LoggedSignal, notes: list[str]) -> np.ndarray:
+def _has_unknown_codes(table: Table, column: int) -> bool:
+    """For a column without grades that are known: whether it is named for them, and varies."""
+    is_named = re.fullmatch(_QUALITY, table.names[column], re.I)
+    return bool(is_named) and len(set(table.text(column))) > 1
+
+
+def poor_rows(signal: LoggedSignal, notes: list[Finding]) -> np.ndarray:
     """A mask of the rows in which a quality column rejects the signal's value."""
     table = signal.table
-    grades = {k: _poor_grades(table, k) for k in range(len(table)) if k != signal.position}
-    grading = [k for k, poor in grades.items() if poor is not None]
-    mask = np.zeros(table.lines.size, bool)
-    for k, poor in grades.items():
-        name = table.names[k]
-        if poor and _is_about(k, signal, grading):
-            marked = np.isin(table.text(k), [*poor])
-            mask |= marked
-            notes.append(
-                f'"{name}" marks {marked.sum()} values of "{signal.name}" as {sorted(poor)}, the '
-                f"first on line {table.lines[marked][0]}. They were read as missing."
+    poor_grades = {k: _poor_grades(table, k) for k in range(len(table)) if k != signal.position}
+    grading = [k for k, poor in poor_grades.items() if poor is not None]
+
+    rejected = np.zeros(table.lines.size, bool)
+    for column, poor in poor_grades.items():
+        if poor and _is_about(column, signal, grading):
+            marked = np.isin(table.text(column), list(poor))
+            rejected |= marked
+            marks = note(
+                LogKind.POOR_QUALITY,
+                '"{column}" marks {count} values of "{signal}" as {grades}, the first on line '
+                "{line}. They were read as missing.",
+                column=table.names[column],
+                count=marked.sum(),
+                signal=signal.name,
+                grades=sorted(poor),
+                line=table.lines[marked][0],
             )
-        elif poor is None and re.fullmatch(_QUALITY, name, re.I) and len({*table.text(k)}) > 1:
-            notes.append(f'The codes in "{name}" are not known, so no value was left out for them.')
-    return mask
+            notes.append(marks)
+        elif poor is None and _has_unknown_codes(table, column):
+            statement = 'The codes in "{column}" are not known, so no value was left out for them.'
+            notes.append(note(LogKind.UNKNOWN_QUALITY, statement, column=table.names[column]))
+    return rejected

@@ -5,10 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._inference.findings import Finding
 from .._tables import cells
 from .._tables.moments import seconds_after, serial_as_stamp
 from .._tables.table import Table, full_stamps, labels
 from .._tables.words import unit_in
+from .log_notes import LogKind, note
+from .log_samples import is_newest_first
 
 _USUAL = ("time", "t", "timestamp", "datetime", "date time", "zeit", "seconds")
 _UNITS = {
@@ -26,15 +29,24 @@ _TIME_NAME = re.compile(
     r"|t(ms|us|sec)|millis|secs?|minutes|hours|days"
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(\d\d)(\d\d)(\d\d)")
+"""A date and a clock time as one number, such as 20240131080000."""
+_LEAST_COMPACT = 1e13
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.I)
+
+
+def _spelled_out(compact: str) -> str:
+    return _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", compact)
 
 
 def _is_named_like_time(name: str) -> bool:
-    bare = re.sub(r"[(\[].*[)\]]", "", name.lower()).strip().rpartition(".")[2]
-    short = re.fullmatch(rf"t([ _/]+({_ANY_UNIT}))?", bare)
-    return bool(short or _TIME_NAME.fullmatch(re.sub(r"[\W_]", "", bare)))
+    without_brackets = re.sub(r"[(\[].*[)\]]", "", name.lower()).strip()
+    bare = without_brackets.split(".")[-1]  # the field of a struct, as in "data.time"
+    is_t_with_unit = re.fullmatch(rf"t([ _/]+({_ANY_UNIT}))?", bare)
+    return bool(is_t_with_unit or _TIME_NAME.fullmatch(re.sub(r"[\W_]", "", bare)))
 
 
 def _usual_columns(table: Table) -> list[int]:
+    """Those with a name that leaves no doubt, so that taking one needs no note."""
     found = []
     for name in _USUAL:
         try:
@@ -44,43 +56,59 @@ def _usual_columns(table: Table) -> list[int]:
     return found
 
 
-def _stamp_parts(table: Table, column: int) -> tuple[bool, bool]:
-    return cells.stamp_parts(table.text(column)[:20].tolist())
-
-
 def time_candidates(table: Table) -> list[int]:
     """The columns that may hold the time, the likeliest first."""
-    every = range(len(table))
-    clocks = [k for k in every if _stamp_parts(table, k)[1]]
-    dates = [k for k in every if _stamp_parts(table, k) == (True, False)]
-    named = [k for k in every if _is_named_like_time(table.names[k])]
-    # Clock times take their day from a column of dates, which is then no rival.
-    others = [k for k in [*named, *clocks, *dates] if not (clocks and k in dates)]
-    return [*dict.fromkeys([*_usual_columns(table), *others])]
+    clocks = []
+    dates = []
+    for column in range(len(table)):
+        has_date, has_clock = cells.stamp_parts(table.text(column)[:20].tolist())
+        if has_clock:
+            clocks.append(column)
+        elif has_date:
+            dates.append(column)
+
+    named = [column for column, name in enumerate(table.names) if _is_named_like_time(name)]
+    others = [*named, *clocks, *dates]
+    if clocks:  # they take their day from a column of dates, which is then no candidate itself
+        others = [column for column in others if column not in dates]
+    return list(dict.fromkeys([*_usual_columns(table), *others]))
 
 
 def _runs_one_way(ts: np.ndarray) -> bool:
+    """Whether the values nearly always rise, or nearly always fall."""
     steps = np.diff(ts[np.isfinite(ts)])
     ups = np.sum(steps > 0)
     downs = np.sum(steps < 0)
     return bool(10 * min(ups, downs) < max(ups, downs))
 
 
-def time_column(table: Table, used: Sequence[int], notes: list[str]) -> int:
+def _is_other_time(table: Table, other: int, chosen: int) -> bool:
+    """Whether a column could as well be the time as the `chosen` one, but has other values."""
+    return (
+        time_unit(table, other) == time_unit(table, chosen)
+        and _runs_one_way(table[other])
+        and not np.array_equal(table[other], table[chosen], equal_nan=True)
+    )
+
+
+def time_column(table: Table, used: Sequence[int], notes: list[Finding]) -> int:
     """The column of times, which is none of those `used` for signals."""
     candidates = [k for k in time_candidates(table) if k not in used]
     if not candidates:
         raise ValueError(f"Give --time COL or --dt STEP. The columns are {table.names}.")
+
     # "T" and "Ts" may as well be temperatures.
     column = next((k for k in candidates if _runs_one_way(table[k])), candidates[0])
     if column in _usual_columns(table):
         return column
-    for k in candidates[candidates.index(column) + 1 :]:
-        alike = time_unit(table, k) == time_unit(table, column)
-        if alike and _runs_one_way(table[k]) and not np.array_equal(table[k], table[column], True):
-            names = f'"{table.names[column]}" and "{table.names[k]}"'
+
+    for other in candidates[candidates.index(column) + 1 :]:
+        if _is_other_time(table, other, column):
+            names = f'"{table.names[column]}" and "{table.names[other]}"'
             raise ValueError(f"Both {names} look like times, and they differ. Give --time COL.")
-    notes.append(f'The column "{table.names[column]}" was taken for the time.')
+
+    statement = 'The column "{name}" was taken for the time.'
+    notes.append(note(LogKind.TIME_COLUMN, statement, name=table.names[column]))
     return column
 
 
@@ -88,7 +116,7 @@ def time_stamps(table: Table, column: int) -> list[str] | None:
     """The column's dates or clock times in a form that `cells` reads; None for plain numbers."""
     text = full_stamps(table, column)
     if all(map(_COMPACT.fullmatch, text)):
-        return [_COMPACT.sub(r"\1-\2-\3 \4:\5:\6", cell) for cell in text]
+        return [_spelled_out(cell) for cell in text]
     return text if cells.is_stamp(text[0]) else None
 
 
@@ -97,34 +125,54 @@ def time_unit(table: Table, column: int) -> str:
     if time_stamps(table, column):
         return "s"
     for label in [unit_in(table.text(column)[-1]), *labels(table, column)]:
-        if label.lower() == "ts":
+        words = re.findall(r"[^\W\d_]+", label.lower())
+        if not words or label.lower() == "ts":  # that is a plural, and not "t" in seconds
             continue
-        last = "".join(re.findall(r"[^\W\d_]+", label.lower())[-1:])
         for unit, spelled in _UNITS.items():
-            if re.fullmatch(rf"(t|time|elapsed(time)?|zeit)?({spelled})", last):
+            if re.fullmatch(rf"(t|time|elapsed(time)?|zeit)?({spelled})", words[-1]):
                 return unit
     return ""
 
 
-def read_times(table: Table, column: int) -> np.ndarray:
-    """The column as numbers, none of them missing."""
+def _as_numbers(table: Table, column: int) -> np.ndarray:
+    """The times as numbers, none of them missing. Compact dates become seconds."""
     ts = table[column]
-    for line in table.lines[~np.isfinite(ts)][:1]:
-        raise ValueError(f'Line {line} has no value for "{table.names[column]}". Fill it in.')
-    if ts[0] < 1e13 or not (stamps := time_stamps(table, column)):
+    empty_lines = table.lines[~np.isfinite(ts)]
+    if empty_lines.size:
+        name = table.names[column]
+        raise ValueError(f'Line {empty_lines[0]} has no value for "{name}". Fill it in.')
+
+    stamps = time_stamps(table, column) if ts[0] >= _LEAST_COMPACT else None
+    if not stamps:
         return ts
     try:
         seconds = cells.times(stamps, cells.Conventions(None, None))
     except cells.BadCell as bad:
         raise ValueError(f"The time on line {table.lines[bad.index]} {bad}.") from None
+
     # From a fixed day, so that the rows of different tags agree.
-    day = cells.date_readings(stamps[:1], None)[0][0]
-    return seconds + cells.seconds_in_day(stamps[0]) + cells.DAY * day
+    first_day = cells.date_readings(stamps[:1], None)[0].item()
+    return seconds + cells.seconds_in_day(stamps[0]) + cells.DAY * first_day
+
+
+def read_times(table: Table, column: int, is_one_tag: bool) -> np.ndarray:
+    """The time of each row. If `is_one_tag`, the table has only some of the file's rows."""
+    ts = _as_numbers(table, column)
+    stamps = time_stamps(table, column)
+    if not stamps:
+        return ts
+
+    # A table lets clock times pass midnight only forward, and only in the order of all its rows.
+    date, _, _ = cells.split_stamp(stamps[0])
+    if not date and (is_one_tag or is_newest_first(ts)):
+        return np.unwrap(ts, period=cells.DAY) - cells.DAY * np.round(ts[0] / cells.DAY)
+    return ts
 
 
 def are_serial_dates(ts: np.ndarray) -> bool:
     """Whether times look like a spreadsheet's days since 1900, many to a day."""
-    return bool(ts.size > 1 and ts[0] > 25_000 and ts[-1] < 75_000 and np.ptp(ts) < 0.05 * ts.size)
+    is_modern = ts.size > 1 and ts[0] > 25_000 and ts[-1] < 75_000  # from 1968 to 2105
+    return bool(is_modern and np.ptp(ts) < 0.05 * ts.size)
 
 
 def locate(
@@ -132,16 +180,23 @@ def locate(
 ) -> float:
     """The value of `--from` or `--to` on the scale of `ts`."""
     text = text.strip()
-    if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", text, re.I):
-        if not (stamps and _COMPACT.fullmatch(text)):
-            return float(text)
-        text = _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", text)
+    if stamps and _COMPACT.fullmatch(text):
+        text = _spelled_out(text)
+    if _PLAIN_NUMBER.fullmatch(text):
+        return float(text)
     if not cells.is_stamp(text):
         raise ValueError(f'{flag} "{text}" is not a number, a date or a clock time.')
-    if not stamps and not are_serial_dates(ts):
+
+    if stamps:
+        seconds_per_unit = 1
+    elif are_serial_dates(ts):
+        seconds_per_unit = cells.DAY
+        stamps = [serial_as_stamp(ts[0])]
+    else:
         raise ValueError(f'{flag} "{text}" must be a number, as the times of the log are.')
-    scale, stamps = (1, stamps) if stamps else (cells.DAY, [serial_as_stamp(ts[0])])
+
     try:
-        return ts[0] + seconds_after(text, stamps, scale * np.ptp(ts), day_first) / scale
+        seconds = seconds_after(text, stamps, seconds_per_unit * np.ptp(ts), day_first)
     except ValueError as error:
         raise ValueError(f'{flag} "{text}" {error}.') from None
+    return ts[0] + seconds / seconds_per_unit

@@ -6,6 +6,7 @@ It checks the columns itself before it makes the `Record`, so that an error can 
 - `log_quality`: columns that mark values as bad.
 - `log_times`: the column of times, its unit, and the times of a cut.
 - `log_samples`: the order of the rows, copies, and gaps in inputs.
+- `log_notes`: the notes on what was assumed, which each step adds to one list.
 """
 
 import argparse
@@ -16,14 +17,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import linear
-from .._tables.cells import DAY, split_stamp
+from .._inference.findings import Finding, in_words
 from .._tables.notes import MissingColumnNote
 from .._tables.sources import sheet_names
 from .._tables.table import Table, read_table
 from . import log_times
 from .log_layout import LoggedSignal, LogLayout, find_layout
+from .log_notes import LogKind, note
 from .log_quality import poor_rows
-from .log_samples import LogSamples, hold, holding_note, in_order, is_newest_first, merged
+from .log_samples import LogSamples, filled_in, in_order, is_newest_first, merged
 
 
 class PlantLog(NamedTuple):
@@ -40,31 +42,49 @@ class PlantLog(NamedTuple):
     """The file's line of each output value, as samples by outputs."""
     stamps: list[str]
     """Each sample's time as the file wrote it."""
-    notes: list[str]
-    """All that was assumed, as sentences."""
+    findings: list[Finding]
+    """All that was assumed. Several signals may each give the same."""
+
+    @property
+    def notes(self) -> list[str]:
+        """The findings as sentences, once each."""
+        return list(dict.fromkeys(in_words(self.findings)))
 
     def place(self, sample: int, output: int) -> str:
         """Where the file has that measurement."""
-        column = f' of "{self.outputs[output]}"' * (len(self.outputs) > 1)
+        column = f' of "{self.outputs[output]}"' if len(self.outputs) > 1 else ""
         return f"line {self.lines[sample, output]}{column} (time {self.stamps[sample]})"
 
 
 def add_file_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments that `read_log` uses."""
     add = parser.add_argument
-    column = {"metavar": "COL", "action": "append", "required": True}
     add("file", type=Path, metavar="FILE", help="CSV, TSV, columns between spaces, XLSX or MAT")
+
+    column = {"metavar": "COL", "action": "append", "required": True}
     add("--input", **column, help="a column's name or 0-based position, or a tag; may be repeated")
     add("--output", **column, help="likewise")
     add("--setpoint", metavar="COL", help="the set point, if a controller was running")
+
     timing = parser.add_mutually_exclusive_group()
     timing.add_argument("--time", metavar="COL", help="by default the column named like time")
     timing.add_argument("--dt", type=float, metavar="STEP", help="the time between samples")
-    before = "the input at rest before the record (its first value); once for each input"
-    add("--input-before", type=float, action="append", metavar="VALUE", help=before)
-    start = "leave out earlier samples: a number (seconds, for dates), a date or a clock time"
-    add("--from", dest="from_time", metavar="TIME", help=start)
+
+    add(
+        "--input-before",
+        type=float,
+        action="append",
+        metavar="VALUE",
+        help="the input at rest before the record (its first value); once for each input",
+    )
+    add(
+        "--from",
+        dest="from_time",
+        metavar="TIME",
+        help="leave out earlier samples: a number (seconds, for dates), a date or a clock time",
+    )
     add("--to", dest="to_time", metavar="TIME", help="leave out later samples")
+
     add("--tag", metavar="COL", help="in long format, the column that names each row's signal")
     add("--value", metavar="COL", help="in long format, the column of values")
     add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ",", if the file is unclear')
@@ -79,29 +99,43 @@ def _day_first(arguments: argparse.Namespace) -> bool | None:
 
 def _explained(error: Exception, table: Table) -> str:
     """An error's message, with the notes that may say why a column is absent or empty."""
-    causes = [note for note in table.notes if isinstance(note, MissingColumnNote)]
-    return " ".join([str(error.args[0]), *causes])
+    causes = [text for text in table.notes if isinstance(text, MissingColumnNote)]
+    return " ".join([str(error.args[0]), *causes])  # `str` of a KeyError would add quotes
 
 
 def _open_sheet(
     path: Path, arguments: argparse.Namespace, sheet: str | None
 ) -> tuple[Table, LogLayout]:
-    options = {"decimal": arguments.decimal, "encoding": arguments.encoding, "sheet": sheet}
-    table = read_table(path, day_first=_day_first(arguments), **options)
-    wanted = [*arguments.input, *arguments.output, *filter(None, [arguments.setpoint])]
+    """The table and its signals: the inputs, then the outputs, then any set point."""
+    table = read_table(
+        path,
+        decimal=arguments.decimal,
+        day_first=_day_first(arguments),
+        encoding=arguments.encoding,
+        sheet=sheet,
+    )
+    wanted = [*arguments.input, *arguments.output]
+    if arguments.setpoint:
+        wanted.append(arguments.setpoint)
+
     try:
-        named = arguments.time is not None
-        times = [table.position(arguments.time)] if named else log_times.time_candidates(table)
+        if arguments.time is None:
+            times = log_times.time_candidates(table)
+        else:
+            times = [table.position(arguments.time)]
         return table, find_layout(table, wanted, arguments.tag, arguments.value, times)
     except LookupError as error:
         raise ValueError(_explained(error, table)) from None
 
 
-def _open(path: Path, arguments: argparse.Namespace) -> tuple[Table, LogLayout]:
+def _open(
+    path: Path, arguments: argparse.Namespace, notes: list[Finding]
+) -> tuple[Table, LogLayout]:
     """The table and its signals; in a workbook, from the first sheet that has them."""
     sheets = sheet_names(path) if arguments.sheet is None else []
     if len(sheets) < 2:
         return _open_sheet(path, arguments, arguments.sheet)
+
     failures = []
     for sheet in sheets:
         try:
@@ -109,140 +143,148 @@ def _open(path: Path, arguments: argparse.Namespace) -> tuple[Table, LogLayout]:
         except ValueError as error:
             failures.append(f'Sheet "{sheet}": {error}')
         else:
-            table.notes.append(f'Read the sheet "{sheet}" of {sheets}.')
+            statement = 'Read the sheet "{sheet}" of {sheets}.'
+            notes.append(note(LogKind.SHEET, statement, sheet=sheet, sheets=sheets))
             return table, layout
     raise ValueError(" ".join(["No sheet has the columns.", *failures]))
 
 
 def _time_column(
-    layout: LogLayout, arguments: argparse.Namespace, table: Table, notes: list[str]
+    table: Table, layout: LogLayout, arguments: argparse.Namespace, notes: list[Finding]
 ) -> int | None:
-    used = [signal.position for signal in layout.signals]
-    keys = [signal.position if layout.tag is None else signal.name for signal in layout.signals]
+    """The column of times; None with --dt. Raises if any column or tag is used twice."""
     column = None if arguments.time is None else table.position(arguments.time)
-    if len(set(keys)) < len(keys) or column in used:
-        named = [*(signal.name for signal in layout.signals), *filter(None, [arguments.time])]
-        raise ValueError(f"A column is used twice among {named}.")
+    names = [signal.name for signal in layout.signals]
+    positions = [signal.position for signal in layout.signals]
+
+    # In long format all signals share one column, and their tags tell them apart.
+    identities = positions if layout.tag is None else names
+    if len(set(identities)) < len(identities) or column in positions:
+        listed = [*names, arguments.time] if arguments.time else names
+        raise ValueError(f"A column is used twice among {listed}.")
+
     if arguments.dt is not None or column is not None:
         return column
     # An output has the most rows among tags, and so shows best which column runs one way.
-    return log_times.time_column(layout.signals[len(arguments.input)].table, used, notes)
+    first_output = layout.signals[len(arguments.input)]
+    return log_times.time_column(first_output.table, positions, notes)
 
 
-def _values(signal: LoggedSignal, notes: list[str]) -> np.ndarray:
+def _values(signal: LoggedSignal, notes: list[Finding]) -> np.ndarray:
+    """A signal's numbers, with NaN for those of poor quality."""
     table = signal.table
     values = np.where(poor_rows(signal, notes), np.nan, table[signal.position])
-    for line in table.lines[np.isinf(values)][:1]:
+    if np.isinf(values).any():
+        line = table.lines[np.isinf(values)][0]
         raise ValueError(f'Line {line} has an infinite "{signal.name}". Leave the cell empty.')
     if np.isnan(values).all():
         raise ValueError(f'"{signal.name}" has no value, or none of good quality.')
     return values
 
 
-def _times(table: Table, column: int, is_tag: bool) -> np.ndarray:
-    ts = log_times.read_times(table, column)
-    stamps = log_times.time_stamps(table, column)
-    undated = stamps and not split_stamp(stamps[0])[0]
-    # A table lets clock times pass midnight only forward, and only in the order of all its rows.
-    if undated and (is_tag or is_newest_first(ts)):
-        return np.unwrap(ts, period=DAY) - DAY * np.round(ts[0] / DAY)
-    return ts
-
-
-def _check_rising(table: Table, notes: list[str]) -> None:
+def _note_falling_time(table: Table, notes: list[Finding]) -> None:
     """With --dt no time column is used, but one that falls is worth a word."""
-    for column in log_times.time_candidates(table)[:1]:
-        try:
-            ts = table[column]
-        except ValueError:
-            return
-        if is_newest_first(ts) and not np.any(np.diff(ts) > 0):
-            name = table.names[column]
-            notes.append(f'"{name}" falls, but --dt takes the top row for the oldest. Check that.')
+    candidates = log_times.time_candidates(table)
+    if not candidates:
+        return
+    try:
+        ts = table[candidates[0]]
+    except ValueError:
+        return
+
+    if is_newest_first(ts) and not np.any(np.diff(ts) > 0):
+        statement = '"{name}" falls, but --dt takes the top row for the oldest. Check that.'
+        notes.append(note(LogKind.FALLING_TIME, statement, name=table.names[candidates[0]]))
 
 
 def _samples(
     table: Table,
     layout: LogLayout,
-    column: int | None,
+    time_column: int | None,
     dt: float,
-    held: np.ndarray,
-    notes: list[str],
+    is_held: np.ndarray,
+    notes: list[Finding],
 ) -> LogSamples:
-    def read(signals: Sequence[LoggedSignal], held: np.ndarray) -> LogSamples:
+    """All signals on common times, which are those of the `time_column` or else `dt` apart."""
+
+    def read(signals: Sequence[LoggedSignal], is_held: np.ndarray) -> LogSamples:
+        """Signals that have the same rows."""
         own = signals[0].table
         values = np.column_stack([_values(signal, notes) for signal in signals])
-        lines = np.broadcast_to(own.lines[:, None], values.shape)
-        rest = values, lines, np.searchsorted(table.lines, own.lines), np.ones(values.shape, bool)
-        if column is None:
-            _check_rising(own, notes)
-            return LogSamples(dt * np.arange(len(values)), *rest)
-        return in_order(LogSamples(_times(own, column, layout.tag is not None), *rest), held, notes)
+        if time_column is None:
+            _note_falling_time(own, notes)
+            ts = dt * np.arange(len(values))
+        else:
+            ts = log_times.read_times(own, time_column, is_one_tag=layout.tag is not None)
+
+        samples = LogSamples(
+            ts,
+            values,
+            lines=np.broadcast_to(own.lines[:, None], values.shape),
+            rows=np.searchsorted(table.lines, own.lines),
+            logged=np.ones(values.shape, bool),
+        )
+        return samples if time_column is None else in_order(samples, is_held, notes)
 
     if layout.tag is None:
-        return read(layout.signals, held)
-    tags = table.names[layout.tag]
-    values = table.names[layout.signals[0].position]
-    notes.append(
-        f'The log was read in long format, with tags in "{tags}" and values in "{values}".'
+        return read(layout.signals, is_held)
+
+    long_format = note(
+        LogKind.LONG_FORMAT,
+        'The log was read in long format, with tags in "{tags}" and values in "{values}".',
+        tags=table.names[layout.tag],
+        values=table.names[layout.signals[0].position],
     )
-    if column is None and len({signal.table.lines.size for signal in layout.signals}) > 1:
+    notes.append(long_format)
+    row_counts = {signal.table.lines.size for signal in layout.signals}
+    if time_column is None and len(row_counts) > 1:
         raise ValueError("The tags have unequal numbers of rows, so --dt can't pair them.")
-    return merged([read([signal], held[[k]]) for k, signal in enumerate(layout.signals)])
+    return merged([read([signal], is_held[[k]]) for k, signal in enumerate(layout.signals)])
 
 
-def _filled(
-    samples: LogSamples,
-    names: Sequence[str],
-    held: np.ndarray,
-    before: np.ndarray,
-    notes: list[str],
-) -> LogSamples:
-    """The samples from where all inputs are known. `before` has a value or NaN for each input."""
-    values = samples.values.copy()
-    for k in map(int, np.flatnonzero(held)):
-        notes += holding_note(names[k], values[:, k], samples.lines[:, k])
-        values[:, k] = hold(values[:, k])
-        if not (unknown := np.isnan(values[:, k])).any():
-            continue
-        start = f'"{names[k]}" has its first value on line {samples.lines[unknown.sum(), k]}'
-        values[unknown, k] = before[k] if k < before.size else values[unknown.sum(), k]
-        if np.isnan(values[0, k]):
-            advice = "If that value was a step, give --input-before"
-            notes.append(f"{start}, so {unknown.sum()} earlier samples were left out. {advice}.")
-        else:
-            notes.append(f"{start}, and was taken to be {values[0, k]:g} until then.")
-    return samples._replace(values=values).take(np.flatnonzero(~np.isnan(values[:, held]).any(1)))
-
-
-def _window(ts: np.ndarray, stamps: list[str] | None, arguments: argparse.Namespace) -> np.ndarray:
+def _window(
+    ts: np.ndarray, stamps: list[str] | None, arguments: argparse.Namespace
+) -> tuple[float, float]:
     """The limits of --from and --to, widened by the round-off of the times."""
-    limits = np.array([-np.inf, np.inf])
-    for k, (flag, text) in enumerate(
-        {"--from": arguments.from_time, "--to": arguments.to_time}.items()
-    ):
-        if text is not None:
-            limits[k] = log_times.locate(flag, text, ts, stamps, _day_first(arguments))
+    day_first = _day_first(arguments)
+    start = -np.inf
+    end = np.inf
+    if arguments.from_time is not None:
+        start = log_times.locate("--from", arguments.from_time, ts, stamps, day_first)
+    if arguments.to_time is not None:
+        end = log_times.locate("--to", arguments.to_time, ts, stamps, day_first)
+
     slack = 1e-4 * np.ptp(ts) / ts.size
-    return limits + np.array([-slack, slack])
+    return start - slack, end + slack
 
 
 def _cut(
-    samples: LogSamples, window: np.ndarray, inputs: int, notes: list[str]
+    samples: LogSamples, start: float, end: float, notes: list[Finding]
 ) -> tuple[LogSamples, np.ndarray | None]:
-    """The samples in the window, and the inputs just before it if it leaves any out."""
+    """The samples from `start` to `end`, and the values just before them if there are any."""
     ts = samples.ts
-    kept = (ts >= window[0]) & (ts <= window[1])
-    if not kept.all():
-        if np.unique(ts[kept]).size < 2:
-            raise ValueError(
-                f"--from and --to leave {kept.sum()} samples. The log runs from {ts[0]:.10g} to "
-                f"{ts[-1]:.10g}, and they from {window[0]:.6g} to {window[1]:.6g}."
-            )
-        span = f"from {ts[kept][0]:.10g} to {ts[kept][-1]:.10g}"
-        notes.append(f"{kept.sum()} of {kept.size} samples were used, {span}.")
+    kept = (ts >= start) & (ts <= end)
+    if kept.all():
+        return samples, None
+
+    if np.unique(ts[kept]).size < 2:
+        raise ValueError(
+            f"--from and --to leave {kept.sum()} samples. The log runs from {ts[0]:.10g} to "
+            f"{ts[-1]:.10g}, and they from {start:.6g} to {end:.6g}."
+        )
+    cut = note(
+        LogKind.CUT,
+        "{count} of {total} samples were used, from {first:.10g} to {last:.10g}.",
+        count=kept.sum(),
+        total=kept.size,
+        first=ts[kept][0],
+        last=ts[kept][-1],
+    )
+    notes.append(cut)
+
     first = int(np.argmax(kept))
-    return samples.take(kept), samples.values[first - 1, :inputs] if first else None
+    just_before = samples.values[first - 1] if first else None
+    return samples.take(kept), just_before
 
 
 def _given_before(arguments: argparse.Namespace) -> np.ndarray:
@@ -250,58 +292,91 @@ def _given_before(arguments: argparse.Namespace) -> np.ndarray:
     given = arguments.input_before
     count = len(arguments.input)
     if given and (len(given) not in (1, count) or not np.isfinite(given).all()):
-        raise ValueError(f"input_before must be a number, or one for each input: {given}.")
+        raise ValueError(f"--input-before must be a number, or one for each input: {given}.")
     return np.broadcast_to(given or np.nan, count)
 
 
-def _unit(table: Table, column: int | None, ts: np.ndarray, notes: list[str]) -> str:
-    unit = "" if column is None else log_times.time_unit(table, column)
-    if column is not None and not unit and log_times.are_serial_dates(ts):
-        notes.append("The times were taken for a spreadsheet's dates, so all results are in days.")
-        return "d"
-    return unit
+def _time_unit(table: Table, column: int | None, ts: np.ndarray, notes: list[Finding]) -> str:
+    if column is None:
+        return ""
+    unit = log_times.time_unit(table, column)
+    if unit or not log_times.are_serial_dates(ts):
+        return unit
+
+    statement = "The times were taken for a spreadsheet's dates, so all results are in days."
+    notes.append(note(LogKind.SERIAL_DATES, statement))
+    return "d"
 
 
-def _log(table: Table, layout: LogLayout, arguments: argparse.Namespace) -> PlantLog:
-    notes: list[str] = []
+def _record(
+    samples: LogSamples,
+    inputs: slice,
+    outputs: slice,
+    given_before: np.ndarray,
+    before_cut: np.ndarray | None,
+    notes: list[Finding],
+) -> linear.Record:
+    """The plant rested at --input-before, or else at the input before the cut, or at the first."""
+    input_before = None
+    if not np.isnan(given_before).any():
+        input_before = given_before
+    elif before_cut is not None:
+        input_before = before_cut[inputs]
+        statement = "Before the cut, the plant was taken to rest at the input {input}."
+        notes.append(note(LogKind.INPUT_BEFORE_CUT, statement, input=input_before.tolist()))
+
+    y = samples.values[:, outputs]
+    n_missing = np.sum(np.isnan(y) & samples.logged[:, outputs])
+    if n_missing:
+        statement = "{count} output values are missing, and were left out."
+        notes.append(note(LogKind.MISSING_OUTPUTS, statement, count=n_missing))
+    return linear.Record(samples.ts, samples.values[:, inputs], y, input_before)
+
+
+def _table_notes(table: Table, layout: LogLayout) -> list[Finding]:
+    """Those of the table, and of each tag's part of it. Reading a column may add to them."""
+    tables = [table, *(signal.table for signal in layout.signals)]
+    return [note(LogKind.TABLE, "{text}", text=text) for each in tables for text in each.notes]
+
+
+def _log(
+    table: Table, layout: LogLayout, arguments: argparse.Namespace, notes: list[Finding]
+) -> PlantLog:
     names = [signal.name for signal in layout.signals]
-    given = _given_before(arguments)
-    inputs = given.size
-    outputs = slice(given.size, given.size + len(arguments.output))
-    held = np.ones(len(names), bool)
-    held[outputs] = False
-    column = _time_column(layout, arguments, table, notes)
-    samples = _samples(table, layout, column, arguments.dt, held, notes)
+    inputs = slice(0, len(arguments.input))
+    outputs = slice(inputs.stop, inputs.stop + len(arguments.output))
+    is_held = np.ones(len(names), bool)
+    is_held[outputs] = False
+    given_before = _given_before(arguments)
+
+    column = _time_column(table, layout, arguments, notes)
+    samples = _samples(table, layout, column, arguments.dt, is_held, notes)
     stamps = None if column is None else log_times.time_stamps(table, column)
-    if stamps:
+    if stamps:  # dates and clock times count from the first sample
         stamps = [stamps[row] for row in samples.rows]
         samples = samples._replace(ts=samples.ts - samples.ts[0])
-    unit = _unit(table, column, samples.ts, notes)
-    window = _window(samples.ts, stamps, arguments)
+    time_unit = _time_unit(table, column, samples.ts, notes)
+
     # After a cut, --input-before speaks of the cut, and not of the file's start.
-    at_start = given if window[0] <= samples.ts[0] else np.full(inputs, np.nan)
-    samples, before = _cut(_filled(samples, names, held, at_start, notes), window, inputs, notes)
-    if arguments.input_before:
-        before = given
-    elif before is not None:
-        notes.append(f"Before the cut, the plant was taken to rest at the input {before.tolist()}.")
-    u = samples.values[:, :inputs]
-    y = samples.values[:, outputs]
-    if gaps := np.sum(np.isnan(y) & samples.logged[:, outputs]):
-        notes.append(f"{gaps} output values are missing, and were left out.")
-    written = (
-        np.char.mod("%.10g", samples.ts) if column is None else table.text(column)[samples.rows]
-    )
-    read = [note for signal in layout.signals for note in signal.table.notes]
+    start, end = _window(samples.ts, stamps, arguments)
+    before_file = given_before if start <= samples.ts[0] else np.full(given_before.size, np.nan)
+    samples = filled_in(samples, names, is_held, before_file, notes)
+    samples, before_cut = _cut(samples, start, end, notes)
+    record = _record(samples, inputs, outputs, given_before, before_cut, notes)
+
+    if column is None:
+        written_times = np.char.mod("%.10g", samples.ts)
+    else:
+        written_times = table.text(column)[samples.rows]
     return PlantLog(
-        record=linear.Record(samples.ts, u, y, before),
+        record=record,
         setpoint=samples.values[:, -1] if arguments.setpoint else None,
-        inputs=names[:inputs],
+        inputs=names[inputs],
         outputs=names[outputs],
-        time_unit=unit,
+        time_unit=time_unit,
         lines=samples.lines[:, outputs],
-        stamps=written.tolist(),
-        notes=[*dict.fromkeys([*table.notes, *read, *notes])],
+        stamps=written_times.tolist(),
+        findings=[*_table_notes(table, layout), *notes],
     )
 
 
@@ -318,11 +393,13 @@ def read_log(path: Path, arguments: argparse.Namespace, whole: bool = False) -> 
     """
     if whole:
         ignored = dict.fromkeys(("from_time", "to_time", "setpoint", "input_before"))
-        arguments = argparse.Namespace(**vars(arguments) | ignored)
+        arguments = argparse.Namespace(**(vars(arguments) | ignored))
     if arguments.dt is not None and not 0 < arguments.dt < np.inf:
         raise ValueError(f"The time between samples must be positive, got {arguments.dt:g}.")
-    table, layout = _open(Path(path), arguments)
+
+    notes: list[Finding] = []
+    table, layout = _open(Path(path), arguments, notes)
     try:
-        return _log(table, layout, arguments)
+        return _log(table, layout, arguments, notes)
     except (ValueError, LookupError) as error:
         raise ValueError(_explained(error, table)) from None

@@ -13,9 +13,10 @@ import numpy as np
 import numpy.typing as npt
 
 from .._jax.arrays import as_floats, on_host, whole_number
+from .._keywords import Keyword, keyword
 from ._criteria import LeastSquares, Likelihood, PredictionCriterion
-from ._plants.candidates import StructureSearch
-from ._plants.choice import choose
+from ._models import Model
+from ._plants.choice import StructureChoice, choose
 from ._plants.dropouts import find_dropouts, without
 from ._plants.feedback import find_loop
 from ._plants.identification import Identification
@@ -23,13 +24,13 @@ from ._plants.separable import Range, SingleOutput
 from ._plants.structure import AUTO_SHAPES, MODELS, NOISES, ModelStructure, PathShape
 from ._record import Record, as_columns
 from ._result import Fit
-from ._structured import Structured, model_of, stacked
+from ._structured import FinalFit, model_of, stacked
 
 _MOST_STARTS = 4
 _BOUNDED = ("gain", "dead_time", "time_constant", "damping", "zero_time", "offset")
 
 
-def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+def _check_choice(name: str | Keyword, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}.")
 
@@ -38,6 +39,8 @@ def _check_record(record: Record, skip: int, poles: int) -> None:
     y = np.asarray(record.y)
     if not 0 <= skip < len(y):
         raise ValueError(f"Can't skip {skip} of the record's {len(y)} samples.")
+
+    # Each path has its poles, a gain and a dead time; the output an offset and a noise level.
     needed = record.u.shape[1] * (poles + 2) + 2
     for i, count in enumerate(np.sum(~np.isnan(y[skip:]), axis=0)):
         if count < needed:
@@ -46,52 +49,107 @@ def _check_record(record: Record, skip: int, poles: int) -> None:
             raise ValueError(f"Output {i} never changes, so there is nothing to identify.")
 
 
-def _read_bounds(
-    given: Mapping[str, object], record: Record, longest: float | None
-) -> dict[str, Range]:
-    """Each as low and high, and always one for the dead time."""
-    span = float(np.ptp(record.ts))
-    found = {}
-    if longest is not None and not 0 <= longest <= span:
-        raise ValueError(f"max_dead_time must lie within the record's length: {longest:g}.")
-    for name, value in given.items():
-        _check_choice("A key of bounds", name, _BOUNDED)
-        pair = value if isinstance(value, tuple | list) and len(value) == 2 else (value, value)
-        sides = zip(pair, (-np.inf, np.inf), strict=True)
-        low, high = (end if side is None else float(as_floats(side, name)) for side, end in sides)
-        if not low <= high or (high <= 0 and name == "time_constant"):
-            raise ValueError(f"The bounds of {name} are [{low:g}, {high:g}], which allow no value.")
-        found[name] = low, high
-    low, high = found.get("dead_time", (0, np.inf))
-    usual = max(span / 2, low) if high == np.inf else span
+def _read_range(name: str, value: object) -> Range:
+    """One entry of `bounds`: a pair whose sides may be None, or one number for both."""
+    is_pair = isinstance(value, tuple | list) and len(value) == 2
+    low, high = value if is_pair else (value, value)  # pyright: ignore[reportGeneralTypeIssues]
+    low = -np.inf if low is None else float(as_floats(low, name))
+    high = np.inf if high is None else float(as_floats(high, name))
+    if not low <= high or (high <= 0 and name == "time_constant"):
+        raise ValueError(f"The bounds of {name} are [{low:g}, {high:g}], which allow no value.")
+    return low, high
+
+
+def _dead_time_range(given: Range, max_dead_time: float | None, span: float) -> Range:
+    """The dead times to search, on a record of length `span`."""
+    low, high = given
+    if max_dead_time is None:
+        # Half the record, unless the user's bounds ask for more.
+        max_dead_time = max(span / 2, low) if high == np.inf else span
+
     low = max(low, 0)
-    high = min(high, usual if longest is None else longest)
+    high = min(high, max_dead_time)
     if not low <= high <= span:
         raise ValueError(
             f"The dead time can't lie in [{low:g}, {high:g}] on a record of length {span:g}."
         )
-    return found | {"dead_time": (float(low), float(high))}
+    return float(low), float(high)
+
+
+def _read_bounds(
+    given: Mapping[str, object], record: Record, max_dead_time: float | None
+) -> dict[str, Range]:
+    """Each as low and high, and always one for the dead time."""
+    span = float(np.ptp(record.ts))
+    if max_dead_time is not None and not 0 <= max_dead_time <= span:
+        option = keyword("max_dead_time")
+        raise ValueError(f"{option} must lie within the record's length: {max_dead_time:g}.")
+
+    ranges = {}
+    for name, value in given.items():
+        _check_choice(Keyword("A key of bounds", "The name in --fix or --bound"), name, _BOUNDED)
+        ranges[name] = _read_range(name, value)
+
+    dead_times = ranges.get("dead_time", (0, np.inf))
+    ranges["dead_time"] = _dead_time_range(dead_times, max_dead_time, span)
+    return ranges
+
+
+def _read_setpoint(setpoint: npt.ArrayLike | None, n_samples: int) -> np.ndarray | None:
+    if setpoint is None:
+        return None
+    columns = np.asarray(as_columns(setpoint, "setpoint"))
+    if len(columns) != n_samples:
+        raise ValueError(f"setpoint has {len(columns)} samples, but the record has {n_samples}.")
+    return columns
 
 
 def _shapes(model: str, poles: int, bounds: Mapping[str, Range]) -> list[PathShape]:
     """Those to try. Each must have the parameters that the user has bounded."""
     shapes = list(AUTO_SHAPES) if model == "auto" else [PathShape.of(model, poles)]
-    shapes += [PathShape("lags", poles)] * (model == "auto" and poles > 2)
-    for name, owner in (("damping", "underdamped"), ("zero_time", "inverse")):
-        shapes = [shape for shape in shapes if name not in bounds or shape.model == owner]
-    shapes = [shape for shape in shapes if "time_constant" not in bounds or shape.lags]
+    if model == "auto" and poles > 2:
+        shapes.append(PathShape("lags", poles))
+
+    if "damping" in bounds:
+        shapes = [shape for shape in shapes if shape.model == "underdamped"]
+    if "zero_time" in bounds:
+        shapes = [shape for shape in shapes if shape.model == "inverse"]
+    if "time_constant" in bounds:
+        shapes = [shape for shape in shapes if shape.lags]
+
     if not shapes:
         raise ValueError(f'A model "{model}" lacks one of the parameters {list(bounds)}.')
     return shapes
 
 
-def _with_earlier_input(
-    record: Record, contest: StructureSearch, structure: ModelStructure
-) -> Record:
+def _single_outputs(
+    record: Record, skip: int, offset: npt.ArrayLike | None, bounds: Mapping[str, Range]
+) -> list[SingleOutput]:
+    n_outputs = np.asarray(record.y).shape[1]
+    offsets = [None] * n_outputs if offset is None else np.broadcast_to(offset, n_outputs).tolist()
+    gains = bounds.get("gain", (-np.inf, np.inf))
+    return [
+        SingleOutput(record, output, skip, offsets[output], bounds["dead_time"], gains)
+        for output in range(n_outputs)
+    ]
+
+
+def _with_earlier_input(record: Record, choice: StructureChoice) -> Record:
     """The record, with the `input_before` that a stepped start implies."""
-    linear = contest.candidates[structure].minima[0].coefficients
-    before = np.asarray(record.input_before) - linear["start"][0] / linear["paths"][0]
+    (search,) = choice.searches  # only a single path can have such a start
+    best = search.fitted[choice.structure].minima[0]
+    step = best.coefficients["start"][0] / best.coefficients["paths"][0]
+    before = np.asarray(record.input_before) - step
     return eqx.tree_at(lambda record: record.input_before, record, before.astype(record.u.dtype))
+
+
+def _starting_models(record: Record, choice: StructureChoice) -> list[Model]:
+    """The best few local minima of a single output; or the best of each output, joined."""
+    fitted = [search.fitted[choice.structure] for search in choice.searches]
+    if len(fitted) > 1:
+        return [stacked([model_of(problem, minima[0], record) for problem, minima in fitted])]
+    problem, minima = fitted[0]
+    return [model_of(problem, solution, record) for solution in minima[:_MOST_STARTS]]
 
 
 def identify(
@@ -135,7 +193,15 @@ def identify(
         dropouts: Whether to leave out spikes, sudden zeros and sentinels such as -9999.
 
     Raises:
+        TypeError: If the record has no `y`, or under `jit` or `vmap`.
         ValueError: If an argument is invalid, or the record too short.
+
+    Example:
+        >>> ts = np.arange(200.0)
+        >>> y = 2 * -np.expm1(-np.maximum(ts - 27.5, 0) / 20)
+        >>> fit = identify(Record(ts, 1.0 * (ts >= 20), y))
+        >>> round(float(fit.params["plant.dead_time"]), 2)
+        7.5
     """
     if not isinstance(record, Record) or record.y is None or on_host(record) is None:
         raise TypeError(
@@ -147,43 +213,46 @@ def identify(
     _check_choice("dropouts", dropouts, ("skip", "keep"))
     if initial not in ("rest", "estimate"):
         raise ValueError(f'initial must be "rest" or "estimate", got {initial!r}.')
-    limits = _read_bounds(bounds or {}, record, max_dead_time)
+
+    ranges = _read_bounds(bounds or {}, record, max_dead_time)
+    shapes = _shapes(model, whole_number("poles", poles), ranges)
+    setpoints = _read_setpoint(setpoint, len(record.u))
+
     u = np.asarray(record.u, float)
-    shapes = _shapes(model, whole_number("poles", poles), limits)
-    targets = None if setpoint is None else np.asarray(as_columns(setpoint, "setpoint"))
-    if targets is not None and len(targets) != len(u):
-        raise ValueError(f"setpoint has {len(targets)} samples, but the record has {len(u)}.")
-    dropped = find_dropouts(u, np.asarray(record.y, float)) if dropouts == "skip" else ()
-    record, outputs = without(record, dropped), record.y.shape[1]
+    left_out = find_dropouts(u, np.asarray(record.y, float)) if dropouts == "skip" else ()
+    record = without(record, left_out)
     _check_record(record, skip, shapes[0].poles)
 
-    offsets = [None] * outputs if offset is None else np.broadcast_to(offset, outputs).tolist()
-    gains = limits.get("gain", (-np.inf, np.inf))
-    logs = [
-        SingleOutput(record, i, skip, offsets[i], limits["dead_time"], gains)
-        for i in range(outputs)
-    ]
     start = "state" if initial == "estimate" else "rest"
-    noises = NOISES if noise == "auto" else [noise]
     structures = [
-        ModelStructure(shape, own, bool(drift), start) for own in noises for shape in shapes
+        ModelStructure(shape, disturbance, bool(drift), start)
+        for disturbance in (NOISES if noise == "auto" else [noise])
+        for shape in shapes
     ]
-    contests, structure = choose(logs, structures, noise == "auto", model == "auto")
-    skip = contests[0].log.skip
+    outputs = _single_outputs(record, skip, offset, ranges)
+    choice = choose(outputs, structures, try_drift=noise == "auto", auto=model == "auto")
 
-    if structure.start == "stepped":
-        record = _with_earlier_input(record, contests[0], structure)
+    if choice.structure.start == "stepped":
+        record = _with_earlier_input(record, choice)
     if criterion is None:
-        criterion = LeastSquares() if structure.noise == "none" else Likelihood()
-    iterations = whole_number("max_iterations", max_iterations)
-    final = Structured(record, structure, criterion, offset is not None, skip, limits, iterations)
-    each = [
-        [model_of(problem, solution, record) for solution in minima[:_MOST_STARTS]]
-        for problem, minima in (contest.candidates[structure] for contest in contests)
-    ]
-    fit = final.fit(each[0] if outputs == 1 else [stacked([models[0] for models in each])])
-    rankings = tuple(tuple(contest.ranking()) for contest in contests)
-    loop = find_loop(u, np.asarray(record.y, float), targets)
-    compared = model == noise == "auto"
-    found = Identification(structure, rankings, compared, limits["dead_time"], dropped, loop)
+        criterion = LeastSquares() if choice.structure.noise == "none" else Likelihood()
+    final = FinalFit(
+        record,
+        choice.structure,
+        criterion,
+        offset_is_known=offset is not None,
+        skip=choice.searches[0].log.skip,  # the choice may have skipped more
+        bounds=ranges,
+        max_iterations=whole_number("max_iterations", max_iterations),
+    )
+    fit = final.fit(_starting_models(record, choice))
+
+    found = Identification(
+        choice.structure,
+        rankings=tuple(tuple(search.ranking()) for search in choice.searches),
+        compared=model == "auto" and noise == "auto",
+        dead_times=ranges["dead_time"],
+        dropouts=left_out,
+        loop=find_loop(u, np.asarray(record.y, float), setpoints),
+    )
     return replace(fit, _identified=found)

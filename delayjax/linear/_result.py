@@ -1,7 +1,8 @@
 """`Fit`: the result of fitting a linear model.
 
-`Estimate` gives the parameters, their intervals and the frame of the report. This adds the fitted
-model, its validation and figure, and the covariance that suits each criterion.
+`Estimate` gives the parameters, their standard errors and the frame of the report. This adds the
+fitted model, its validation and figure, the covariance that suits each criterion, and the
+intervals of `_intervals`.
 """
 
 import re
@@ -17,36 +18,35 @@ from .._inference.covariance import Uncertainty, uncertainty
 from .._inference.derived import Derived
 from .._inference.display import Block
 from .._inference.estimate import Estimate
+from .._inference.findings import Finding, in_words
 from .._inference.report import number, plain
 from .._inference.sections import Rival
 from .._jax.arrays import array_module
 from .._jax.memo import remembered
 from .._model.free import Free
-from . import _intervals as intervals
 from . import _warnings as checks
 from ._convert import Converted, to_control, to_scipy
-from ._criteria import LeastSquares, Posterior, PredictionCriterion
-from ._diagnostics import Validation, autocorrelation, validate, with_own_offset
-from ._elements import Element
-from ._models import Model, paths
+from ._criteria import LeastSquares, Posterior, PredictionCriterion, read_criterion
+from ._dead_time import DeadTimeProfile, DeadTimeProfiler
+from ._diagnostics import Validation, validate, with_own_offset
+from ._figure import fit_figure
+from ._intervals import ConfidenceRegion
+from ._models import plant_paths
 from ._noise import has_disturbance
 from ._plants import report as plant_report
-from ._plants.findings import Finding, findings, verdict
+from ._plants.findings import ranked_findings, verdict
 from ._plants.identification import Identification
-from ._prediction import simulate
+from ._prediction import one_step_predictions
 from ._record import Record
-from ._scoring import FitData, Totals
+from ._scoring import FitData, Scoring, Totals
+from ._widening import LocalPredictions, Widening, local_predictions, widening
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-
-def _step_response(element: Element, span: float) -> tuple[np.ndarray, np.ndarray]:
-    """The times and the response to a unit step, until it has settled or twice `span` is over."""
-    poles = np.roots(np.asarray(element.coefficients()[1])).real
-    settling = 5 * np.sum(-1 / poles[poles < 0]) or span / 4
-    ts = np.linspace(0, min(1.2 * float(element.dead_time) + settling, 2 * span), 400)
-    return ts, np.asarray(simulate(Model(element), Record(ts, np.ones(400), None, 0)))[:, 0]
+_PLANT_DEAD_TIME = re.compile(r"plant.*dead_time")
+_PLANT_LATER_LAG = re.compile(r"plant.*time_constants\[[1-9]\d*\]")
+_MOST_CAPTION_LINES = 4
 
 
 class Fit(Estimate):
@@ -62,31 +62,33 @@ class Fit(Estimate):
     _identified: Identification | None = eqx.field(static=True, default=None)
     """What else `identify` found out."""
 
+    # The public interface.
+
     @property
     def model(self) -> PyTree:
         """The model with the estimates in its fields."""
         if self._batch_shape():
             return eqx.filter_vmap(lambda member: member.model)(self)
-        return self._free.model(self._data.arrays, self._search.best.x)
+        return self._model_at(self._search.best.x)
 
     @property
     def aic(self) -> Float[Array, ""]:
         """Akaike's criterion, for normal errors; NaN unless the horizon is 1."""
         count, cost = Totals.of(self._search.best.point)
-        xp = array_module(cost)
-        fitted = len(self.names)
+        n_parameters = len(self.names)
         if isinstance(self._criterion, LeastSquares):
+            # As a negative log-likelihood, with the noise level as one more parameter.
+            n_parameters += 1
             with np.errstate(divide="ignore"):
-                cost = count / 2 * (xp.log(2 * np.pi * cost / count) + 1)
-                fitted = fitted + 1
-        return 2 * (cost + fitted) * (1 if self._criterion.horizon == 1 else np.nan)
+                cost = count / 2 * (array_module(cost).log(2 * np.pi * cost / count) + 1)
+
+        aic = 2 * (cost + n_parameters)
+        return aic if self._criterion.horizon == 1 else aic * np.nan
 
     @property
     def warnings(self) -> list[str]:
         """What a reader of the estimates should know. `identify` puts the most serious first."""
-        if self._identified is None:
-            return super().warnings
-        return [finding.text for finding in self._findings()]
+        return in_words(self._findings())
 
     def interval(self, level: float = 0.95) -> dict[str, PyTree]:
         """Low and high for each parameter.
@@ -95,14 +97,15 @@ class Fit(Estimate):
         the residuals are correlated. Under `jit` or `vmap`, or for a horizon past 1, they come from
         the standard errors alone.
         """
-        if self._batch_shape() or self._is_traced() or self._criterion.horizon > 1:
+        if self._batch_shape() or self._is_traced():
             return super().interval(level)
-        return self._free.by_name(self._ends(level))  # pyright: ignore[reportArgumentType]
+        ends = self._confidence_region().parameter_ends(level)
+        return self._free.by_name(ends)  # pyright: ignore[reportArgumentType]
 
     def derive(self, function: Callable[[Any], Any]) -> Derived:
         """A function of the fitted model with its standard error, as for `delayjax.Fit.derive`."""
         self._require_single()
-        return self._derive(function, lambda x: self._free.model(self._data.arrays, x))
+        return self._derive(function, self._model_at)
 
     @property
     def rivals(self) -> list[Rival]:
@@ -118,13 +121,17 @@ class Fit(Estimate):
     ) -> Validation:
         """The model's errors on its own record, or on another that starts at rest.
 
-        With `own_offset`, the other record gets the offset that suits it best; and so for a drift
-        that is no integrator's imbalance.
+        Args:
+            record: By default the one that was fitted.
+            skip: How many errors at the start to leave out: by default as in the fit, or none of
+                another record.
+            own_offset: Give another record the offset that suits it best; and so for a drift that
+                is no integrator's imbalance.
         """
-        if record is None:
-            own = int(self._data.setting.skip) if skip is None else skip
-            return validate(self.model, self._data.setting.record, own)
         model = self.model
+        if record is None:
+            return validate(model, self._record, self._skip if skip is None else skip)
+
         if getattr(model, "initial_state", None) is not None:
             model = eqx.tree_at(lambda m: m.initial_state, model, 0 * model.initial_state)
         if own_offset:
@@ -156,37 +163,38 @@ class Fit(Estimate):
         `delayjax.Fit.plot`; `ax` has axes for each output, which get only its fit.
         """
         options = plots.PlotOptions(path, xlabel, ylabel, log, ax)
-        record = self._data.setting.record
-        checked = self._validation()
         model = self.model
-        outputs = outputs or [f"output {i}" for i in range(model.shape[0])]
-        inputs = inputs or [f"input {j}" for j in range(model.shape[1])]
-        steps: list[dict[str, tuple[np.ndarray, np.ndarray]]] = [{} for _ in outputs]
-        for i, j, element in self._paths():
-            steps[i][inputs[j]] = _step_response(element, np.ptp(record.ts))
-        columns = np.asarray(record.y).T, checked.simulated.T, checked.residuals.T
-        panels = [
-            plots.Identified(name, measured, simulated, errors, autocorrelation(errors), step)
-            for name, measured, simulated, errors, step in zip(
-                outputs, *columns, steps, strict=True
-            )
-        ]
-        driven = list(zip(inputs, np.asarray(record.u).T, strict=True))
-        caption = (
-            "\n".join(plant_report.formulas(self, found)[:4]) if (found := self._identified) else ""
+        found = self._identified
+        formulas = [] if found is None else plant_report.formulas(model, found)
+        return fit_figure(
+            model,
+            self._record,
+            self._validation(),
+            options,
+            inputs=inputs,
+            outputs=outputs,
+            caption="\n".join(formulas[:_MOST_CAPTION_LINES]),
         )
-        first = [(j, float(element.dead_time)) for i, j, element in self._paths() if i == 0][:1]
-        delays = [plots.Delay(*pair) for pair in first]
-        return plots.identification_figure(record.ts, driven, panels, options, caption, *delays)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain numbers, ready for JSON; None stands for NaN and infinity."""
-        checked = self._validation()
-        keys = "rms", "simulation_rms", "fit_percent", "whiteness"
-        more = {"aic": self.aic} | {key: getattr(checked, key) for key in keys}
+        more: dict[str, object] = {"aic": self.aic, **self._validation()._figures()}
         if self._identified is not None:
             more["verdict"] = verdict(self._findings())
         return super().to_dict() | plain(more)
+
+    # The model and its record.
+
+    @property
+    def _record(self) -> Record:
+        return self._data.setting.record
+
+    @property
+    def _skip(self) -> int:
+        return int(self._data.setting.skip)
+
+    def _model_at(self, x: Array | np.ndarray) -> PyTree:
+        return self._free.model(self._data.arrays, x)  # pyright: ignore[reportArgumentType]
 
     @remembered
     def _padded_data(self) -> FitData:
@@ -197,83 +205,24 @@ class Fit(Estimate):
     def _validation(self) -> Validation:
         return self.validate()
 
-    @remembered
-    def _findings(self) -> list[Finding]:
-        if self._identified is not None:
-            return findings(self, self._identified)
-        doubt = None if self.converged else "the fit did not converge"
-        if checks.constant_inputs(self._data.setting.record):
-            doubt = "an input never changes"
-        return [Finding(line, doubt) for line in self.warnings]
-
-    def _distrust(self) -> str | None:
-        """Why the model should not be used to tune a loop, if there is a reason."""
-        return next((finding.distrust for finding in self._findings() if finding.distrust), None)
+    # Standard errors.
 
     def _pinned(self) -> Array:
         """A lag that `identify` shrank to nothing isn't known: it trades against the dead time."""
         pinned = super()._pinned()
         if self._identified is None:
             return pinned
-        spare = [re.fullmatch(r"plant.*time_constants\[[1-9]\d*\]", name) for name in self.names]
-        return pinned & ~(np.array(spare, bool) & (self._search.best.x <= self._search.box.lower))
+        is_later_lag = np.array([bool(_PLANT_LATER_LAG.fullmatch(name)) for name in self.names])
+        has_vanished = is_later_lag & (self._search.best.x <= self._search.box.lower)
+        return pinned & ~has_vanished
 
     def _is_nuisance(self) -> np.ndarray:
         """`identify` chose the noise parameters itself, and the user any that are fixed."""
-        noise = np.array([name.startswith(("disturbance", "measure")) for name in self.names])
-        fixed = np.asarray(self._search.box.lower == self._search.box.upper)
-        return (noise | fixed) & (self._identified is not None)
-
-    @remembered
-    def _widening(self) -> np.ndarray:
-        checked = self._validation()
-        coloured = checks.is_coloured(self._data.setting.record, checked)
-        if not coloured.any():
-            return np.ones(len(self.names))
-        return intervals.widening(self._slopes(), checked.residuals, coloured)
-
-    @remembered
-    def _slopes(self) -> np.ndarray:
-        return intervals.prediction_slopes(self, self._validation().residuals)
-
-    @remembered
-    def _simulated_errors(self) -> dict[int, np.ndarray]:
-        residuals = self._validation().residuals
-        return {
-            k: self._widening()[k] * intervals.simulated_errors(self, k, self._slopes(), residuals)
-            for k in self._profiles()
-        }
-
-    @remembered
-    def _profiles(self) -> dict[int, intervals.DeadTimeProfile]:
-        places = [k for k, name in enumerate(self.names) if re.fullmatch(r"plant.*dead_time", name)]
-        found = {k: intervals.profile(self, k, self._widening()[k]) for k in places}
-        return {k: own for k, own in found.items() if own is not None}
-
-    def _ends(self, level: float) -> Float[np.ndarray, "2 p"]:
-        x = np.asarray(self._search.best.x)
-        box = self._search.box
-        reach = self._quantile(level) * np.asarray(self._errors().stderr) * self._widening()
-        low = np.maximum(x - reach, box.lower)
-        high = np.minimum(x + reach, box.upper)
-        for place, found in self._profiles().items():
-            errors = self._simulated_errors()[place]
-            miss = intervals.likely_miss(found, place, level, errors)
-            spread = np.clip(x[place] + np.array([-miss, miss]), box.lower[place], box.upper[place])
-            least, most = intervals.central_range(found, place, level, spread)
-            # The dead time keeps the usual interval only if its profile bears that out.
-            apart = max(abs(least - low)[place], abs(most - high)[place])
-            if not apart < 0.1 * reach[place] < np.inf:
-                low[place] = high[place] = x[place]
-                low = np.minimum(low, least)
-                high = np.maximum(high, most)
-        return np.stack([low, high]).astype(x.dtype)
-
-    def _reported_intervals(self) -> Float[np.ndarray, "2 p"] | None:
-        return self._ends(0.95) if self._criterion.horizon == 1 else None
-
-    def _paths(self) -> list[tuple[int, int, Element]]:
-        return list(paths(model._plant())) if isinstance(model := self.model, Model) else []
+        if self._identified is None:
+            return super()._is_nuisance()
+        is_noise = np.array([name.startswith(("disturbance", "measure")) for name in self.names])
+        is_fixed = np.asarray(self._search.box.lower == self._search.box.upper)
+        return is_noise | is_fixed
 
     def _noise_degrees_of_freedom(self) -> Array | None:
         if self._information is not None or not isinstance(self._criterion, LeastSquares):
@@ -292,32 +241,149 @@ class Fit(Estimate):
         with np.errstate(invalid="ignore"):
             return uncertainty(xp.asarray(information), variance, self._pinned())
 
-    def _summary(self) -> list[Block]:
-        criterion = self._criterion
-        setting = self._data.setting
-        samples = len(setting.record.u) - int(setting.skip)
-        kinds = {LeastSquares: "Sum of squares", Posterior: "Negative log-posterior"}
-        name = kinds.get(type(criterion), "Negative log-likelihood")
-        ahead = f", {'up to ' * criterion.multi_step}{criterion.horizon} samples ahead"
-        ending = f"; AIC {number(self.aic)}" if criterion.horizon == 1 else ahead
-        line = f"{name} {number(self.cost, 8)} over {samples} samples{ending}"
-        plant = plant_report.summary(self, self._identified) if self._identified else []
-        return ["Fit of a linear model", *plant, line, *self._validation()._report()]
+    # Intervals. Their costly parts are remembered, and not the region itself: that refers to the
+    # fit through `_quantile`, and would keep it alive.
 
-    def _own_warnings(self) -> list[str]:
-        record = self._data.setting.record
+    def _confidence_region(self) -> ConfidenceRegion:
+        # Past a horizon of 1 the cost is no likelihood, and has no profile. Its standard errors
+        # are a sandwich already.
+        is_one_step = self._criterion.horizon == 1
+        return ConfidenceRegion(
+            x=np.asarray(self._search.best.x),
+            stderr=np.asarray(self._errors().stderr),
+            box=self._search.box,
+            quantile=self._quantile,
+            widening=self._widening() if is_one_step else Widening.none(len(self.names)),
+            profiles=self._dead_time_profiles() if is_one_step else (),
+        )
+
+    @remembered
+    def _local_predictions(self) -> LocalPredictions:
+        # Not through `self`, which a remembered function must not keep alive.
+        free = self._free
+        arrays = self._data.arrays
+        padded = self._padded_data().setting.record
+        count = len(self._record.u)
+
+        def predictions(x: np.ndarray) -> np.ndarray:
+            model = free.model(arrays, x)  # pyright: ignore[reportArgumentType]
+            return np.asarray(one_step_predictions(model, padded), float)[:count]
+
+        return local_predictions(
+            predictions,
+            x=np.asarray(self._search.best.x),
+            stderr=np.asarray(self._errors().stderr),
+            box=self._search.box,
+            residuals=self._validation().residuals,
+        )
+
+    @remembered
+    def _widening(self) -> Widening:
+        validation = self._validation()
+        is_coloured = checks.is_coloured(self._record, validation)
+        if not is_coloured.any():
+            return Widening.none(len(self.names))
+        return widening(self._local_predictions(), validation.residuals, is_coloured)
+
+    @remembered
+    def _dead_time_profiles(self) -> list[DeadTimeProfile]:
+        model = self._free.skeleton.fill(self._data.arrays)
+        rule, _ = read_criterion(model, self._record, self._criterion, self._skip)
+        freedom = self._noise_degrees_of_freedom()
+        profiler = DeadTimeProfiler(
+            scoring=Scoring(rule, self._free),
+            data=self._padded_data(),
+            box=self._search.box,
+            x=np.asarray(self._search.best.x),
+            stderr=np.asarray(self._errors().stderr),
+            cost=float(self.cost),
+            freedom=None if freedom is None else float(freedom),
+            dt=float(self._record.dt),
+            local=self._local_predictions,
+        )
+        factors = self._widening().of_parameters()
+        places = [k for k, name in enumerate(self.names) if _PLANT_DEAD_TIME.fullmatch(name)]
+        profiles = [profiler.profile(place, factors[place]) for place in places]
+        return [profile for profile in profiles if profile is not None]
+
+    def _reported_intervals(self) -> Float[np.ndarray, "2 p"] | None:
+        if self._criterion.horizon > 1:
+            return None
+        return self._confidence_region().parameter_ends(0.95)
+
+    # Warnings.
+
+    @remembered
+    def _findings(self) -> list[Finding]:
+        general = self._general_findings()
+        if not self.converged:  # the first finding then says so
+            general[0] = checks.distrusting(general[0], "the fit did not converge")
+        if self._identified is None:
+            return [*general, *self._own_findings()]
+        return ranked_findings(
+            self._identified,
+            self.model,
+            self._record,
+            self._skip,
+            self._validation(),
+            general=general,
+            at_bounds=self._dead_times_at_bounds(),
+            widening=lambda: float(self._widening().of_parameters().max()),
+        )
+
+    def _general_findings(self) -> list[Finding]:
+        kind = checks.LinearKind.GENERAL
+        return [Finding(kind, "{text}", {"text": text}) for text in self._general_warnings()]
+
+    def _own_findings(self) -> list[Finding]:
+        record = self._record
         model = self.model
+        findings = checks.constant_inputs(record)
         # If an input never changes, its path is arbitrary and the other checks would only mislead.
-        lines = checks.constant_inputs(record) or [
-            *checks.dead_times_at_bounds(self.names, self._search),
-            *checks.doubtful_time_constants([element for *_, element in self._paths()], record),
-            *checks.residual_patterns(model, record, validation := self._validation()),
-            *checks.collinear_inputs(record),
-            *checks.outliers(record, validation),
-        ]
+        if not findings:
+            elements = [path.element for path in plant_paths(model)]
+            findings = [
+                *self._dead_times_at_bounds(),
+                *checks.doubtful_time_constants(elements, record),
+                *checks.residual_patterns(model, record, self._validation()),
+                *checks.collinear_inputs(record),
+                *checks.outliers(record, self._validation()),
+            ]
         if isinstance(self._criterion, LeastSquares) and has_disturbance(model):
-            lines.append(
-                "Least squares identifies only the ratio of the disturbance's gain to "
-                "measurement_sd. Likelihood() gives both."
-            )
-        return lines
+            findings.append(checks.NOISE_RATIO_ONLY)
+        return findings
+
+    def _dead_times_at_bounds(self) -> list[Finding]:
+        x = np.asarray(self._search.best.x)
+        return checks.dead_times_at_bounds(self.names, x, self._search.box)
+
+    def _distrust(self) -> str | None:
+        """Why the model should not be used to tune a loop, if there is a reason."""
+        # A constant input comes first, as it may be why the fit didn't converge.
+        return checks.reason_to_distrust([*checks.constant_inputs(self._record), *self._findings()])
+
+    # The report.
+
+    def _summary(self) -> list[Block]:
+        blocks: list[Block] = ["Fit of a linear model"]
+        found = self._identified
+        if found is not None:
+            model = self.model
+            blocks.append(f"Verdict: {verdict(self._findings())}")
+            blocks += plant_report.formulas(model, found)
+            blocks += plant_report.notes(model, found, self._record, self._skip)
+            blocks += plant_report.candidate_table(found)
+        return [*blocks, self._cost_line(), *self._validation()._report()]
+
+    def _cost_line(self) -> str:
+        criterion = self._criterion
+        names = {LeastSquares: "Sum of squares", Posterior: "Negative log-posterior"}
+        name = names.get(type(criterion), "Negative log-likelihood")
+        samples = len(self._record.u) - self._skip
+
+        line = f"{name} {number(self.cost, 8)} over {samples} samples"
+        if criterion.horizon == 1:
+            return f"{line}; AIC {number(self.aic)}"
+        if criterion.multi_step:
+            return f"{line}, up to {criterion.horizon} samples ahead"
+        return f"{line}, {criterion.horizon} samples ahead"

@@ -25,10 +25,9 @@ from .._jax.arrays import float_dtype
 from .._model.free import read_free
 from ._criteria import LeastSquares, Likelihood, Posterior, PredictionCriterion, read_criterion
 from ._elements import Integrator, LaggedIntegrator, Lags, LeadLags, Oscillator, TransferFunction
-from ._models import Linear, Model, StateSpace
-from ._noise import has_disturbance
+from ._models import Linear, Model, StateSpace, with_operating_input
 from ._plants.saving import read_identification, write_identification
-from ._prediction import predict, simulate
+from ._prediction import one_step_predictions, simulate
 from ._record import Record
 from ._result import Fit
 from ._scoring import FitData, Totals
@@ -38,8 +37,14 @@ _OPTIONAL_SECTIONS = ("model", "own_model", "outputs", "identification")
 
 _ARGUMENTS: dict[type, tuple[str, ...]] = {
     Model: (
-        *("plant", "disturbance", "measurement_sd", "offset"),
-        *("operating_input", "initial_state", "max_noise_delay", "drift"),
+        "plant",
+        "disturbance",
+        "measurement_sd",
+        "offset",
+        "operating_input",
+        "initial_state",
+        "max_noise_delay",
+        "drift",
     ),
     StateSpace: ("A", "B", "C", "D", "Rww", "Rvv", "Rwv", "x0", "P0", "dt"),
     Lags: ("gain", "time_constants", "dead_time"),
@@ -49,23 +54,28 @@ _ARGUMENTS: dict[type, tuple[str, ...]] = {
     Integrator: ("gain", "dead_time"),
     TransferFunction: ("numerator", "denominator", "dead_time"),
 }
+"""For each class that a file can hold, the arguments of its constructor."""
 _CLASSES = {kind.__name__: kind for kind in _ARGUMENTS}
 _CRITERIA = {kind.__name__: kind for kind in (LeastSquares, Likelihood, Posterior)}
 
 
 def _is_built_in(node: object) -> bool:
-    known = type(node) in (*_ARGUMENTS, list, tuple) or node is None or eqx.is_array(node)
-    return known and all(map(_is_built_in, children(node).values()))
+    """Whether a model, or a part of one, is made of the library's own classes throughout."""
+    is_known = type(node) in (*_ARGUMENTS, list, tuple) or node is None or eqx.is_array(node)
+    return is_known and all(map(_is_built_in, children(node).values()))
 
 
-def _split(node: Any) -> dict[str, Any]:
+def _fields_to_save(node: Any) -> dict[str, Any]:
     fields = {name: getattr(node, name) for name in _ARGUMENTS[type(node)]}
-    return fields | ({"integrators": node._integrators} if type(node) is TransferFunction else {})
+    if type(node) is TransferFunction:
+        fields["integrators"] = node._integrators
+    return fields
 
 
-def _join(archive: Section, name: str, fields: dict[str, Any]) -> object:
+def _construct(archive: Section, name: str, fields: dict[str, Any]) -> object:
+    """An instance of the class of that name, from its saved fields."""
     kind = _CLASSES[archive.require_known(name, _CLASSES, "class")]
-    fields = {"drift": None} | fields
+    fields = {"drift": None} | fields  # a file may leave it out
     node = kind(**{key: fields[key] for key in _ARGUMENTS[kind]})
     if isinstance(node, TransferFunction):
         # The constructor counts zeros, but the numbers may have changed since it first did.
@@ -76,10 +86,7 @@ def _join(archive: Section, name: str, fields: dict[str, Any]) -> object:
 
 def _outputs(model: Linear, record: Record) -> np.ndarray:
     """The response to the inputs, and the one-step predictions, which show the noise model too."""
-    simulated = simulate(model, record)
-    return np.stack(
-        [simulated, predict(model, record).mean if has_disturbance(model) else simulated]
-    )
+    return np.stack([simulate(model, record), one_step_predictions(model, record)])
 
 
 def _write_record(record: Record) -> dict[str, Any]:
@@ -94,6 +101,7 @@ def _write_criterion(criterion: PredictionCriterion) -> dict[str, Any]:
     name = type(criterion).__name__
     if _CRITERIA.get(name) is not type(criterion):
         raise TypeError(f"Can't save a fit by {name}. Use one of {', '.join(_CRITERIA)}.")
+
     arguments = {"horizon": int(criterion.horizon), "multi_step": bool(criterion.multi_step)}
     if isinstance(criterion, Posterior):
         mean = {key: np.asarray(value, float) for key, value in criterion.mean.items()}
@@ -104,9 +112,11 @@ def _write_criterion(criterion: PredictionCriterion) -> dict[str, Any]:
 def _write_model(fit: Fit) -> dict[str, Any]:
     model = fit._free.skeleton.fill(fit._data.arrays)
     if _is_built_in(model):
-        return {"model": write_value(model, _split)}
+        return {"model": write_value(model, _fields_to_save)}
+
+    # The outputs let `load` check that the user's class still does the same.
     with jax.enable_x64(fit.cost.dtype == np.float64):
-        outputs = _outputs(fit.model, fit._data.setting.record)
+        outputs = _outputs(fit.model, fit._record)
     return {"own_model": write_model(model), "outputs": outputs}
 
 
@@ -136,7 +146,9 @@ def _read_record(section: Section) -> Record:
     u = section.array("u", None, None)
     y = section.array("y", None, None)
     with section.constructing():
-        return Record(section.array("ts", len(u)), u, y, section.array("input_before", u.shape[1]))
+        ts = section.array("ts", len(u))
+        input_before = section.array("input_before", u.shape[1])
+        return Record(ts, u, y, input_before)
 
 
 def _read_criterion(section: Section) -> PredictionCriterion:
@@ -147,9 +159,7 @@ def _read_criterion(section: Section) -> PredictionCriterion:
 
 
 def _read_model(archive: Section, like: Any, record: Record) -> Linear:
-    if isinstance(like, Model) and like.operating_input is None:  # as `fit` filled it in
-        place = partial(eqx.tree_at, lambda m: m.operating_input, is_leaf=lambda n: n is None)
-        like = place(like, record.input_before)
+    like = with_operating_input(like, record)  # as `fit` filled it in
     if archive.has("own_model"):
         if like is None:
             raise LoadError(
@@ -157,8 +167,9 @@ def _read_model(archive: Section, like: Any, record: Record) -> Linear:
                 "file can't hold. Pass an instance, with any numbers: load(path, like=model)."
             )
         return read_model(archive.section("own_model"), like)
+
     with archive.constructing():
-        model = read_value(archive.get("model"), partial(_join, archive))
+        model = read_value(archive.get("model"), partial(_construct, archive))
     if like is not None:
         check_like(archive, write_model(model), like)
     return model
@@ -166,12 +177,14 @@ def _read_model(archive: Section, like: Any, record: Record) -> Linear:
 
 def _check_outputs(archive: Section, fit: Fit) -> None:
     """Raise unless the user's own class still does what it did."""
-    new = _outputs(fit.model, fit._data.setting.record)
+    new = _outputs(fit.model, fit._record)
     old = archive.array("outputs", *new.shape)
     size = abs(np.nan_to_num(old)).max(axis=1, keepdims=True)
     allowed = np.finfo(float_dtype()).eps ** 0.5 * size
-    for which, row, column in np.argwhere(~np.isclose(new, old, 0, allowed, equal_nan=True))[:1]:
-        at = which, row, column
+    differs = ~np.isclose(new, old, rtol=0, atol=allowed, equal_nan=True)
+    if differs.any():
+        at = tuple(np.argwhere(differs)[0])
+        _, row, column = at
         raise LoadError(
             f"like doesn't reproduce the fit in {archive.file}: output {column} at sample {row} is "
             f"{new[at]:.9g}, and not {old[at]:.9g}. Restore its methods as they were, or fit again."
@@ -189,14 +202,16 @@ def read_fit(archive: Section, like: Any) -> Fit:
         _, setting = read_criterion(model, record, criterion, archive.count("skip"))
         free, arrays, lower, _ = read_free(model, read_free_names(archive))
     check_free_order(archive, free)
+
     totals = Totals(report.array("errors"), report.array("cost_without_prior"))
     search = read_search(archive.section("search"), lower.size, np.asarray(totals.pack()))
     information = report.optional_array("information", lower.size, lower.size)
+
     identified = None
     if archive.has("identification"):
-        identified = read_identification(
-            archive.section("identification"), len(record.u), model.shape[0]
-        )
+        section = archive.section("identification")
+        identified = read_identification(section, len(record.u), model.shape[0])
+
     fit = Fit(search, free, FitData(arrays, setting), criterion, information, identified)
     if archive.has("own_model"):
         _check_outputs(archive, fit)

@@ -4,9 +4,12 @@
 - `modes`, `whitening`: a plant's response and a disturbance's likelihood, in NumPy.
 - `scan`: starting values, from all dead times at once.
 - `separable`: a local fit of one structure, in which the gains are solved for directly.
-- `candidates`: the best fit of each structure, ranked.
+- `candidates`: the best fit of each structure to one output, ranked.
+- `choice`: one structure for all outputs.
 - `dropouts`, `feedback`: what the log shows before any model.
-- `findings`, `report`: the warnings and the verdict, and the lines that an engineer reads.
+- `identification`, `saving`: all that was found, as data that a fit keeps, and in a file.
+- `output_checks`, `findings`: the warnings and the verdict.
+- `report`: the lines that an engineer reads.
 
 The final fit and its standard errors come from `linear.fit`'s own code, started here.
 """

@@ -1,9 +1,11 @@
 """Samples that a sensor or a logger made up: spikes, sudden zeros, sentinels and held values.
 
-They are found without a model, since even a few would steer the search for one.
+They are found without a model, since even a few would steer the search for one. Each test takes
+one output's values without gaps, and marks those that it rejects.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,6 +14,9 @@ import numpy as np
 from .._record import Record
 
 _SENTINELS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535)
+_HUGE = 1e20
+"""Any value this large counts as a sentinel too."""
+_FEWEST_TO_TEST = 20
 _LONGEST_SPIKE = 5
 _SHORTEST_FREEZE = 10
 _JUMP = 8
@@ -29,7 +34,7 @@ class Dropout(NamedTuple):
 
 
 def _runs(marked: np.ndarray) -> np.ndarray:
-    """The first and the one past the last of each run."""
+    """A row for each run of marks: its first position, and the one past its last."""
     return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
 
 
@@ -44,73 +49,96 @@ def _least_jump(y: np.ndarray) -> float:
 
 def _sentinels(y: np.ndarray) -> np.ndarray:
     """Telltale numbers far outside all the others, for however long they last."""
-    telltale = np.isin(abs(y), _SENTINELS) | (abs(y) >= 1e20)
-    if telltale.all() or not telltale.any():
+    is_telltale = np.isin(abs(y), _SENTINELS) | (abs(y) >= _HUGE)
+    if is_telltale.all() or not is_telltale.any():
         return np.zeros(y.size, bool)
-    low, high = np.quantile(y[~telltale], [0.02, 0.98])
-    return telltale & ((y < low - 2 * (high - low)) | (y > high + 2 * (high - low)))
+
+    low, high = np.quantile(y[~is_telltale], [0.02, 0.98])
+    margin = 2 * (high - low)
+    return is_telltale & ((y < low - margin) | (y > high + margin))
 
 
 def _zeros(y: np.ndarray) -> np.ndarray:
     """Short runs of exactly zero that the output jumps into and out of."""
-    found = np.zeros(y.size, bool)
-    zero = y == 0
-    if not 0 < zero.mean() < 0.3:
-        return found
-    jump = _least_jump(y[~zero])
-    for first, stop in _runs(zero):
+    marked = np.zeros(y.size, bool)
+    is_zero = y == 0
+    # Where zeros are common, they are a level of the plant.
+    if not 0 < is_zero.mean() < 0.3:
+        return marked
+
+    others = y[~is_zero]
+    jump = _least_jump(others)
+    for first, stop in _runs(is_zero):
         neighbours = y[[k for k in (first - 1, stop) if 0 <= k < y.size]]
-        longest = max(10, y.size // 20) if neighbours.size == 2 else _LONGEST_SPIKE
-        # At an end only one side tells, so zero must lie far from all the other values.
-        apart = neighbours.size == 2 or abs(y[~zero]).min() > np.ptp(y[~zero]) / 2
-        found[first:stop] = stop - first <= longest and apart and abs(neighbours).min() > jump
-    return found
+        if neighbours.size == 2:
+            is_plausible = stop - first <= max(10, y.size // 20)
+        else:  # at an end only one side tells, so zero must lie far from all the other values
+            is_far = abs(others).min() > np.ptp(others) / 2
+            is_plausible = stop - first <= _LONGEST_SPIKE and is_far
+        marked[first:stop] = is_plausible and abs(neighbours).min() > jump
+    return marked
 
 
-def _spikes(y: np.ndarray, pulses: set[int]) -> np.ndarray:
+def _is_spike(y: np.ndarray, first: int, stop: int, jump: float) -> bool:
+    """Whether these samples all lie far to one side of both their neighbours."""
+    before = y[first - 1]
+    after = y[stop]
+    departures = y[first:stop, None] - [before, after]
+    is_one_sided = np.ptp(np.sign(departures)) == 0
+    return is_one_sided and abs(departures).min() > max(jump, 3 * abs(after - before))
+
+
+def _spikes(y: np.ndarray, pulse_lengths: set[int]) -> np.ndarray:
     """A few samples that jump away from their neighbours and back, unless an input does so too."""
-    found = np.zeros(y.size, bool)
+    marked = np.zeros(y.size, bool)
     jump = _least_jump(y)
-    for first in np.flatnonzero(abs(np.diff(y)) > jump) + 1:
+    jumps = np.flatnonzero(abs(np.diff(y)) > jump) + 1
+    for first in jumps.tolist():
+        if marked[first - 1]:  # this jump belongs to a spike that was already found
+            continue
         for stop in range(first + 1, min(first + _LONGEST_SPIKE, y.size - 1) + 1):
-            sides = y[first:stop, None] - y[[first - 1, stop]]
-            away = abs(sides).min() if np.ptp(np.sign(sides)) == 0 else 0
-            returns = away > max(jump, 3 * abs(y[stop] - y[first - 1]))
-            if (
-                returns
-                and not found[first - 1]
-                and not pulses & {stop - first + k for k in (-1, 0, 1)}
-            ):
-                found[first:stop] = True
+            length = stop - first
+            matches_a_pulse = not pulse_lengths.isdisjoint([length - 1, length, length + 1])
+            if not matches_a_pulse and _is_spike(y, first, stop, jump):
+                marked[first:stop] = True
                 break
-    for end, inner in ((0, y[1:]), (-1, y[:-1])):
-        beyond = max(inner.min() - y[end], y[end] - inner.max())
-        found[end] |= beyond > max(jump, np.ptp(inner))
-    return found
+
+    # An end has only one neighbour, so it must lie far from all the other values.
+    for end, others in ((0, y[1:]), (-1, y[:-1])):
+        beyond = max(others.min() - y[end], y[end] - others.max())
+        marked[end] |= beyond > max(jump, np.ptp(others))
+    return marked
 
 
 def _held(y: np.ndarray) -> np.ndarray:
     """Repeats that no working sensor would give: it froze, hit its limit, or has a deadband."""
+    marked = np.zeros(y.size, bool)
     changes = np.diff(y)
-    repeats = np.append(False, changes == 0)
     moves = changes[changes != 0]
-    runs = _runs(repeats)
-    nothing = np.zeros(y.size, bool)
+    is_repeat = np.append(False, changes == 0)
+    runs = _runs(is_repeat)
     if moves.size < 15 or not runs.size:
-        return nothing
+        return marked
+
     # A coarse sensor repeats too, but all of its moves are multiples of one step.
     multiples = abs(moves) / abs(moves).min()
     is_coarse = np.median(multiples) < 5 and np.median(abs(multiples - multiples.round())) < 0.005
-    if not is_coarse and repeats.mean() > 0.5 and len(runs) > max(10, moves.size / 3):
-        return repeats
-    # Without noise, a plant at rest repeats its value.
+    has_deadband = is_repeat.mean() > 0.5 and len(runs) > max(10, moves.size / 3)
+    if has_deadband and not is_coarse:
+        return is_repeat
+
+    # Without noise, a plant at rest repeats its value. Noise shows in moves that turn back.
     is_noisy = np.mean(moves[1:] * moves[:-1] < 0) > 0.15 and np.median(multiples) >= 3
-    found = nothing
-    for first, stop in runs[np.ptp(runs, axis=1) >= _SHORTEST_FREEZE] if is_noisy else ():
-        found[first:stop] = True
-        if y[first] in (y.min(), y.max()):
-            found |= y == y[first]
-    return found
+    if not is_noisy:
+        return marked
+
+    for first, stop in runs:
+        if stop - first < _SHORTEST_FREEZE:
+            continue
+        marked[first:stop] = True
+        if y[first] in (y.min(), y.max()):  # the sensor's limit, wherever else it is reached
+            marked |= y == y[first]
+    return marked
 
 
 def _pulse_lengths(u: np.ndarray) -> set[int]:
@@ -124,23 +152,27 @@ def _pulse_lengths(u: np.ndarray) -> set[int]:
 
 def find_dropouts(u: np.ndarray, y: np.ndarray) -> tuple[Dropout, ...]:
     """In order of time. `y` may hold NaN."""
-    found = []
-    pulses = _pulse_lengths(u)
-    for output, column in enumerate(y.T):
-        kept = np.flatnonzero(~np.isnan(column))
-        for test in (_sentinels, _zeros, lambda values: _spikes(values, pulses), _held):
-            if kept.size >= 20:
-                bad = test(column[kept])
-                found += [
-                    Dropout(int(k), output, float(column[k]), test is _held) for k in kept[bad]
-                ]
-                kept = kept[~bad]
-    return tuple(sorted(found))
+    # Each test sees only what those before it have left.
+    tests = (_sentinels, _zeros, partial(_spikes, pulse_lengths=_pulse_lengths(u)), _held)
+
+    dropouts = []
+    for output, values in enumerate(y.T):
+        kept = np.flatnonzero(~np.isnan(values))
+        for test in tests:
+            if kept.size < _FEWEST_TO_TEST:
+                break
+            rejected = test(values[kept])
+            for sample in kept[rejected].tolist():
+                dropouts.append(Dropout(sample, output, float(values[sample]), held=test is _held))
+            kept = kept[~rejected]
+    return tuple(sorted(dropouts))
 
 
 def without(record: Record, dropouts: Sequence[Dropout]) -> Record:
     """The record with those measurements marked as missing."""
+    if not dropouts:
+        return record
     y = np.array(record.y)
-    for sample, output, *_ in dropouts:
-        y[sample, output] = np.nan
-    return eqx.tree_at(lambda record: record.y, record, y) if dropouts else record
+    for dropout in dropouts:
+        y[dropout.sample, dropout.output] = np.nan
+    return eqx.tree_at(lambda record: record.y, record, y)

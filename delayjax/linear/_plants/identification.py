@@ -27,6 +27,7 @@ class Identification(NamedTuple):
     compared: bool
     """Whether those are all that `model="auto"` tries."""
     dead_times: tuple[float, float]
+    """The shortest and the longest that were searched."""
     dropouts: tuple[Dropout, ...]
     loop: Loop
     naming: Naming = Naming()

@@ -2,10 +2,10 @@
 
 The output is linear in the gains, the offset and the drift, so least squares gives those at once
 (variable projection). Levenberg-Marquardt steps move the rest, `theta`: for each input its dead
-time and its shape's numbers, and then the disturbance's numbers.
+time and its shape parameters (`structure`), and then the noise parameters (`whitening`).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -14,17 +14,29 @@ import numpy as np
 
 from .._record import Record
 from .modes import Steps, free_motions, responses
-from .structure import ModelStructure
+from .structure import NO_RESPONSE, ModelStructure
 from .whitening import Whitener, noise_bounds
 
 T = TypeVar("T")
 Range = tuple[float, float]
+
+FEWEST_TO_COMPARE = 20
+"""With fewer samples, no structures are tried beyond those that must be."""
+
 _MOST_ITERATIONS = 40
+_MOST_DAMPING = 1e4
+_DIFFERENCE_STEP = 1e-5
+_MOST_CACHED = 30
+_KINK_SHIFTS = (-2, -1, -0.45, 0.45, 1, 2)
+"""In samples: the dead times beside a minimum from which a descent is tried too."""
 
 
 @dataclass(frozen=True)
 class SingleOutput:
-    """One output of a record in float64, with what the user knows of the plant."""
+    """One output of a record in float64, with what the user knows of the plant.
+
+    Times count from the record's first sample.
+    """
 
     record: Record
     output: int
@@ -39,6 +51,7 @@ class SingleOutput:
 
     @cached_property
     def used(self) -> np.ndarray:
+        """Which samples are measured, and not skipped."""
         y = np.asarray(self.record.y)[:, self.output]
         return ~np.isnan(y) & (np.arange(y.size) >= self.skip)
 
@@ -52,6 +65,7 @@ class SingleOutput:
 
     @cached_property
     def inputs(self) -> list[Steps]:
+        """Each input's departure from its value before the record."""
         moves = np.asarray(self.record.u, float) - np.asarray(self.record.input_before, float)[None]
         return [Steps.of(self.all_times, u) for u in moves.T]
 
@@ -77,154 +91,208 @@ class SeparableSolution(NamedTuple):
 
     @property
     def misfit(self) -> float:
-        """Twice the negative log-likelihood, up to a constant."""
+        """Twice the negative log-likelihood, up to a constant. It is finite for a perfect fit."""
         return float(self.residuals.size * np.log(np.mean(self.residuals**2) + 1e-300))
+
+
+def best_solution(solutions: Iterable[SeparableSolution]) -> SeparableSolution:
+    """The first of those with the least misfit."""
+    return min(solutions, key=lambda solution: solution.misfit)
+
+
+class PathParameters(NamedTuple):
+    """One input's part of `theta`."""
+
+    dead_time: float
+    shape: np.ndarray
 
 
 @dataclass(frozen=True)
 class Separable:
-    """One structure on one log."""
+    """One structure on one output."""
 
     log: SingleOutput
     structure: ModelStructure
-    _recent: dict = field(default_factory=dict)
-    """Responses and filters by their numbers, since a finite difference changes only one."""
+    _cache: dict = field(default_factory=dict)
+    """Responses and filters by their parameters, since a finite difference changes only one."""
 
     @property
-    def path_size(self) -> int:
-        return 0 if self.structure.shape.model == "none" else 1 + self.structure.shape.lags
+    def _path_size(self) -> int:
+        return 1 + self.structure.shape.lags
+
+    @property
+    def _dead_time_places(self) -> range:
+        """Where each path begins in `theta`."""
+        n_paths = 0 if self.structure.shape == NO_RESPONSE else len(self.log.inputs)
+        return range(0, n_paths * self._path_size, self._path_size)
 
     @property
     def noise_start(self) -> int:
-        """Where the disturbance's numbers begin in `theta`."""
-        return self.path_size * len(self.log.inputs)
+        """Where the noise parameters begin in `theta`."""
+        return self._dead_time_places.stop
 
-    def paths(self, theta: np.ndarray) -> list[np.ndarray]:
-        return list(theta[: self.noise_start].reshape(-1, self.path_size or 1))
+    def paths(self, theta: np.ndarray) -> list[PathParameters]:
+        """For each input; none if the structure has no response."""
+        return [
+            PathParameters(theta[place], theta[place + 1 : place + self._path_size])
+            for place in self._dead_time_places
+        ]
 
     @cached_property
     def bounds(self) -> np.ndarray:
+        """The lower and the upper bounds of `theta`, as two rows."""
         log = self.log
-        shape, noise, *_ = self.structure
-        path = [log.dead_times, *shape.bounds(log.dt, log.span)][: self.path_size]
-        pairs = [*path * len(log.inputs), *noise_bounds(noise, log.dt, log.span)]
+        pairs = []
+        for _ in self._dead_time_places:
+            pairs += [log.dead_times, *self.structure.shape.bounds(log.dt, log.span)]
+        pairs += noise_bounds(self.structure.noise, log.dt, log.span)
         return np.array(pairs).reshape(-1, 2).T
 
-    def _remembered(self, key: tuple, compute: Callable[[], T]) -> T:
-        if key not in self._recent:
-            if len(self._recent) > 30:
-                self._recent.clear()
-            self._recent[key] = compute()
-        return self._recent[key]
+    def _cached(self, key: tuple, compute: Callable[[], T]) -> T:
+        if key not in self._cache:
+            if len(self._cache) > _MOST_CACHED:
+                self._cache.clear()
+            self._cache[key] = compute()
+        return self._cache[key]
 
-    def _response(self, number: int, path: np.ndarray) -> list[np.ndarray]:
-        """To the input of that number; or for -1, to a unit step at the first sample."""
-        steps = self.log.inputs[number] if number >= 0 else Steps(np.zeros(1), np.ones(1))
-        shape = self.structure.shape
-        ts = self.log.ts
-        return self._remembered(
-            (number, *path), lambda: responses(shape, path[1:], steps, ts - path[0])
-        )
+    def _responses(self, input: int | None, path: PathParameters) -> list[np.ndarray]:
+        """To that input; or for None, to a unit step at the first sample."""
+        steps = Steps(np.zeros(1), np.ones(1)) if input is None else self.log.inputs[input]
 
-    def _columns(self, theta: np.ndarray) -> dict[str, list[np.ndarray]]:
-        shape, noise, drift, start = self.structure
+        def compute() -> list[np.ndarray]:
+            return responses(self.structure.shape, path.shape, steps, self.log.ts - path.dead_time)
+
+        return self._cached((input, path.dead_time, *path.shape), compute)
+
+    def _whitener(self, parameters: np.ndarray) -> Whitener:
+        def compute() -> Whitener:
+            return Whitener.of(self.structure.noise, parameters, np.diff(self.log.ts), self.log.dt)
+
+        return self._cached(("noise", *parameters), compute)
+
+    def _regressors(self, theta: np.ndarray) -> dict[str, list[np.ndarray]]:
+        """The columns that the linear coefficients multiply, by name, with the paths first."""
+        structure = self.structure
         ts = self.log.ts
         paths = self.paths(theta)
-        columns = {"paths": [c for j, path in enumerate(paths) for c in self._response(j, path)]}
-        if self.log.offset is None and noise != "integrator":
+
+        columns: dict[str, list[np.ndarray]] = {"paths": []}
+        for input, path in enumerate(paths):
+            columns["paths"] += self._responses(input, path)
+        # An integrating disturbance has an unknown level of its own.
+        if self.log.offset is None and structure.noise != "integrator":
             columns["offset"] = [np.ones(ts.size)]
-        if drift:
+        if structure.drift:
             columns["drift"] = [ts]
-        if start == "stepped":
-            columns["start"] = self._response(-1, paths[0])
-        elif start == "state":
-            columns["start"] = [c for path in paths for c in free_motions(shape, path[1:], ts)]
+
+        if structure.start == "stepped":
+            columns["start"] = self._responses(None, paths[0])
+        elif structure.start == "state":
+            columns["start"] = []
+            for path in paths:
+                columns["start"] += free_motions(structure.shape, path.shape, ts)
         return columns
 
-    def _within_gains(self, gram: np.ndarray, target: np.ndarray, paths: int) -> np.ndarray:
-        """Least squares, with each gain that would leave its bounds held at them."""
+    def _least_squares(self, regressors: np.ndarray, y: np.ndarray, n_paths: int) -> np.ndarray:
+        """The coefficients, with each gain that would leave its bounds held at them.
+
+        The first `n_paths` regressors are the responses of the paths.
+        """
+        gram = regressors.T @ regressors
         scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+        # The small ridge keeps the equations solvable if regressors vanish or coincide.
         gram = gram / scale / scale[:, None] + 1e-12 * np.eye(scale.size)
-        target = target / scale
-        found = np.linalg.solve(gram, target) / scale
-        gains = np.arange(paths)[:: 1 + (self.structure.shape.model == "inverse")]
-        held = gains[found[gains] != np.clip(found[gains], *self.log.gains)]
-        if held.size:
-            gram[held] = np.eye(scale.size)[held]
-            target[held] = scale[held] * np.clip(found[held], *self.log.gains)
-            found = np.linalg.solve(gram, target) / scale
-        return found
+        target = y @ regressors / scale
+        coefficients = np.linalg.solve(gram, target) / scale
+
+        # With a zero, each gain is followed by its product with the zero's time.
+        gains = np.arange(0, n_paths, 2 if self.structure.shape.model == "inverse" else 1)
+        allowed = np.clip(coefficients, *self.log.gains)
+        held = gains[coefficients[gains] != allowed[gains]]
+        if not held.size:
+            return coefficients
+
+        gram[held] = np.eye(scale.size)[held]
+        target[held] = scale[held] * allowed[held]
+        return np.linalg.solve(gram, target) / scale
 
     def solve(self, theta: np.ndarray) -> SeparableSolution:
+        """The best linear coefficients for this `theta`."""
         log = self.log
-        numbers = theta[self.noise_start :]
-        columns = self._columns(theta)
-        whiten = self._remembered(
-            ("noise", *numbers),
-            lambda: Whitener.of(self.structure.noise, numbers, np.diff(log.ts), log.dt),
-        )
+        groups = self._regressors(theta)
+        columns = [column for group in groups.values() for column in group]
         level = log.y[0] if log.offset is None else log.offset
-        both = whiten(np.array([log.y - level, *(c for own in columns.values() for c in own)]).T)
-        y = both[:, 0]
-        regressors = both[:, 1:]
-        found = self._within_gains(regressors.T @ regressors, y @ regressors, len(columns["paths"]))
-        errors = y - regressors @ found
-        stops = np.cumsum([len(own) for own in columns.values()])
-        named = {
-            key: found[stop - len(own) : stop]
-            for (key, own), stop in zip(columns.items(), stops, strict=True)
-        }
+
+        whiten = self._whitener(theta[self.noise_start :])
+        whitened = whiten(np.array([log.y - level, *columns]).T)
+        y = whitened[:, 0]
+        regressors = whitened[:, 1:]
+        coefficients = self._least_squares(regressors, y, len(groups["paths"]))
+        errors = y - regressors @ coefficients
+
+        named = {}
+        first = 0
+        for name, group in groups.items():
+            named[name] = coefficients[first : first + len(group)]
+            first += len(group)
         named["offset"] = named.get("offset", np.zeros(1)) + level
-        return SeparableSolution(
-            theta, named, errors * whiten.scale, float(np.sqrt(np.mean(errors**2)))
-        )
+
+        deviation = float(np.sqrt(np.mean(errors**2)))
+        return SeparableSolution(theta, named, errors * whiten.scale, deviation)
 
     def _jacobian(self, here: SeparableSolution) -> np.ndarray:
-        sizes = np.full(here.theta.size, 1e-5)
-        sizes[: self.noise_start : self.path_size or 1] *= self.log.dt
-        sizes = np.where(here.theta + sizes > self.bounds[1], -sizes, sizes)
+        """Of the residuals, with a row for each of `theta`, by differences within the bounds."""
+        _, upper = self.bounds
+        sizes = np.full(here.theta.size, _DIFFERENCE_STEP)
+        sizes[list(self._dead_time_places)] *= self.log.dt
+        sizes = np.where(here.theta + sizes > upper, -sizes, sizes)
         moved = [self.solve(here.theta + step).residuals for step in np.diag(sizes)]
         return (np.array(moved) - here.residuals) / sizes[:, None]
 
+    def _step(self, here: SeparableSolution, damping: float) -> tuple[SeparableSolution, float]:
+        """One iteration and its damping, which rises until the misfit falls; else `here`."""
+        lower, upper = self.bounds
+        jacobian = self._jacobian(here)
+        gradient = jacobian @ here.residuals
+        gram = jacobian @ jacobian.T
+
+        is_blocked = np.where(gradient > 0, here.theta <= lower, here.theta >= upper)
+        free = ~is_blocked & (np.diag(gram) > 0)
+        gram = gram[free][:, free]
+
+        step = np.zeros(here.theta.size)
+        while damping < _MOST_DAMPING and free.any():
+            damped = gram + damping * np.diag(np.diag(gram))
+            step[free] = -np.linalg.solve(damped, gradient[free])
+            trial = self.solve(np.clip(here.theta + step, lower, upper))
+            if trial.misfit < here.misfit:
+                return trial, damping
+            damping *= 8
+        return here, damping
+
     def descend(self, theta: np.ndarray) -> SeparableSolution:
         """The nearest minimum, to about a hundredth in the log-likelihood."""
-        lower, upper = self.bounds
+        here = self.solve(np.clip(theta, *self.bounds))
+        if not theta.size:
+            return here
+
         damping = 1e-3
-        here = self.solve(np.clip(theta, lower, upper))
-        for _ in range(_MOST_ITERATIONS if theta.size else 0):
-            slopes = self._jacobian(here)
-            theta = here.theta
-            gradient = slopes @ here.residuals
-            gram = slopes @ slopes.T
-            blocked = np.where(gradient > 0, theta <= lower, theta >= upper)
-            free = ~blocked & (np.diag(gram) > 0)
-            gram = gram[free][:, free]
-            step = np.zeros(theta.size)
-            trial = here
-            while damping < 1e4 and free.any():
-                step[free] = -np.linalg.solve(
-                    gram + damping * np.diag(np.diag(gram)), gradient[free]
-                )
-                if (trial := self.solve(np.clip(theta + step, lower, upper))).misfit < here.misfit:
-                    break
-                damping *= 8
-            if not trial.misfit < here.misfit - 0.01:
-                return min(here, trial, key=lambda solution: solution.misfit)
-            here = trial
+        for _ in range(_MOST_ITERATIONS):
+            lower_point, damping = self._step(here, damping)
+            if not lower_point.misfit < here.misfit - 0.01:
+                return lower_point
+            here = lower_point
             damping = max(damping / 6, 1e-9)
         return here
 
     def over_kinks(self, best: SeparableSolution) -> SeparableSolution:
         """Also from dead times a sample or two away: the cost has a kink at every whole sample."""
-        for place in range(0, self.noise_start, self.path_size or 1):
+        for place in self._dead_time_places:
+            moves = self.log.dt * np.outer(_KINK_SHIFTS, np.eye(best.theta.size)[place])
             for _ in range(3):
-                moves = self.log.dt * np.outer(
-                    [-2, -1, -0.45, 0.45, 1, 2], np.eye(best.theta.size)[place]
-                )
-                other = min(
-                    (self.descend(best.theta + move) for move in moves), key=lambda s: s.misfit
-                )
-                best, gained = min(best, other, key=lambda s: s.misfit), best.misfit - other.misfit
-                if gained < 0.1:
+                beside = best_solution(self.descend(best.theta + move) for move in moves)
+                improvement = best.misfit - beside.misfit
+                best = best_solution([best, beside])
+                if improvement < 0.1:
                     break
         return best
