@@ -38,7 +38,11 @@ def _setting(variable: ContextVar[Value], value: Value) -> Iterator[None]:
 def use_devices(devices: Sequence[Device]) -> Iterator[None]:
     """Within this block, searches, sweeps and studies use these devices and not all.
 
-    With `jax.local_devices()`, each process of a `jax.distributed` job works on its own.
+    For example, `with use_devices(jax.devices()[:1]):` keeps them on the first device. With
+    `jax.local_devices()`, each process of a `jax.distributed` job works on its own.
+
+    Raises:
+        TypeError: If `devices` is empty, or holds anything but JAX's devices.
     """
     if not devices or not all(isinstance(device, jax.Device) for device in devices):
         raise TypeError(f"use_devices needs a list such as jax.devices()[:1], got {devices!r}.")
@@ -51,7 +55,10 @@ def use_cores(count: int) -> Iterator[None]:
     """Within this block, searches, sweeps and studies on a CPU run on this many threads.
 
     The default is the environment variable DELAYJAX_CORES, or else every core that the process may
-    use. Results don't depend on it.
+    use. Results don't depend on it. For example, `with use_cores(1):` leaves the other cores free.
+
+    Raises:
+        ValueError: If `count` is not a positive whole number.
     """
     with _setting(_cores, whole_number("The number of cores", count)):
         yield
@@ -72,14 +79,24 @@ def _container_quota() -> float:
     return math.ceil(quota / period)
 
 
+def _visible_cores() -> int:
+    """How many cores this process may run on."""
+    if hasattr(os, "sched_getaffinity"):  # not on every system
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def chosen_cores() -> int:
     """The number of threads to work with on a CPU."""
-    if count := _cores.get():
+    count = _cores.get()
+    if count:
         return count
-    if text := os.environ.get("DELAYJAX_CORES"):
-        return whole_number("DELAYJAX_CORES", int(text) if text.isdecimal() else text)
-    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(min(visible or 1, _container_quota()))
+
+    text = os.environ.get("DELAYJAX_CORES")
+    if text:
+        value = int(text) if text.isdecimal() else text  # `whole_number` refuses text, and shows it
+        return whole_number("DELAYJAX_CORES", value)
+    return int(min(_visible_cores(), _container_quota()))
 
 
 def is_distributed(devices: Sequence[Device]) -> bool:
@@ -88,7 +105,10 @@ def is_distributed(devices: Sequence[Device]) -> bool:
 
 
 def check_same_everywhere(tree: PyTree) -> None:
-    """Processes that brought different numbers would silently get a mix of their results."""
+    """Raise unless all processes of the job hold the same numbers.
+
+    Otherwise they would silently get a mix of their results.
+    """
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         digest.update(np.asarray(leaf).tobytes())

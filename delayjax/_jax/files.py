@@ -10,7 +10,8 @@ from typing import BinaryIO
 def replace_atomically(target: str, write: Callable[[BinaryIO], object]) -> None:
     """Leave `target` either as it was or complete, whenever the process or the machine stops."""
     # In the same folder, as a rename is atomic only within one file system.
-    temporary = os.path.join(os.path.dirname(target), f".delayjax-{os.urandom(8).hex()}.tmp")
+    folder = os.path.dirname(target)
+    temporary = os.path.join(folder, f".delayjax-{os.urandom(8).hex()}.tmp")
     try:
         with open(temporary, "xb") as file:
             write(file)

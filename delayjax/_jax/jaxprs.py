@@ -35,7 +35,7 @@ def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def variables(atoms: Iterable[Atom]) -> list[Var]:
-    """The atoms that are no literals."""
+    """The atoms that are not literals."""
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
@@ -67,5 +67,6 @@ def trace_closure(function: Callable[[], PyTree]) -> Closure:
     """Trace a function without arguments."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     jaxpr = closed.jaxpr
-    opened = rebuild(jaxpr, jaxpr.constvars, jaxpr.outvars, jaxpr.eqns)
+    # What the function closed over are the jaxpr's constants, which now become its arguments.
+    opened = rebuild(jaxpr, invars=jaxpr.constvars, outvars=jaxpr.outvars, equations=jaxpr.eqns)
     return Closure(opened, list(closed.consts), jax.tree.structure(shapes))

@@ -5,7 +5,6 @@ than the arithmetic of a small system. The request is an undocumented attribute 
 the environment variable DELAYJAX_ONE_KERNEL to 0 turns it off.
 """
 
-import math
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,7 +19,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
 from .garbage import without_collection
-from .inline import with_inline_forms
+from .inline import count_windows, with_inline_forms
 from .jaxprs import all_equations, trace_closure
 from .primitives import (
     Axes,
@@ -58,7 +57,7 @@ _KERNEL_OPERATIONS = frozenset(
 def _fits_in_kernel(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name.startswith("scatter"):  # a single window becomes an in-place update
-        return math.prod(equation.invars[1].aval.shape[:-1]) == 1  # pyright: ignore[reportAttributeAccessIssue]
+        return count_windows(equation) == 1
     return name in _KERNEL_OPERATIONS
 
 
@@ -68,21 +67,29 @@ def mark_as_kernel(outputs: Result) -> Result:
 
 
 def _call_as_kernel(jaxpr: Jaxpr, arrays: Sequence[Array]) -> list[Array]:
-    passed = {i: array for i, array in enumerate(arrays) if is_traced(array) and array.size}
+    # Constants and empty arrays are no arguments of the kernel: it holds them itself.
+    passed = {
+        position: array for position, array in enumerate(arrays) if is_traced(array) and array.size
+    }
+    held = [array if array.size else np.zeros(array.shape, array.dtype) for array in arrays]
 
     def kernel(passed: dict[int, Array]) -> list[Array]:
-        inner = [array if array.size else np.zeros(array.shape, array.dtype) for array in arrays]
-        outputs = eval_jaxpr(jaxpr, [], *(passed.get(i, array) for i, array in enumerate(inner)))
+        operands = [passed.get(position, array) for position, array in enumerate(held)]
+        outputs = eval_jaxpr(jaxpr, [], *operands)
+
         # Workaround (JAX 0.10 and 0.11; test_a_kernel_with_an_unused_argument_still_aborts): a last
         # output reads every argument. XLA aborts the process on a kernel with an unused one.
         # Workaround (JAX 0.10; test_a_kernel_with_one_large_output_still_fails): it is a second
         # output too. XLA fails to split a kernel that has just one large output among threads.
         # It survives only within a lowering rule, as in `fused`: elsewhere `jit` prunes it.
-        firsts = [array.ravel()[0].real.astype(jnp.float32) for array in passed.values()]
-        return [*outputs, sum(firsts, jnp.float32(0))]
+        first_entries = [array.ravel()[0].real.astype(jnp.float32) for array in passed.values()]
+        extra_output = sum(first_entries, jnp.float32(0))
+        return [*outputs, extra_output]
 
     # The barrier keeps constant arguments from being moved inside, which would leave them unused.
-    return mark_as_kernel(jax.jit(kernel)(jax.lax.optimization_barrier(passed)))[:-1]
+    passed = jax.lax.optimization_barrier(passed)
+    *outputs, _extra_output = mark_as_kernel(jax.jit(kernel)(passed))
+    return outputs
 
 
 @without_collection()
@@ -95,22 +102,32 @@ def as_one_kernel(function: Callable[[], Result]) -> Result:
     XLA makes kernels of the tiniest loops alone. JAX 0.12 does it for any loop without library
     calls, but still not for the code around loops.
     """
-    # A kernel can't hold the communication that splitting it among devices would add.
-    if os.environ.get("DELAYJAX_ONE_KERNEL") == "0" or current_partitions().devices > 1:
+    if os.environ.get("DELAYJAX_ONE_KERNEL") == "0":
         return function()
+    # A kernel can't hold the communication that splitting it among devices would add.
+    if current_partitions().devices > 1:
+        return function()
+
     jaxpr, arrays, structure = trace_closure(function)
     inlined = with_inline_forms(jaxpr)
     if all(map(_fits_in_kernel, all_equations(inlined))):
-        return jax.tree.unflatten(structure, _call_as_kernel(inlined, arrays))
-    return jax.tree.unflatten(structure, eval_jaxpr(jaxpr, [], *arrays))
+        outputs = _call_as_kernel(inlined, arrays)
+    else:  # without a kernel, the stand-ins aren't needed
+        outputs = eval_jaxpr(jaxpr, [], *arrays)
+    return jax.tree.unflatten(structure, outputs)
 
 
 def _evaluate(*args: Array, jaxpr: Jaxpr) -> list[Array]:
     return eval_jaxpr(jaxpr, [], *args)
 
 
+def _evaluate_as_kernel(*args: Array, jaxpr: Jaxpr) -> list[Array]:
+    return as_one_kernel(lambda: _evaluate(*args, jaxpr=jaxpr))
+
+
 def _fused_batch(args: Sequence[Array], axes: Axes, *, jaxpr: Jaxpr) -> Batched:
-    outputs = fused(lambda: jax.vmap(partial(_evaluate, jaxpr=jaxpr), tuple(axes))(*args))
+    vectorised = jax.vmap(partial(_evaluate, jaxpr=jaxpr), in_axes=tuple(axes))
+    outputs = fused(lambda: vectorised(*args))
     return outputs, [0] * len(outputs)
 
 
@@ -122,7 +139,7 @@ def _fused_jvp(args: Sequence[Array], tangents: Sequence[Tangent], *, jaxpr: Jax
 _fused_p = define_primitive(
     "fused",
     run=_evaluate,
-    run_on_cpu=lambda *args, jaxpr: as_one_kernel(lambda: _evaluate(*args, jaxpr=jaxpr)),
+    run_on_cpu=_evaluate_as_kernel,
     shapes=lambda *_, jaxpr: [variable.aval for variable in jaxpr.outvars],
     effects=lambda jaxpr: jaxpr.effects,
     batch=_fused_batch,
@@ -136,7 +153,8 @@ def fused(function: Callable[[], Result]) -> Result:
     Its derivatives are no kernel.
     """
     jaxpr, arrays, structure = trace_closure(function)
-    return jax.tree.unflatten(structure, _fused_p.bind(*map(jnp.asarray, arrays), jaxpr=jaxpr))
+    outputs = _fused_p.bind(*map(jnp.asarray, arrays), jaxpr=jaxpr)
+    return jax.tree.unflatten(structure, outputs)
 
 
 def outside_kernels(value: Array) -> Array:
@@ -145,18 +163,24 @@ def outside_kernels(value: Array) -> Array:
     Workaround (JAX 0.10 to 0.12; test_a_loop_over_kernels_is_still_merged): XLA would merge a loop
     over kernels into one, which it compiles more slowly and on one core.
     """
-    return jax.lax.sort(jnp.stack([value, value]), 0, is_stable=False)[0]
+    twice = jnp.stack([value, value])
+    return jax.lax.sort(twice, dimension=0, is_stable=False)[0]
 
 
 def on_calling_thread(value: Array) -> Array:
     """`value`, in a program that JAX will run at once and not hand to a worker thread.
 
     Workaround (JAX 0.10 to 0.12; test_only_a_callback_still_keeps_a_program_on_the_calling_thread):
-    the hand-over can cost more than a small solve, and buys nothing when the caller waits for the
-    result. JAX skips it for programs that hold a host callback, even one that never fires. Such
-    programs stay out of the compilation cache, so a user who has one keeps the hand-over.
+    the hand-over makes a small solve a third to two thirds slower, and buys nothing when the caller
+    waits for the result. JAX skips it for programs that hold a host callback, even one that never
+    fires. Such programs stay out of the compilation cache, so a user who has one keeps the
+    hand-over.
     """
     if jax.default_backend() != "cpu" or jax.config.values["jax_compilation_cache_dir"]:
         return value
-    never = jnp.cos(value.ravel()[0]) > 2
-    return jax.lax.cond(never, lambda: jax.pure_callback(np.asarray, value, value), lambda: value)
+
+    def through_host() -> Array:
+        return jax.pure_callback(np.asarray, value, value)
+
+    never = jnp.cos(value.ravel()[0]) > 2  # false, but only known to be so when it runs
+    return jax.lax.cond(never, through_host, lambda: value)

@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array
 
 LARGEST_PLAIN_INVERSE = 40
+"""A matrix with more rows is left to LAPACK."""
 
 
 def invert(matrix: Array) -> Array:
@@ -14,11 +15,17 @@ def invert(matrix: Array) -> Array:
         return jnp.linalg.inv(matrix)
     rows = jnp.arange(size, dtype=jnp.int32)
 
-    def eliminate(index: Array, table: Array) -> Array:
-        best = jnp.argmax(jnp.where(rows >= index, jnp.abs(table[:, index]), -1)).astype(jnp.int32)
-        pivot = (table[best] / table[best, index])[None]
-        table = jnp.where((rows == best)[:, None], table[index][None], table)
-        return jnp.where((rows == index)[:, None], pivot, table - table[:, index, None] * pivot)
+    def eliminate(column: Array, table: Array) -> Array:
+        # Partial pivoting: of the rows not yet used, take the one that is largest in this column.
+        candidates = jnp.where(rows >= column, jnp.abs(table[:, column]), -1)
+        best = jnp.argmax(candidates).astype(jnp.int32)
+        pivot_row = (table[best] / table[best, column])[None]
 
-    joined = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, joined)[:, size:]
+        # Swap it onto the diagonal, and clear the column in all other rows.
+        table = jnp.where((rows == best)[:, None], table[column][None], table)
+        cleared = table - table[:, column, None] * pivot_row
+        return jnp.where((rows == column)[:, None], pivot_row, cleared)
+
+    augmented = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    reduced = lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, augmented)
+    return reduced[:, size:]

@@ -26,12 +26,16 @@ def _flag_type(_: Array) -> list[ArrayType]:
 
 
 def _any_batch(args: Sequence[Array], _: Axes) -> Batched:
-    return [any_member(jnp.any(args[0]))], [None]
+    (flags,) = args
+    return [any_member(jnp.any(flags))], [None]  # bound again, for any `vmap` further out
 
 
 _any_p = define_primitive(
     "any_member", run=lambda flag: [flag], shapes=_flag_type, batch=_any_batch
 )
+
+# Whether a member is still running, inside the loop. Without `vmap` it must be, so this is the
+# constant True, and XLA drops the selections that depend on it. Under `vmap` it is its argument.
 _active_p = define_primitive(
     "is_active",
     run=lambda _: [jnp.array(True)],
@@ -42,7 +46,8 @@ _active_p = define_primitive(
 
 def any_member(flag: Flag) -> Flag:
     """`flag`; under `vmap`, whether it holds for any member, as one value for all."""
-    return _any_p.bind(flag)[0]
+    (holds,) = _any_p.bind(flag)
+    return holds
 
 
 def while_any(
@@ -57,10 +62,14 @@ def while_any(
     progress is kept, but their tables are not: the body must leave the rows that matter alone.
     """
 
+    def any_running(state: tuple[Tables, Progress]) -> Flag:
+        _, progress = state
+        return any_member(running(progress))
+
     def iterate(state: tuple[Tables, Progress]) -> tuple[Tables, Progress]:
         tables, progress = state
         (active,) = _active_p.bind(running(progress))
         tables, advanced = body(tables, progress, active)
         return tables, select(active, advanced, progress)
 
-    return lax.while_loop(lambda state: any_member(running(state[1])), iterate, (tables, progress))
+    return lax.while_loop(any_running, iterate, (tables, progress))

@@ -18,9 +18,11 @@ def remembered(method: Callable[[Owner], Result]) -> Callable[[Owner], Result]:
 
     @wraps(method)
     def once(owner: Owner) -> Result:
-        if id(owner) not in results:
-            results[id(owner)] = method(owner)
-            weakref.finalize(owner, results.pop, id(owner), None)
-        return results[id(owner)]
+        key = id(owner)
+        if key not in results:
+            results[key] = method(owner)
+            # The entry must go with its owner, as a later object may get the same id.
+            weakref.finalize(owner, results.pop, key, None)
+        return results[key]
 
     return once

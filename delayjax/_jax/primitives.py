@@ -42,7 +42,8 @@ def full_precision() -> Iterator[None]:
 
     By default a GPU multiplies float32 with three digits, which error control can't work with.
     """
-    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+    precision = jax.default_matmul_precision.value or "highest"
+    with jax.default_matmul_precision(precision):
         yield
 
 
@@ -53,7 +54,7 @@ class Partitions(NamedTuple):
     within_shard_map: bool
 
 
-ONE_DEVICE = Partitions(1, False)
+ONE_DEVICE = Partitions(devices=1, within_shard_map=False)
 _partitions = ContextVar("partitions", default=ONE_DEVICE)
 current_partitions = _partitions.get
 
@@ -69,14 +70,18 @@ def with_partitions(partitions: Partitions) -> Iterator[None]:
 
 
 def _partitions_of(context: Any) -> Partitions:
+    """From the axis context of a lowering, which has a mesh only within `shard_map`."""
     if hasattr(context, "num_devices"):
-        return Partitions(context.num_devices, False)
+        return Partitions(context.num_devices, within_shard_map=False)
+    # The axes that `shard_map` has taken over are not the compiler's to split along.
     sizes = [size for axis, size in context.mesh.shape.items() if axis not in context.manual_axes]
-    return Partitions(math.prod(sizes), True)
+    return Partitions(math.prod(sizes), within_shard_map=True)
 
 
 def _lowering(run: Implementation) -> Callable:
-    lower = mlir.lower_fun(full_precision()(run))
+    """The rule that lowers a primitive by tracing `run`, which may ask for `current_partitions`."""
+    in_full_precision = full_precision()(run)
+    lower = mlir.lower_fun(in_full_precision)
 
     def rule(ctx: mlir.LoweringRuleContext, *args: object, **params: object) -> object:
         with with_partitions(_partitions_of(ctx.module_context.axis_context)):
@@ -90,11 +95,14 @@ def _pass_checks_through(primitive: Primitive, run: Implementation, effects: Eff
     from jax._src import checkify
 
     def rule(*operands: Any, **params: object) -> tuple:
-        first = 0 if isinstance(operands[0], checkify.Error) else 1  # JAX 0.12 adds a context
-        context = operands[:first]
-        error, enabled, *args = operands[first:]
-        if not any(isinstance(effect, checkify.ErrorEffect) for effect in effects(**params)):
+        # JAX 0.12 passes a context before the error.
+        context = () if isinstance(operands[0], checkify.Error) else operands[:1]
+        error, enabled, *args = operands[len(context) :]
+
+        has_checks = any(isinstance(effect, checkify.ErrorEffect) for effect in effects(**params))
+        if not has_checks:
             return error, primitive.bind(*args, **params)
+
         jaxpr = jax.make_jaxpr(partial(run, **params))(*args)
         # Automatic checks would object to our deliberate infinities and clipped indices.
         enabled &= checkify.user_checks
@@ -118,17 +126,37 @@ def define_primitive(
 ) -> Primitive:
     """Register an operation with several outputs, implemented by traceable functions.
 
-    One that runs the user's code has its `effects`, such as printing. `run_checked` then serves
-    under `checkify`, which can't pass a kernel or a vectorised loop.
+    Every function here takes the primitive's parameters as keywords.
+
+    Args:
+        name: What jaxprs call it.
+        run: Takes the operands, and gives a sequence of outputs.
+        shapes: Takes the operands' types, and gives the outputs'.
+        batch: The rule for `vmap`. It takes the operands and their batch axes, and is called only
+            if some operand has one.
+        run_on_cpu: Replaces `run` when the operation is compiled for a CPU.
+        run_checked: Replaces `run` under `checkify`, which can't pass a kernel or a vectorised
+            loop.
+        effects: For an operation that runs the user's code, what that does besides computing, such
+            as printing.
+        jvp: The rule for forward mode. It takes the operands and their tangents.
+        transpose: For a linear operation, the rule for reverse mode. It takes the outputs'
+            cotangents and then the operands.
     """
     primitive = Primitive(name)
     primitive.multiple_results = True
     primitive.def_impl(run)
+
     if effects is None:
         primitive.def_abstract_eval(shapes)
     else:
-        primitive.def_effectful_abstract_eval(lambda *a, **p: (shapes(*a, **p), effects(**p)))
+
+        def shapes_and_effects(*types: ArrayType, **params: object) -> tuple:
+            return shapes(*types, **params), effects(**params)
+
+        primitive.def_effectful_abstract_eval(shapes_and_effects)
         _pass_checks_through(primitive, run_checked or run, effects)
+
     mlir.register_lowering(primitive, _lowering(run))
     if run_on_cpu is not None:
         mlir.register_lowering(primitive, _lowering(run_on_cpu), platform="cpu")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +15,20 @@ from .loops import any_member
 
 def take(table: Array | np.ndarray, index: ArrayLike) -> Array:
     """`table[index]` for indices that are not negative; those past the end are clipped."""
-    numbers = lax.GatherDimensionNumbers(
-        offset_dims=tuple(range(jnp.ndim(index), jnp.ndim(index) + table.ndim - 1)),
+    index_rank = jnp.ndim(index)
+    row_shape = table.shape[1:]
+    whole_rows = lax.GatherDimensionNumbers(
+        offset_dims=tuple(range(index_rank, index_rank + len(row_shape))),
         collapsed_slice_dims=(0,),
         start_index_map=(0,),
     )
-    starts = lax.expand_dims(jnp.asarray(index), (jnp.ndim(index),))
-    return lax.gather(table, starts, numbers, (1, *table.shape[1:]), mode="clip")
+    starts = lax.expand_dims(jnp.asarray(index), (index_rank,))
+    return lax.gather(table, starts, whole_rows, slice_sizes=(1, *row_shape), mode="clip")
 
 
 def put(table: Array, index: ArrayLike, row: Array) -> Array:
-    """`table` with one row replaced."""
-    return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
+    """`table` with one row replaced. The index must not be negative."""
+    return lax.dynamic_update_index_in_dim(table, row, index, axis=0, allow_negative_indices=False)
 
 
 def put_before_reading(
@@ -37,17 +40,26 @@ def put_before_reading(
     a plain update into those reads, and copy the whole old table to do so. It can't fuse a loop,
     and can't tell that this one runs exactly once.
     """
+    if wanted is None:
+        wanted = index >= 0  # true, but only known to be so when it runs
+
+    def is_due(state: tuple[Array, Array]) -> Array:
+        _, due = state
+        return due
 
     def write(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return put(state[0], index, row), jnp.array(False)
+        table, _ = state
+        return put(table, index, row), jnp.array(False)
 
-    due = any_member(index >= 0 if wanted is None else wanted)
-    return lax.while_loop(lambda state: state[1], write, (table, due))[0]
+    table, _ = lax.while_loop(is_due, write, (table, any_member(wanted)))
+    return table
 
 
 def add_rows(table: Array, index: Array, rows: Array) -> Array:
     """`table.at[index].add(rows)`, as a loop of in-place updates that fits in a kernel."""
     index = jnp.ravel(index)
+    if index.size == 0:
+        return table
     rows = rows.reshape(index.size, *table.shape[1:])
 
     def add(table: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
@@ -55,25 +67,32 @@ def add_rows(table: Array, index: Array, rows: Array) -> Array:
         old = lax.dynamic_index_in_dim(table, at, keepdims=False, allow_negative_indices=False)
         return put(table, at, old + row), None
 
-    return lax.scan(add, table, (index, rows))[0] if index.size else table
+    table, _ = lax.scan(add, table, (index, rows))
+    return table
+
+
+class _Bisection(NamedTuple):
+    passed: Array
+    """For each limit, how many entries are known to be at most that."""
+    width: Array
+    """How many more may be. All limits share it, and so take the same number of iterations."""
 
 
 def count_at_most(entry: Callable[[Array], Array], length: ArrayLike, limit: Array) -> Array:
-    """How many of `entry(0) <= ... <= entry(length - 1)` are at most `limit`, by bisection."""
+    """How many of `entry(0) <= ... <= entry(length - 1)` are at most each `limit`, by bisection."""
     limit = lax.stop_gradient(limit)
 
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, width = state
-        middle = count + (width + 1) // 2
-        passed = (middle <= length) & (lax.stop_gradient(entry(middle - 1)) <= limit)
-        return jnp.where(passed, middle, count), width // 2
+    def halve(state: _Bisection) -> _Bisection:
+        middle = state.passed + (state.width + 1) // 2
+        is_passed = (middle <= length) & (lax.stop_gradient(entry(middle - 1)) <= limit)
+        return _Bisection(jnp.where(is_passed, middle, state.passed), state.width // 2)
 
-    start = jnp.zeros(limit.shape, jnp.int32), jnp.int32(length)
-    return lax.while_loop(lambda state: state[1] > 0, halve, start)[0]
+    start = _Bisection(passed=jnp.zeros(limit.shape, jnp.int32), width=jnp.int32(length))
+    return lax.while_loop(lambda state: state.width > 0, halve, start).passed
 
 
 def count_in(ordered: Array, limit: Array) -> Array:
-    """How many entries of a sorted array are at most `limit`."""
+    """How many entries of a sorted array are at most each `limit`."""
     if ordered.size == 0:
         return jnp.zeros(limit.shape, jnp.int32)
     return count_at_most(lambda index: take(ordered, index), ordered.size, limit)

@@ -46,14 +46,22 @@ def moving_outputs(function: Callable[[Array], list[Array]], x: Array) -> list[b
     """Which of a function's outputs have a derivative that isn't known to be zero."""
     moving: list[bool] = []
 
+    # A custom rule is shown which of its tangents JAX knows to be zero. It takes `x` too, so that
+    # it is called even if no output moves.
     @jax.custom_jvp
-    def watched(values: list[Array]) -> Array:
-        return values[-1]
+    def probe(outputs: list[Array], x: Array) -> Array:
+        return x
 
-    def watch(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple[Array, Array]:
-        moving.extend(not isinstance(tangent, SymbolicZero) for tangent in tangents[0][:-1])
-        return primals[0][-1], tangents[0][-1]
+    def probe_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        _, x = primals
+        output_tangents, x_tangent = tangents
+        moving.extend(not isinstance(tangent, SymbolicZero) for tangent in output_tangents)
+        return x, x_tangent
 
-    watched.defjvp(watch, symbolic_zeros=True)
-    jax.eval_shape(lambda x: jax.jvp(lambda x: watched([*function(x), x]), (x,), (x,)), x)
+    probe.defjvp(probe_jvp, symbolic_zeros=True)
+
+    def probed(x: Array) -> Array:
+        return probe(list(function(x)), x)
+
+    jax.eval_shape(lambda x: jax.jvp(probed, (x,), (x,)), x)
     return moving

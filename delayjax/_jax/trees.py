@@ -29,7 +29,8 @@ class PicklableStructure(NamedTuple):
 
     def __reduce__(self) -> tuple:
         placeholders = range(self.structure.num_leaves)
-        return jax.tree.structure, (jax.tree.unflatten(self.structure, placeholders),)
+        tree = jax.tree.unflatten(self.structure, placeholders)
+        return jax.tree.structure, (tree,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class FixedLeaf:
     """A leaf that is no array. It may be unhashable or mutable, as a plain dataclass is."""
 
     position: int
+    """Among all leaves."""
     value: object
 
     def __hash__(self) -> int:
@@ -70,9 +72,10 @@ class Skeleton(NamedTuple):
         """The pytree with these arrays, or with placeholders for them."""
         leaves = list(arrays)
         for position, generator in self.keys:
-            if is_array(data := leaves[position]):
-                leaves[position] = jax.random.wrap_key_data(data, impl=generator)
-        for leaf in self.fixed:
+            integers = leaves[position]
+            if is_array(integers):
+                leaves[position] = jax.random.wrap_key_data(integers, impl=generator)
+        for leaf in self.fixed:  # in order of position, so each lands where it was
             leaves.insert(leaf.position, leaf.value)
         return jax.tree.unflatten(self.structure, leaves)
 
@@ -101,8 +104,9 @@ def is_array(value: object) -> TypeGuard[Array]:
 def split_arrays(tree: PyTree) -> tuple[Skeleton, list[ArrayLike]]:
     """A pytree's hashable skeleton, and its arrays and floats, which the caller can't alter."""
     leaves, structure = jax.tree_util.tree_flatten(tree)
-    if _DEVICE_ARRAYS.issuperset(map(type, leaves)):
+    if _DEVICE_ARRAYS.issuperset(map(type, leaves)):  # the usual case, which must be quick
         return Skeleton(structure), leaves
+
     arrays = []
     fixed = []
     keys = []
@@ -110,7 +114,8 @@ def split_arrays(tree: PyTree) -> tuple[Skeleton, list[ArrayLike]]:
         if isinstance(leaf, np.ndarray):
             arrays.append(leaf.copy())
         elif is_key(leaf):
-            keys.append(KeyLeaf(len(arrays), jax.random.key_impl(leaf)))  # pyright: ignore[reportArgumentType]
+            generator = jax.random.key_impl(leaf)
+            keys.append(KeyLeaf(position=len(arrays), generator=generator))  # pyright: ignore[reportArgumentType]
             arrays.append(jax.random.key_data(leaf))
         elif is_array(leaf) or isinstance(leaf, float | complex):
             arrays.append(leaf)

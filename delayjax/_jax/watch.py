@@ -27,13 +27,16 @@ _LIBRARIES = sys.stdlib_module_names | set(
 _WRAPPED = "__wrapped__ __func__ __self__ fget func args keywords method fun jvp fwd bwd".split()  # noqa: SIM905
 """Where methods, properties, `partial` and JAX's decorators keep the function that they wrap."""
 _READS_ANY_NAME = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"}
+"""Code that uses one of these may read an attribute without naming it."""
 _CACHED_BY_JAX = {"jit", "scan", "cond", "switch", "while_loop", "fori_loop", "checkpoint"}
+"""These keep their own trace of a function that they are given."""
 _PLAIN = (int, float, complex, str, bytes, np.generic, type(None))
+"""Values that never change, and hold nothing to follow."""
 _MOST_OBJECTS = 10_000
 _ABSENT = object()
 
 
-class _Reading(NamedTuple):
+class _WatchedValue(NamedTuple):
     """A way to read one value, and what it gave."""
 
     read: Callable[[], object]
@@ -45,8 +48,10 @@ class _Reading(NamedTuple):
 
 def _same(new: object, old: object) -> bool:
     """Whether this is the same object, or an equal number, string or tuple of such."""
-    if new is old or type(new) is not type(old):
-        return new is old
+    if new is old:
+        return True
+    if type(new) is not type(old):
+        return False
     if isinstance(new, tuple) and isinstance(old, tuple):
         return len(new) == len(old) and all(map(_same, new, old))
     return isinstance(new, _PLAIN) and bool(new == old)
@@ -54,7 +59,8 @@ def _same(new: object, old: object) -> bool:
 
 def is_library(module: str | None) -> bool:
     """Whether the module of this name is one that users don't edit."""
-    return str(module).partition(".")[0] in _LIBRARIES and module != "__main__"
+    package, _, _ = str(module).partition(".")
+    return package in _LIBRARIES and module != "__main__"
 
 
 def _array_contents(array: object) -> tuple[object, ...]:
@@ -92,21 +98,28 @@ def _attribute_names(owner: object) -> set[str]:
 
 def _is_frozen_record(kind: type) -> bool:
     """Whether instances never change, although what they hold may."""
-    frozen_dataclass = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
-    return frozen_dataclass or issubclass(kind, eqx.Module) or kind.__module__.startswith("equinox")
+    dataclass_options = getattr(kind, "__dataclass_params__", None)
+    if getattr(dataclass_options, "frozen", False):
+        return True
+    return issubclass(kind, eqx.Module) or kind.__module__.startswith("equinox")
 
 
-class _Survey:
+class _NameWalk:
     """A walk over all that the user's code can reach by name."""
 
     def __init__(self, root: object) -> None:
-        self.readings: list[_Reading] = []
+        self.watched: list[_WatchedValue] = []
         self.names = {"__call__", "__getitem__", "__getattr__"}
         """The attributes that some code reads. Of which object is unknown, so of any."""
         self._owners: list[tuple[object, set[str]]] = []
         """The objects met so far, each with its attributes that are not watched yet."""
         self._seen: dict[int, object] = {}
+        """By id. Holding the objects keeps their ids from being used again."""
         self._queue = [root]
+        self._walk()
+
+    def _walk(self) -> None:
+        """Go breadth first. Each round may learn names that objects of earlier rounds have too."""
         while self._queue and len(self._seen) < _MOST_OBJECTS:
             batch = self._queue
             self._queue = []
@@ -117,9 +130,11 @@ class _Survey:
             self._watch_attributes()
 
     def _watch(self, read: Callable[..., object], *args: object) -> None:
-        reading = _Reading(bound := partial(read, *args), bound())
-        self.readings.append(reading)
-        self._queue.append(reading.value)
+        """Remember what `read(*args)` gives now, and go on to what that holds."""
+        read_again = partial(read, *args)
+        value = read_again()
+        self.watched.append(_WatchedValue(read_again, value))
+        self._queue.append(value)
 
     def _visit(self, node: object) -> None:
         if isinstance(node, jax.tree_util.PyTreeDef):
@@ -140,11 +155,13 @@ class _Survey:
         self._queue.append(getattr(function, "__wrapped__", None))
         if is_library(function.__globals__.get("__name__")):
             return
+
         for name in ("__code__", "__defaults__", "__kwdefaults__"):
             self._watch(getattr, function, name)
         for cell in function.__closure__ or ():
             self._watch(_cell_contents, cell)
         self._owners.append((function, set(vars(function))))
+
         global_names = set()
         for code in _all_code(function.__code__):
             self.names.update(code.co_names)
@@ -178,21 +195,28 @@ class _Survey:
     def _visit_instance(self, node: object) -> None:
         kind = type(node)
         self._queue.append(kind)
-        if is_library(kind.__module__) and (callable(node) or hasattr(kind, "__get__")):
+        from_library = is_library(kind.__module__)
+
+        may_wrap_a_function = callable(node) or hasattr(kind, "__get__")
+        if from_library and may_wrap_a_function:
             self._queue += [getattr(node, name, None) for name in _WRAPPED]
             if isinstance(node, jax.stages.Wrapped):
                 self.names.add("jit")
-        if _is_frozen_record(kind):
+
+        if _is_frozen_record(kind):  # its attributes need no watching, but what they hold does
             self._queue += getattr(node, "__dict__", {}).values()
             self._queue += [getattr(node, name, None) for name in getattr(kind, "__slots__", ())]
-        elif not is_library(kind.__module__) or kind.__name__.endswith("Namespace"):
+        elif not from_library or kind.__name__.endswith("Namespace"):  # such as argparse's
             self._owners.append((node, _attribute_names(node)))
 
     def _watch_attributes(self) -> None:
-        any_name = not self.names.isdisjoint(_READS_ANY_NAME)
+        """Watch those attributes of the objects met so far that some code may read."""
+        reads_any_name = not self.names.isdisjoint(_READS_ANY_NAME)
         for owner, unwatched in self._owners:
-            public = {name for name in unwatched if any_name and not name.startswith("__")}
-            for name in public | (unwatched & self.names):
+            due = unwatched & self.names
+            if reads_any_name:
+                due |= {name for name in unwatched if not name.startswith("__")}
+            for name in due:
                 unwatched.remove(name)
                 self._watch_attribute(owner, name)
 
@@ -209,18 +233,19 @@ class Watch:
     """What the user's code within `root` reads, as it is now."""
 
     def __init__(self, root: object) -> None:
-        survey = _Survey(root)
-        self._readings = survey.readings
-        self.jax_caches_part = not survey.names.isdisjoint(_CACHED_BY_JAX)
+        walk = _NameWalk(root)
+        self._watched = walk.watched
+        self.jax_caches_part = not walk.names.isdisjoint(_CACHED_BY_JAX)
         """Whether JAX may keep a trace of its own of some of this code."""
 
     def has_changed(self) -> bool:
         """Whether any of it holds something else by now."""
-        for read, old in self._readings:  # a generator would cost as much as the checks
-            if (new := read()) is not old and not _same(new, old):
+        for read, old in self._watched:  # a generator would cost as much as the checks
+            new = read()
+            if new is not old and not _same(new, old):
                 return True
         return False
 
     def ignore_changes_so_far(self) -> None:
         """Stop watching what the code writes itself, such as a counter or a log."""
-        self._readings = list(filter(_Reading.holds, self._readings))
+        self._watched = [watched for watched in self._watched if watched.holds()]

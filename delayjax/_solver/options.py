@@ -89,7 +89,7 @@ def read_options(
     method: str,
 ) -> tuple[Options, Tolerance, Tolerance]:
     """Check a solve's keywords, and return them with the tolerances' defaults filled in."""
-    # The checks would be a noticeable part of a small solve, so those of plain numbers are cached.
+    # Every solve comes through here, so the checks of plain numbers are cached.
     types = type(rtol), type(atol), type(steps), type(max_steps)
     read: Callable = _read_cached if _CACHEABLE_TYPES.issuperset(types) else _read
     checked = read(rtol, atol, steps, max_steps, method, float_dtype())  # pyright: ignore[reportArgumentType]
