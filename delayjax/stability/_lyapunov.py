@@ -42,7 +42,7 @@ from .._solver.options import GROWTH, choose_scheme
 from .._solver.problem.settings import read_start_time
 from .._solver.problem.thresholds import check_differentiable
 from .._solver.rollout.error_tangent import with_error_tangent
-from .._solver.rollout.legs import Run, begin_run, run_outcome, take_leg
+from .._solver.rollout.legs import LongRun, begin_run, run_outcome, take_leg
 from .._solver.scheme import Setup
 from ._alerts import raise_if
 
@@ -89,7 +89,7 @@ class Lyapunov(Printed):
 class _ExponentRun(NamedTuple):
     """A long run between two legs, with its tangents and their growth so far."""
 
-    run: Run
+    run: LongRun
     tangents: Float[Array, "count rows width"]
     seeded: Array
     """Whether the tangents have begun to count. Until then they are drawn anew after each leg."""
@@ -181,7 +181,7 @@ def _random_tangents(state_size: int, shape: tuple[int, ...]) -> np.ndarray:
     return tangents
 
 
-def _with_error_tangent_set_to(augmented: Setup, run: Run, tangent: Array) -> Run:
+def _with_error_tangent_set_to(augmented: Setup, run: LongRun, tangent: Array) -> LongRun:
     """The run with this as its error-control tangent, so that the steps resolve it."""
     tables, progress = run.state
     size = augmented.state_size

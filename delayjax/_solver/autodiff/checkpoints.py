@@ -18,7 +18,15 @@ from ..._jax.rows import put, take
 from ..history.buffer import Buffer, buffer_shape, empty_buffer, initial_segment
 from ..history.sampling import SampledSolution
 from ..problem.flat import Problem
-from ..rollout.legs import Block, Run, begin_run, block_size, for_each_block, sample_legs, take_leg
+from ..rollout.legs import (
+    Block,
+    LongRun,
+    begin_run,
+    block_size,
+    for_each_block,
+    sample_legs,
+    take_leg,
+)
 from ..scheme import Setup
 from .backward import Cotangents, Recording, no_cotangents, pull_back_samples, pull_back_steps
 from .replay import replay
@@ -32,7 +40,7 @@ _MOST = 32
 class _Checkpoint(NamedTuple):
     """All that it takes to go on from the end of a leg."""
 
-    run: Run
+    run: LongRun
     replayed: Buffer | None
     """For a higher derivative, the replayed ring, which carries tangents."""
 
@@ -62,7 +70,7 @@ def _first_ring(setup: Setup) -> Buffer:
 
 
 def _replay_leg(
-    setup: Setup, rollout_setup: Setup, ring: Buffer, before: Run, after: Run
+    setup: Setup, rollout_setup: Setup, ring: Buffer, before: LongRun, after: LongRun
 ) -> Buffer:
     return replay(setup, after.tape(rollout_setup), resume=(ring, before.steps))
 
@@ -77,11 +85,11 @@ def forward_by_legs(setup: Setup, rollout_setup: Setup) -> SampledSolution:
 def count_legs(rollout_setup: Setup) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """How many legs the run takes, and how many output times it reaches."""
 
-    def running(state: tuple[Run, Array]) -> Array:
+    def running(state: tuple[LongRun, Array]) -> Array:
         run, _ = state
         return run.running
 
-    def count_one(state: tuple[Run, Array]) -> tuple[Run, Array]:
+    def count_one(state: tuple[LongRun, Array]) -> tuple[LongRun, Array]:
         run, legs = state
         return take_leg(rollout_setup, run), legs + 1
 
@@ -119,7 +127,7 @@ def _legs_to_next_checkpoint(legs: Array, checkpoints: Array) -> Int[Array, ""]:
 def _pull_back_leg(
     setup: Setup,
     rollout_setup: Setup,
-    before: Run,
+    before: LongRun,
     after: _Checkpoint,
     samples_bar: SampledSolution,
     reversal: _Reversal,

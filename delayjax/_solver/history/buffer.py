@@ -77,7 +77,7 @@ def read_times(
     return lax.gather(buffer, pairs, _SINGLE_NUMBERS, slice_sizes=(1, 1), mode="clip")
 
 
-class _Walk(NamedTuple):
+class _RowWalk(NamedTuple):
     found: Int[Array, "stages delays"]
     row: Int[Array, " delays"]
     """The row that each delay looks at next."""
@@ -100,10 +100,10 @@ def walk_to(
     last_stage_time = jnp.max(times)
     latest = delayed(last_stage_time[None])[0]
 
-    def advance(walk: _Walk) -> _Walk:
+    def advance(walk: _RowWalk) -> _RowWalk:
         end = jnp.where(walk.row < last, read_times(setup, buffer, walk.row, END), jnp.inf)
         is_passed = end[None] < delayed(times)
-        return _Walk(
+        return _RowWalk(
             found=walk.found + is_passed.astype(walk.found.dtype),
             row=walk.row + 1,
             goes_on=jnp.any(end < latest),
@@ -113,7 +113,7 @@ def walk_to(
     if found.size == 0:
         return found
     # Walking too far changes nothing, so the members of a batch need no mask.
-    start = _Walk(found, row=first, goes_on=jnp.array(True))
+    start = _RowWalk(found, row=first, goes_on=jnp.array(True))
     return lax.while_loop(lambda walk: any_member(walk.goes_on), advance, start).found
 
 

@@ -27,7 +27,7 @@ _BLOCK = 64
 """How many output times are read at once."""
 
 
-class Run(NamedTuple):
+class LongRun(NamedTuple):
     """A long run between two legs."""
 
     state: loop.LoopState
@@ -56,10 +56,10 @@ class Run(NamedTuple):
         )
 
 
-def begin_run(setup: Setup, taped: bool) -> Run:
+def begin_run(setup: Setup, taped: bool) -> LongRun:
     """The run before its first leg."""
     state = loop.begin(setup, check_problem(setup).code, taped)
-    return Run(state, outputs=jnp.int32(0), ring_too_short=jnp.array(False))
+    return LongRun(state, outputs=jnp.int32(0), ring_too_short=jnp.array(False))
 
 
 def _stop_if(progress: loop.RolloutProgress, failed: Array) -> loop.RolloutProgress:
@@ -68,7 +68,7 @@ def _stop_if(progress: loop.RolloutProgress, failed: Array) -> loop.RolloutProgr
     return progress._replace(code=code, running=progress.running & ~failed)
 
 
-def _end_of_leg(setup: Setup, run: Run) -> Int[Array, ""]:
+def _end_of_leg(setup: Setup, run: LongRun) -> Int[Array, ""]:
     """The first row that the next leg must not fill, as it would replace one still needed."""
     problem = setup.problem
     tables, progress = run.state
@@ -96,9 +96,9 @@ def _count_outputs_passed(problem: Problem, progress: loop.RolloutProgress) -> I
 
 def take_leg(
     setup: Setup,
-    run: Run,
+    run: LongRun,
     may_go_on: Callable[[loop.RolloutProgress], Array | bool] = lambda _: True,
-) -> Run:
+) -> LongRun:
     """Step until the ring is full, or for as long as `may_go_on`."""
     tables, progress = run.state
     end = _end_of_leg(setup, run)
@@ -114,14 +114,14 @@ def take_leg(
         hopeless = is_hopeless(setup, tables.buffer, progress.row - 1, progress.breakpoints)
         progress = _stop_if(progress, hopeless)
 
-    return Run(
+    return LongRun(
         state=loop.LoopState(tables, progress),
         outputs=_count_outputs_passed(setup.problem, progress),
         ring_too_short=run.ring_too_short | ring_too_short,
     )
 
 
-def run_outcome(setup: Setup, run: Run) -> Float[Array, "7"]:
+def run_outcome(setup: Setup, run: LongRun) -> Float[Array, "7"]:
     """How the run ended, as a packed `Outcome`."""
     tables, progress = run.state
     outcome = loop.outcome_of(setup, check_problem(setup), progress, tables.buffer)
@@ -186,7 +186,7 @@ def for_each_block(
 class _SampledRun(NamedTuple):
     """A long run between two legs, with the samples taken so far."""
 
-    run: Run
+    run: LongRun
     replayed: Buffer | None
     """For a derivative, a replay of the run's ring."""
     xs: Float[Array, "times+block n"]
@@ -196,9 +196,9 @@ class _SampledRun(NamedTuple):
 def sample_legs(
     setup: Setup,
     rollout_setup: Setup,
-    replay_leg: Callable[[Buffer, Run, Run], Buffer] | None = None,
+    replay_leg: Callable[[Buffer, LongRun, LongRun], Buffer] | None = None,
     replayed: Buffer | None = None,
-) -> tuple[SampledSolution, Run]:
+) -> tuple[SampledSolution, LongRun]:
     """The samples, with NaN where the run failed before; and the run at its end.
 
     Args:
