@@ -217,7 +217,7 @@ def _begin_reversal(
         legs_before=jnp.zeros(slots, jnp.int32),
         top=jnp.int32(0),
         current=jnp.int32(0),
-        next_checkpoint=_legs_to_next_checkpoint(legs, jnp.int32(0) + slots - 1),
+        next_checkpoint=_legs_to_next_checkpoint(legs, jnp.int32(checkpoints)),
         target=legs - 1,
         bars=no_cotangents(setup, wanted),
         ts_bar=jnp.zeros(ts.size + block_size(setup), ts.dtype),
