@@ -65,9 +65,11 @@ def _as_json(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
         return [_as_json(item, f"{place}[{k}]", arrays) for k, item in enumerate(value)]
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         if value.dtype.kind not in _NUMBER_KINDS:
-            raise TypeError(f"Can't save {place[1:]}, of type {value.dtype}. Convert it to floats.")
+            entry = place.removeprefix(".")
+            raise TypeError(f"Can't save {entry}, of type {value.dtype}. Convert it to floats.")
         # Numbered, since a user's field names and keys may not be valid in a file's name.
-        arrays[name := f"arrays/{len(arrays)}.npy"] = np.asarray(value)
+        name = f"arrays/{len(arrays)}.npy"
+        arrays[name] = np.asarray(value)
         return {"$array": name}
     if isinstance(value, float) and not math.isfinite(value):
         return {"$float": str(value)}
@@ -101,10 +103,15 @@ def _check_target(path: Path) -> str:
 def write_archive(path: Path, contents: Contents) -> None:
     """Write the file at exactly `path`. If that fails, any file that was there stays whole."""
     target = _check_target(path)
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": contents.kind,
+        "precision": contents.precision.name,
+    }
     arrays = {}
-    values = FORMAT, VERSION, contents.kind, contents.precision.name
-    plain = _as_json(dict(zip(_HEADER, values, strict=True)) | contents.sections, "", arrays)
-    manifest = json.dumps(plain, indent=1, allow_nan=False)
+    with_references = _as_json(header | contents.sections, place="", arrays=arrays)
+    manifest = json.dumps(with_references, indent=1, allow_nan=False)
     replace_atomically(target, lambda file: _write_zip(file, manifest, arrays))
 
 
@@ -117,6 +124,7 @@ class Section:
 
     file: str
     place: str
+    """Where it lies in the manifest, for errors: empty at the top, and else ending in a dot."""
     values: dict[str, Any]
 
     def damaged(self, key: str, problem: str) -> LoadError:
@@ -131,7 +139,8 @@ class Section:
         except LoadError:
             raise
         except (ValueError, TypeError, LookupError, ArithmeticError) as error:
-            raise _damaged(self.file, f"{self.place[:-1] or 'it'} is invalid ({error})") from error
+            subject = self.place.removesuffix(".") or "it"
+            raise _damaged(self.file, f"{subject} is invalid ({error})") from error
 
     def has(self, key: str) -> bool:
         """Whether an optional entry is present."""
@@ -142,26 +151,31 @@ class Section:
         if key not in self.values:
             raise self.damaged(key, "is missing")
         value = self.values[key]
+        # To `isinstance`, a bool is an int.
         if not isinstance(value, kind) or (kind is int and isinstance(value, bool)):
             raise self.damaged(key, f"is of type {type(value).__name__}, not {kind.__name__}")
         return value
 
     def items(self, key: str, kind: type[T]) -> list[T]:
         """A list whose items all have this type."""
-        if not all(isinstance(item, kind) for item in self.get(key, list)):
+        items = self.get(key, list)
+        if not all(isinstance(item, kind) for item in items):
             raise self.damaged(key, f"has an item that is no {kind.__name__}")
-        return self.get(key, list)
+        return items
 
     def section(self, key: str) -> "Section":
+        """An entry that is an object itself."""
         return Section(self.file, f"{self.place}{key}.", self.get(key, dict))
 
     def sections(self, key: str) -> "list[Section]":
+        """An entry that is a list of objects."""
         listed = enumerate(self.items(key, dict))
         return [Section(self.file, f"{self.place}{key}[{k}].", item) for k, item in listed]
 
     def count(self, key: str, most: int = 2**31 - 1) -> int:
         """A whole number from 0 to `most`."""
-        if not 0 <= (value := self.get(key, int)) <= most:
+        value = self.get(key, int)
+        if not 0 <= value <= most:
             raise self.damaged(key, f"is {value}, outside 0 to {most}")
         return value
 
@@ -191,6 +205,7 @@ class Section:
         return array[()]
 
     def optional_array(self, key: str, *shape: int | None) -> Any:
+        """As `array`, or None if the entry is absent."""
         return self.array(key, *shape) if self.has(key) else None
 
 
@@ -202,10 +217,15 @@ def _parse_array(raw: bytes) -> np.ndarray:
     shape, by_columns, dtype = np.lib.format.read_array_header_1_0(stream)
     if dtype.kind not in _NUMBER_KINDS:
         raise ValueError(f"an array holds {dtype}, and not numbers")
-    if math.prod(shape) * dtype.itemsize != len(raw) - stream.tell():
-        raise ValueError(f"an array of shape {shape} has {len(raw) - stream.tell()} bytes")
-    flat = np.frombuffer(raw, dtype, offset=stream.tell())
-    return flat.reshape(shape, order="F" if by_columns else "C").astype(dtype.newbyteorder("="))
+
+    header_size = stream.tell()
+    n_bytes = len(raw) - header_size
+    if math.prod(shape) * dtype.itemsize != n_bytes:
+        raise ValueError(f"an array of shape {shape} has {n_bytes} bytes")
+
+    flat = np.frombuffer(raw, dtype, offset=header_size)
+    array = flat.reshape(shape, order="F" if by_columns else "C")
+    return array.astype(dtype.newbyteorder("="))  # a writable copy in this machine's byte order
 
 
 def _read_members(file: BinaryIO) -> dict[str, bytes]:
@@ -228,6 +248,7 @@ def _take(members: dict[str, bytes], name: str) -> bytes:
 
 
 def _from_json(value: Any, members: dict[str, bytes]) -> Any:
+    """The inverse of `_as_json`."""
     match value:
         case {"$array": str(name)}:
             return _parse_array(_take(members, name))
@@ -246,7 +267,8 @@ def _read_manifest(file: BinaryIO, name: str) -> Section:
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise ValueError(f'its manifest lacks "format": "{FORMAT}"')
     # Before the arrays are read, as a later version may hold them in another way.
-    if (version := Section(name, "", manifest).get("version", int)) > VERSION:
+    version = Section(name, "", manifest).get("version", int)
+    if version > VERSION:
         raise _newer(name, f"version {version} of the format, and this one reads up to {VERSION}")
     if version < 1:
         raise ValueError(f"its version is {version}")
@@ -257,11 +279,11 @@ def _check_precision(archive: Section) -> None:
     # Even widening would mislead: what counts as identifiable depends on the type's round-off.
     saved = archive.choice("precision", ("float32", "float64"))
     if saved != float_dtype().name:
-        wide = saved == "float64"
+        needs_x64 = saved == "float64"
         raise LoadError(
             f"{archive.file} holds a fit in {saved}, but JAX is set to {float_dtype()}. Call "
-            f'jax.config.update("jax_enable_x64", {wide}) before making any model, or make the '
-            f"model, load the fit and use it inside `with jax.enable_x64({wide}):`."
+            f'jax.config.update("jax_enable_x64", {needs_x64}) before making any model, or make '
+            f"the model, load the fit and use it inside `with jax.enable_x64({needs_x64}):`."
         )
 
 

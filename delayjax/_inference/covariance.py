@@ -33,10 +33,16 @@ class Uncertainty(NamedTuple):
     def unknown(cls, x: Float[Array, "*batch p"]) -> "Uncertainty":
         """All NaN, for estimates `x` of an objective that gives no standard errors."""
         xp = array_module(x)
-        count = x.shape[-1]
+        p = x.shape[-1]
         vector = xp.full(x.shape, np.nan, x.dtype)
-        square, wide = (xp.broadcast_to(vector[..., None], (*x.shape, n * count)) for n in (1, 2))
-        return cls(vector, square, vector, square, wide)
+        square = xp.broadcast_to(vector[..., None], (*x.shape, p))
+        return cls(
+            stderr=vector,
+            correlation=square,
+            inflation=vector,
+            root=square,
+            null_space=xp.broadcast_to(vector[..., None], (*x.shape, 2 * p)),
+        )
 
     @property
     def covariance(self) -> Float[Array, "*batch p p"]:
@@ -51,12 +57,13 @@ class Uncertainty(NamedTuple):
         A function that changes along the null space gets an infinite error.
 
         Args:
-            slopes: The functions' derivatives by the parameters.
+            slopes: The functions' derivatives with respect to the parameters.
             sizes: The parameters' typical magnitudes, to tell a change from numerical error.
         """
         # Scale each null direction so that it moves no parameter by more than its magnitude.
         lengths = np.max(abs(self.null_space) / sizes[:, None], axis=0)
         directions = self.null_space[:, lengths > 0] / lengths[lengths > 0]
+
         # The slopes come from a solver, so their error is far above machine precision.
         negligible = np.finfo(slopes.dtype).eps ** 0.3 * abs(slopes) @ sizes
         undetermined = (abs(slopes @ directions) > negligible[..., None]).any(axis=-1)
@@ -83,7 +90,8 @@ def uncertainty(
     active = (diagonal > 0) & ~at_bound
     scale = xp.where(active, 1 / xp.sqrt(xp.where(active, diagonal, 1)), 0)
     scaled = scale[..., :, None] * information * scale[..., None, :]
-    values, vectors = xp.linalg.eigh(xp.where(identity > 0, identity, xp.nan_to_num(scaled)))
+    scaled = xp.where(identity > 0, identity, xp.nan_to_num(scaled))
+    values, vectors = xp.linalg.eigh(scaled)
 
     # The pseudo-inverse. Each inner `where` keeps NaN out of the gradient of the unused branch.
     null = values < _RANK_TOLERANCE * eps * values[..., -1:]
@@ -93,21 +101,23 @@ def uncertainty(
     undetermined = ~active | (share_in_null_space > eps**0.5)
 
     inflation = xp.sqrt(xp.where(undetermined, 1, xp.diagonal(inverse, axis1=-2, axis2=-1)))
-    correlation = inverse / (inflation[..., :, None] * inflation[..., None, :])
-    undefined = undetermined[..., :, None] | undetermined[..., None, :]
     stderr = xp.where(undetermined, xp.inf, xp.sqrt(variance) * scale * inflation)
+
+    correlation = inverse / (inflation[..., :, None] * inflation[..., None, :])
+    either_undetermined = undetermined[..., :, None] | undetermined[..., None, :]
+    correlation = xp.where(either_undetermined, xp.nan, correlation)
+    inflation = xp.where(undetermined, xp.inf, inflation)
+
+    # The data sees neither the null eigenvectors, nor a parameter that has no effect at all.
     directions = scale[..., :, None] * vectors
-    no_effect = ~active & ~at_bound
+    null_directions = xp.where(null[..., None, :], directions, 0)
+    has_no_effect = ~active & ~at_bound
+    idle_directions = xp.where(has_no_effect[..., None, :], identity, 0)
+
     return Uncertainty(
         stderr=xp.where(at_bound, xp.nan, stderr),
-        correlation=xp.where(identity > 0, identity, xp.where(undefined, xp.nan, correlation)),
-        inflation=xp.where(at_bound, 1, xp.where(undetermined, xp.inf, inflation)),
+        correlation=xp.where(identity > 0, identity, correlation),
+        inflation=xp.where(at_bound, 1, inflation),
         root=directions * xp.sqrt(variance * reciprocals)[..., None, :],
-        null_space=xp.concatenate(
-            [
-                xp.where(null[..., None, :], directions, 0),
-                xp.where(no_effect[..., None, :], identity, 0),
-            ],
-            axis=-1,
-        ),
+        null_space=xp.concatenate([null_directions, idle_directions], axis=-1),
     )

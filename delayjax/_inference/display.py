@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
-from .report import MAX_ROWS, table
+from .report import MAX_ROWS, aligns_right, table
 
 # A notebook can scroll, so it gets more rows than a terminal; but they are saved in its file.
 _MAX_HTML_ROWS = 1000
@@ -15,7 +15,9 @@ _MAX_HTML_ROWS = 1000
 # Notebooks drop style sheets, and have dark themes; so styles are inline, and set no text colour.
 _LINE = "white-space:pre-wrap;margin:0.2em 0"
 _ALERT = f"{_LINE};border-left:4px solid #e69f00;padding-left:0.5em"
-_SCROLL = "max-height:32em;overflow:auto;margin:0.5em 0"
+_HEADLINE = f"{_LINE};font-weight:bold"
+_TABLE = "overflow:auto;margin:0.5em 0"
+_LONG_TABLE = f"max-height:32em;{_TABLE}"
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Printed:
         return "\n".join(map(str, self._report()))
 
     def _repr_html_(self) -> str:
-        parts = [_html(block, index == 0) for index, block in enumerate(self._report())]
+        parts = [_html(block, first=index == 0) for index, block in enumerate(self._report())]
         # These classes keep MathJax from reading a $ in a name as mathematics.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
@@ -65,12 +67,18 @@ class Printed:
 def _html(block: Block, first: bool) -> str:
     if isinstance(block, Grid):
         return _html_table(block)
-    style = _ALERT if isinstance(block, Alert) else _LINE + ";font-weight:bold" * first
+
+    if isinstance(block, Alert):
+        style = _ALERT
+    elif first:
+        style = _HEADLINE
+    else:
+        style = _LINE
     return f'<div style="{style}">{escape(str(block))}</div>'
 
 
 def _html_table(grid: Grid) -> str:
-    sides = ["right" if title and column else "left" for column, title in enumerate(grid.header)]
+    sides = ["right" if right else "left" for right in aligns_right(grid.header)]
 
     def row(cells: Sequence[str], tag: str) -> str:
         marked = (
@@ -79,10 +87,12 @@ def _html_table(grid: Grid) -> str:
         )
         return f"<tr>{''.join(marked)}</tr>"
 
+    head = row(grid.header, "th")
     body = "\n".join(row(cells, "td") for cells in grid.rows[:_MAX_HTML_ROWS])
     hidden = len(grid.rows) - _MAX_HTML_ROWS
-    style = _SCROLL if len(grid.rows) > MAX_ROWS else "overflow:auto;margin:0.5em 0"
+    remark = f"... and {hidden} more" if hidden > 0 else ""
+    style = _LONG_TABLE if len(grid.rows) > MAX_ROWS else _TABLE
     return (
-        f'<div style="{style}"><table><thead>{row(grid.header, "th")}</thead>\n'
-        f"<tbody>{body}</tbody></table>{f'... and {hidden} more' * (hidden > 0)}</div>"
+        f'<div style="{style}"><table><thead>{head}</thead>\n'
+        f"<tbody>{body}</tbody></table>{remark}</div>"
     )

@@ -14,20 +14,28 @@ MAX_ROWS = 40
 _MAX_NAMES = 12
 
 
+def aligns_right(header: Sequence[str]) -> list[bool]:
+    """For each column of a table, whether it does: all but the first, and any without a title."""
+    return [column > 0 and bool(title) for column, title in enumerate(header)]
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Indented columns, aligned right; but left for the first, and for any without a title."""
+    """Indented and aligned columns, cut short after `MAX_ROWS` rows."""
     shown = [header, *rows[:MAX_ROWS]]
     widths = [max(len(row[column]) for row in shown) for column in range(len(header))]
+    to_the_right = aligns_right(header)
 
-    def line(row: Sequence[str]) -> str:
+    lines = []
+    for row in shown:
         cells = [
-            cell.rjust(width) if title and column else cell.ljust(width)
-            for column, (cell, width, title) in enumerate(zip(row, widths, header, strict=True))
+            cell.rjust(width) if right else cell.ljust(width)
+            for cell, width, right in zip(row, widths, to_the_right, strict=True)
         ]
-        return "  " + "  ".join(cells).rstrip()
+        lines.append("  " + "  ".join(cells).rstrip())
 
-    more = [f"  ... and {len(rows) - MAX_ROWS} more"] if len(rows) > MAX_ROWS else []
-    return "\n".join([*map(line, shown), *more])
+    if len(rows) > MAX_ROWS:
+        lines.append(f"  ... and {len(rows) - MAX_ROWS} more")
+    return "\n".join(lines)
 
 
 def number(value: SupportsFloat | None, digits: int = 6) -> str:
@@ -37,8 +45,9 @@ def number(value: SupportsFloat | None, digits: int = 6) -> str:
 
 def name_list(names: Sequence[str], most: int = _MAX_NAMES) -> str:
     """Names separated by commas, shortened if they are many."""
+    shown = ", ".join(names[:most])
     hidden = len(names) - most
-    return ", ".join(names[:most]) + (f" and {hidden} more" if hidden > 0 else "")
+    return f"{shown} and {hidden} more" if hidden > 0 else shown
 
 
 def plain(value: PyTree) -> PyTree:

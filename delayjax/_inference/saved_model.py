@@ -22,6 +22,7 @@ from .report import name_list
 from .saved_values import children, step_label
 
 _NUMBER_NAMES = {"b": "booleans", "i": "integers", "u": "integers", "f": "floats", "c": "complex"}
+_MOST_DIFFERENCES_SHOWN = 5
 
 
 def _is_signal(node: object) -> bool:
@@ -49,7 +50,8 @@ def _setting(value: Any) -> Any:
         items = value.items() if isinstance(value, Mapping) else value
         return sorted(map(_setting, items), key=json.dumps)
     if dataclasses.is_dataclass(value) and not callable(value):
-        return _setting({f.name: getattr(value, f.name, None) for f in dataclasses.fields(value)})
+        names = [field.name for field in dataclasses.fields(value)]
+        return _setting({name: getattr(value, name, None) for name in names})
     # Names would change with a library's release. What code does shows in the model's outputs.
     return {"code": "function" if callable(value) else "object"}
 
@@ -60,10 +62,13 @@ def _static_fields(node: Any, dynamic: Mapping[str, object]) -> list[str]:
     if library == "equinox" or not dataclasses.is_dataclass(node):
         return []
     names = [field.name for field in dataclasses.fields(node) if f".{field.name}" not in dynamic]
-    return [name for name in names if not (name.startswith("_") and library == "delayjax")]
+    if library == "delayjax":
+        return [name for name in names if not name.startswith("_")]
+    return names
 
 
 def _entries(node: Any, path: str) -> Iterator[tuple[str, Any]]:
+    """The path and the saved form of `node` and of all below it."""
     if _is_signal(node):
         names = "ts", "values", "hold", "before", "delay"
         yield path, {"signal": {name: getattr(node, name) for name in names}}
@@ -103,17 +108,27 @@ def _describe(entry: Any) -> str:
     raise ValueError(f"a field holds {entry!r}")
 
 
+def _is_setting(entry: Any) -> bool:
+    return isinstance(entry, dict) and "setting" in entry
+
+
+def _agree(saved: Any, given: Any) -> bool:
+    # Settings such as 1 and 1.0 are equal, although they read differently.
+    if _is_setting(saved) and _is_setting(given) and saved == given:
+        return True
+    return _describe(saved) == _describe(given)
+
+
 def _differences(saved: Mapping[str, Any], given: Mapping[str, Any]) -> Iterator[str]:
-    for path in (path for path in saved if path in given):
-        old = saved[path]
-        new = given[path]
-        # Settings such as 1 and 1.0 are equal, although they read differently.
-        equal = all(isinstance(e, dict) and "setting" in e for e in (old, new)) and old == new
-        if not equal and _describe(old) != _describe(new):
-            yield f"{path} is {_describe(new)} in like, but {_describe(old)} in the file"
-    if missing := [path for path in saved if path not in given]:
+    for path, entry in saved.items():
+        if path in given and not _agree(entry, given[path]):
+            yield f"{path} is {_describe(given[path])} in like, but {_describe(entry)} in the file"
+
+    missing = [path for path in saved if path not in given]
+    if missing:
         yield f"like lacks {name_list(missing)}"
-    if extra := [path for path in given if path not in saved]:
+    extra = [path for path in given if path not in saved]
+    if extra:
         yield f"the file lacks {name_list(extra)}"
 
 
@@ -134,7 +149,7 @@ def check_like(section: Section, saved: Mapping[str, Any], like: PyTree, which: 
     with section.constructing():
         differences = list(_differences(saved["fields"], given["fields"]))
     if differences:
-        raise wrong_like(section, which + "; ".join(differences[:5]))
+        raise wrong_like(section, which + "; ".join(differences[:_MOST_DIFFERENCES_SHOWN]))
 
 
 def _restored(leaf: Any, entry: Any) -> Any:
@@ -153,12 +168,14 @@ def _restored(leaf: Any, entry: Any) -> Any:
 def read_model(section: Section, like: PyTree, which: str = "") -> PyTree:
     """`like` with the numbers and signals of a saved model. `which` begins an error's details."""
     fields = section.get("fields", dict)
-    check_like(section, {"class": section.get("class", str), "fields": fields}, like, which)
+    saved = {"class": section.get("class", str), "fields": fields}
+    check_like(section, saved, like, which)
 
     def restore(path: jax.tree_util.KeyPath, leaf: object) -> object:
         if not (_is_signal(leaf) or _is_number(leaf)):
             return leaf
-        return _restored(leaf, fields["".join(map(step_label, path)).removeprefix(".")])
+        label = "".join(map(step_label, path)).removeprefix(".")
+        return _restored(leaf, fields[label])
 
     with section.constructing():
         return jax.tree.map_with_path(restore, like, is_leaf=_is_signal)

@@ -38,7 +38,8 @@ def write_value(value: Any, split: Split = _cannot_split) -> Any:
     if type(value) is tuple:
         return {"tuple": write_value(list(value), split)}
     if type(value) is dict:
-        return {"dict": [[write_value(k), write_value(v, split)] for k, v in value.items()]}
+        pairs = [[write_value(key), write_value(item, split)] for key, item in value.items()]
+        return {"dict": pairs}
     fields = {name: write_value(item, split) for name, item in split(value).items()}
     return {"class": type(value).__name__, "fields": fields}
 
@@ -63,7 +64,9 @@ def step_label(key: Any) -> str:
     """One step of a path into a pytree: `.field`, `[0]` or `['key']`."""
     if isinstance(key, jax.tree_util.GetAttrKey):
         return f".{key.name}"
-    return f"[{key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key!r}]"
+    if isinstance(key, jax.tree_util.SequenceKey):
+        return f"[{key.idx!r}]"
+    return f"[{key.key!r}]"
 
 
 def children(node: object) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from ..._jax.arrays import on_host
 from .noise import Noise
 
 _NUMBERS_AT_ONCE = 2**18
+"""The most entries of columns of L that are held in memory together."""
 
 
 class Sampler(eqx.Module):
@@ -69,14 +70,17 @@ class _Empirical(Distribution):
 def of_replicates(deviations: Float[Array, "replicates values"]) -> Distribution:
     """The distribution that gives each row the same probability."""
     deviations = jnp.nan_to_num(deviations)
-    squares = jnp.sum(deviations**2, axis=1)
-    target = (squares - squares.mean()) / len(squares) ** 0.5
-    return _Empirical(squares.mean(), target, jnp.zeros_like(squares[0]), deviations)
+    squared_norms = jnp.sum(deviations**2, axis=1)
+    trace = squared_norms.mean()
+    # L has a column for each replicate, so `target` accounts for all the variance of |d|^2.
+    target = (squared_norms - trace) / len(squared_norms) ** 0.5
+    return _Empirical(trace=trace, target=target, rest=jnp.zeros_like(trace), deviations=deviations)
 
 
-def _load(noise: Noise, factors: Array) -> Array:
+def _apply_factor(noise: Noise, factors: Array) -> Array:
     """L times a vector that has an entry for each independent variable."""
-    parts = jnp.split(factors, np.cumsum([s.variance.size for s in noise._sources])[:-1])
+    ends = np.cumsum([source.variance.size for source in noise._sources])
+    parts = jnp.split(factors, ends[:-1])
     draws = [
         jnp.sqrt(source.variance) * part.reshape(source.variance.shape)
         for source, part in zip(noise._sources, parts, strict=True)
@@ -85,9 +89,11 @@ def _load(noise: Noise, factors: Array) -> Array:
 
 
 def _project(noise: Noise, r: Array) -> Array:
-    """L'r. `_load` is linear, so its pull-back is its transpose."""
-    factors = jnp.zeros(sum(source.variance.size for source in noise._sources), r.dtype)
-    return jax.vjp(lambda factors: _load(noise, factors), factors)[1](r)[0]
+    """L'r. `_apply_factor` is linear, so its pull-back is its transpose."""
+    zeros = jnp.zeros(noise._n_variables, r.dtype)
+    _, pull_back = jax.vjp(lambda factors: _apply_factor(noise, factors), zeros)
+    (projected,) = pull_back(r)
+    return projected
 
 
 class _Mixed(Distribution):
@@ -109,52 +115,97 @@ class _Mixed(Distribution):
         return self.noise._deviation(key).ravel()
 
 
+def _separate_columns(noise: Noise) -> tuple[Array, Array]:
+    """The share of the variables that each reach one value of their own, in one pass a source.
+
+    Returns the squared lengths of their columns of L, with zeros for the other columns, and the
+    variances that they give the values. They add nothing else to the covariance.
+    """
+    squared_lengths = jnp.zeros(noise._n_variables, noise.mean.dtype)
+    variances = jnp.zeros(noise.mean.size, noise.mean.dtype)
+    start = 0
+    for index, source in enumerate(noise._sources):
+        stop = start + source.variance.size
+        if noise._is_separate(index):
+            indicator = jnp.zeros_like(squared_lengths).at[start:stop].set(1)
+            column_sum = _apply_factor(noise, indicator)
+            variances = variances + column_sum**2
+            squared_lengths = squared_lengths + indicator * _project(noise, column_sum)
+        start = stop
+    return squared_lengths, variances
+
+
 def _column_norms(noise: Noise) -> tuple[Array, Array]:
     """The squared length of each column of L, and the trace of the squared covariance.
 
-    Variables that reach one value each need one pass for all. The others take one each.
+    That trace is the sum of the squared inner products of all pairs of columns.
     """
-    sources = noise._sources
-    separate = np.concatenate(
-        [np.full(source.variance.size, noise._is_separate(k)) for k, source in enumerate(sources)]
+    squared_lengths, variances = _separate_columns(noise)
+    is_separate = np.repeat(
+        [noise._is_separate(index) for index in range(len(noise._sources))],
+        [source.variance.size for source in noise._sources],
     )
-    norms = jnp.zeros(separate.size, noise.mean.dtype)
-    diagonal = jnp.zeros(noise.mean.size, norms.dtype)
-    first = 0
-    for k, source in enumerate(sources):
-        own = jnp.zeros_like(norms).at[first : first + source.variance.size].set(1)
-        first += source.variance.size
-        if noise._is_separate(k):
-            loaded = _load(noise, own)
-            diagonal = diagonal + loaded**2
-            norms = norms + own * _project(noise, loaded)
 
     def of_column(index: Array) -> tuple[Array, Array]:
-        column = _load(noise, jax.nn.one_hot(index, separate.size, dtype=norms.dtype))
-        overlaps = jnp.where(separate, 0, _project(noise, column))
-        return column @ column, overlaps @ overlaps + 2 * column @ (diagonal * column)
+        """Its squared length, and its share of the trace."""
+        unit = jax.nn.one_hot(index, is_separate.size, dtype=variances.dtype)
+        column = _apply_factor(noise, unit)
+        products = jnp.where(is_separate, 0, _project(noise, column))
+        with_separate_columns = 2 * column @ (variances * column)
+        return column @ column, products @ products + with_separate_columns
 
-    spreading = np.flatnonzero(~separate)
-    at_once = max(_NUMBERS_AT_ONCE // max(separate.size, diagonal.size), 1)
-    lengths, overlaps = lax.map(of_column, spreading, batch_size=at_once)
-    return norms.at[spreading].set(lengths), diagonal @ diagonal + overlaps.sum()
+    # Each of the other columns takes a pass of its own.
+    others = np.flatnonzero(~is_separate)
+    at_once = max(_NUMBERS_AT_ONCE // max(is_separate.size, variances.size), 1)
+    other_lengths, shares = lax.map(of_column, others, batch_size=at_once)
+    return squared_lengths.at[others].set(other_lengths), variances @ variances + shares.sum()
+
+
+def _without_missing(noise: Noise) -> Noise:
+    """The noise with zeros for the values whose mean is NaN."""
+    present = ~jnp.isnan(noise.mean)
+    # A missing mean may have made the moments NaN too. With none missing, a NaN is a fault, and
+    # stays to be reported.
+    has_missing = ~present.all()
+    cleared = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf) & has_missing, 0, leaf), noise)
+    return cleared * present
 
 
 @jax.jit
 def of_noise(noise: Noise) -> Distribution:
     """The exact moments of a linear mix. Where its mean is NaN, a value is missing."""
-    present = ~jnp.isnan(noise.mean)
-    noise = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf) & ~present.all(), 0, leaf), noise)
-    noise = noise * present
-    norms, trace_of_square = _column_norms(noise)
-    variance, third, fourth = (
-        jnp.concatenate([getattr(source, name).ravel() for source in noise._sources])
-        for name in ("variance", "third", "fourth")
-    )
-    variance = jnp.where(variance > 0, variance, 1)
-    target = third / variance / jnp.sqrt(variance) * norms
-    total = (fourth / variance / variance - 3) @ norms**2 + 2 * trace_of_square
-    return _Mixed(norms.sum(), target, jnp.maximum(total - target @ target, 0), noise)
+    noise = _without_missing(noise)
+    squared_lengths, trace_of_square = _column_norms(noise)
+
+    variance = jnp.concatenate([source.variance.ravel() for source in noise._sources])
+    third = jnp.concatenate([source.third.ravel() for source in noise._sources])
+    fourth = jnp.concatenate([source.fourth.ravel() for source in noise._sources])
+    variance = jnp.where(variance > 0, variance, 1)  # a constant's column is zero anyway
+    skewness = third / variance / jnp.sqrt(variance)
+    excess_kurtosis = fourth / variance / variance - 3
+
+    target = skewness * squared_lengths
+    square_variance = excess_kurtosis @ squared_lengths**2 + 2 * trace_of_square  # Var |d|^2
+    rest = jnp.maximum(square_variance - target @ target, 0)
+    return _Mixed(trace=squared_lengths.sum(), target=target, rest=rest, noise=noise)
+
+
+def _check_stated_moments(normal: _Mixed, target: Array, cross: Array, variance: Array) -> None:
+    """Raise if the numbers are known, and no distribution has them."""
+    mismatch = jnp.linalg.norm(_apply_factor(normal.noise, target) - cross)
+    known = on_host((mismatch, jnp.linalg.norm(cross), target @ target, variance))
+    if known is None:
+        return
+    mismatch, size, least_variance, variance = known
+
+    slack = float(jnp.finfo(normal.target.dtype).eps) ** 0.4
+    if not mismatch <= slack * size + slack * normal.trace**1.5:
+        raise ValueError("square_covariance is not zero along a direction that has no variance.")
+    if not least_variance <= variance * (1 + slack):
+        raise ValueError(
+            f"No distribution has these moments: square_variance is {variance:g}, but with this "
+            f"square_covariance it must be at least {least_variance:g}."
+        )
 
 
 def with_higher_moments(
@@ -165,42 +216,45 @@ def with_higher_moments(
     The columns of its L must be orthogonal.
     """
     assert isinstance(normal, _Mixed)
-    variance = normal.rest if variance is None else variance
-    cross = jnp.zeros_like(normal.noise.mean).ravel() if cross is None else cross
-    norms = _project(normal.noise, _load(normal.noise, jnp.ones_like(normal.target)))
-    target = jnp.where(norms > 0, normal.project(cross) / jnp.where(norms > 0, norms, 1), 0)
-    slack = float(jnp.finfo(norms.dtype).eps) ** 0.4
-    unexplained = jnp.linalg.norm(_load(normal.noise, target) - cross)
-    if known := on_host((unexplained, jnp.linalg.norm(cross), target @ target, variance)):
-        miss, size, least, stated = known
-        if not miss <= slack * size + slack * normal.trace**1.5:
-            raise ValueError(
-                "square_covariance is not zero along a direction that has no variance."
-            )
-        if not least <= stated * (1 + slack):
-            raise ValueError(
-                f"No distribution has these moments: square_variance is {stated:g}, but with this "
-                f"square_covariance it must be at least {least:g}."
-            )
+    noise = normal.noise
+    if variance is None:
+        variance = normal.rest
+    if cross is None:
+        cross = jnp.zeros_like(noise.mean).ravel()
+
+    # L'L is diagonal, so a division solves L target = cross by least squares.
+    squared_lengths = _project(noise, _apply_factor(noise, jnp.ones_like(normal.target)))
+    divisors = jnp.where(squared_lengths > 0, squared_lengths, 1)
+    target = jnp.where(squared_lengths > 0, normal.project(cross) / divisors, 0)
+    _check_stated_moments(normal, target, cross, variance)
+
     rest = jnp.maximum(variance - target @ target, 0)
-    return _Mixed(normal.trace, target, rest, normal.noise, stated=True)
+    return _Mixed(trace=normal.trace, target=target, rest=rest, noise=noise, stated=True)
+
+
+def _check_covariance(matrix: Array, eigenvalues: Array, eps: float) -> None:
+    if not np.isfinite(matrix).all():
+        raise ValueError("The covariance holds NaN or infinity.")
+    if abs(matrix - matrix.T).max() > eps**0.5 * abs(matrix).max():
+        raise ValueError("The covariance is not symmetric.")
+
+    lowest = eigenvalues[0]
+    highest = eigenvalues[-1]
+    if lowest < -(eps**0.6) * abs(highest):
+        raise ValueError(
+            f"The covariance is indefinite: it has the eigenvalue {lowest:g}, so some "
+            "combination of the measurements would have a negative variance."
+        )
 
 
 def square_root(covariance: Float[Array, "values values"]) -> Float[Array, "values values"]:
     """A factor L with orthogonal columns, after checking that there is one."""
-    values, vectors = jnp.linalg.eigh(covariance)
-    eps = float(jnp.finfo(values.dtype).eps)
-    if (known := on_host((covariance, values))) is not None:
-        matrix, spectrum = known
-        lowest = spectrum[0]
-        highest = spectrum[-1]
-        if not np.isfinite(matrix).all():
-            raise ValueError("The covariance holds NaN or infinity.")
-        if abs(matrix - matrix.T).max() > eps**0.5 * abs(matrix).max():
-            raise ValueError("The covariance is not symmetric.")
-        if lowest < -(eps**0.6) * abs(highest):
-            raise ValueError(
-                f"The covariance is indefinite: it has the eigenvalue {lowest:g}, so some "
-                "combination of the measurements would have a negative variance."
-            )
-    return vectors * jnp.sqrt(jnp.where(values > 4 * eps * values[-1], values, 0))[None]
+    eigenvalues, eigenvectors = jnp.linalg.eigh(covariance)
+    eps = float(jnp.finfo(eigenvalues.dtype).eps)
+    known = on_host((covariance, eigenvalues))
+    if known is not None:
+        _check_covariance(*known, eps)
+
+    round_off = 4 * eps * eigenvalues[-1]
+    variances = jnp.where(eigenvalues > round_off, eigenvalues, 0)
+    return eigenvectors * jnp.sqrt(variances)[None]

@@ -5,6 +5,7 @@ Values are checked only where they are known, so that `Data` can also be built u
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -39,6 +40,21 @@ def _as_float_tree(values: PyTree[npt.ArrayLike], name: str) -> PyTree[Array]:
     )
 
 
+def _first_index(mask: np.ndarray) -> list[int]:
+    """Where a mask is first true, as a list, which prints like a subscript."""
+    return np.argwhere(mask)[0].tolist()
+
+
+def _read_times(ts: npt.ArrayLike) -> Array:
+    times = as_floats(ts, "ts")
+    if times.ndim != 1 or times.size == 0:
+        raise ValueError(f"ts must be a 1-D array of times, got the shape {times.shape}.")
+    known = known_value(times)
+    if known is not None and not np.isfinite(known).all():
+        raise ValueError(f"ts{_first_index(~np.isfinite(known))} is not finite. Drop that row.")
+    return times
+
+
 def _check_values(ts: Array, ys: Array) -> None:
     if ys.shape[:1] != ts.shape:
         hint = " Transpose it." if ys.shape[-1:] == ts.shape else ""
@@ -48,7 +64,7 @@ def _check_values(ts: Array, ys: Array) -> None:
         )
     known = known_value(ys)
     if known is not None and np.isinf(known).any():
-        at = np.argwhere(np.isinf(known))[0].tolist()
+        at = _first_index(np.isinf(known))
         raise ValueError(f"ys{at} is infinite. Use NaN for a missing value.")
 
 
@@ -61,7 +77,7 @@ def _shaped_like(ys: Array, given: Array, name: str) -> Array:
             f"({given.size}, 1) or (1, {given.size})."
         )
     if per_time:
-        given = given.reshape(-1, *[1] * (ys.ndim - 1))
+        given = jnp.expand_dims(given, range(1, ys.ndim))
     try:
         return given if given.shape == ys.shape else jnp.broadcast_to(given, ys.shape)
     except ValueError as error:
@@ -71,14 +87,38 @@ def _shaped_like(ys: Array, given: Array, name: str) -> Array:
 def _broadcast_sigma(sigma: Array, ys: Array) -> Array:
     """`sigma` with the shape of `ys`."""
     sigma = _shaped_like(ys, sigma, "sigma")
-    spread = known_value(sigma)
-    values = known_value(ys)
-    if spread is not None and values is not None:
-        for at in np.argwhere(~np.isnan(values) & ~((spread > 0) & np.isfinite(spread)))[:1]:
-            raise ValueError(
-                f"sigma{at.tolist()} is {spread[tuple(at)]:g}, but it must be positive and finite."
-            )
+    known_sigma = known_value(sigma)
+    known_ys = known_value(ys)
+    if known_sigma is None or known_ys is None:
+        return sigma
+
+    is_valid = (known_sigma > 0) & np.isfinite(known_sigma)
+    at_fault = ~is_valid & ~np.isnan(known_ys)  # a missing value needs no sigma
+    if at_fault.any():
+        at = _first_index(at_fault)
+        raise ValueError(
+            f"sigma{at} is {known_sigma[tuple(at)]:g}, but it must be positive and finite."
+        )
     return sigma
+
+
+def _broadcast_mask(given: Array, ys: Array, name: str) -> Array:
+    """One output's mask of limits, as booleans with the shape of `ys`."""
+    known = known_value(given)
+    if known is not None:
+        strays = known[~np.isin(known, (0, 1))]
+        if strays.size:
+            raise ValueError(
+                f"{name} must be a mask of True and False, but it holds {strays[0]:g}. Put the "
+                f"limit itself in ys, as in Data(ts, ys, {name}=ys == limit)."
+            )
+
+    mask = _shaped_like(ys, given, name) != 0
+    lacks_limit = known_value(mask & jnp.isnan(ys))
+    if lacks_limit is not None and lacks_limit.any():
+        at = _first_index(lacks_limit)
+        raise ValueError(f"{name}{at} is set, but ys{at} is NaN. Put the limit there.")
+    return mask
 
 
 def _read_mask(mask: PyTree[npt.ArrayLike] | None, ys: Outputs, name: str) -> PyTree[Array] | None:
@@ -88,25 +128,33 @@ def _read_mask(mask: PyTree[npt.ArrayLike] | None, ys: Outputs, name: str) -> Py
     if ys is None:
         raise ValueError(f"{name} was given without ys.")
     if isinstance(mask, Mapping) and isinstance(ys, Mapping):
-        for key in mask.keys() - ys.keys():
-            raise ValueError(f"{name} names the output {key!r}, but ys has only {list(ys)}.")
+        unknown = [key for key in mask if key not in ys]
+        if unknown:
+            raise ValueError(f"{name} names the output {unknown[0]!r}, but ys has only {list(ys)}.")
         mask = dict.fromkeys(ys, False) | dict(mask)
 
-    def checked(given: Array, values: Array) -> Array:
-        known = known_value(given)
-        if known is not None and not np.isin(known, (0, 1)).all():
-            raise ValueError(
-                f"{name} must be a mask of True and False, but it holds "
-                f"{known[~np.isin(known, (0, 1))][0]:g}. Put the limit itself in ys, as in "
-                f"Data(ts, ys, {name}=ys == limit)."
-            )
-        marked = _shaped_like(values, given, name) != 0
-        if (lost := known_value(marked & jnp.isnan(values))) is not None and lost.any():
-            at = np.argwhere(lost)[0].tolist()
-            raise ValueError(f"{name}{at} is set, but ys{at} is NaN. Put the limit there.")
-        return marked
+    for_each_output = jax.tree.broadcast(_as_float_tree(mask, name), ys)
+    return jax.tree.map(partial(_broadcast_mask, name=name), for_each_output, ys)
 
-    return jax.tree.map(checked, jax.tree.broadcast(_as_float_tree(mask, name), ys), ys)
+
+def _refuse_both_limits(below: PyTree[Array], above: PyTree[Array]) -> None:
+    both = known_value(columns(below) & columns(above))
+    if both is not None and both.any():
+        row, _ = _first_index(both)
+        raise ValueError(f"Row {row} is marked both below and above.")
+
+
+def _in_own_rows(outputs: Sequence[Array]) -> list[Array]:
+    """Each output with rows for the times of all in turn, and NaN in those of the others."""
+    n_rows = sum(len(values) for values in outputs)
+    padded = []
+    start = 0
+    for values in outputs:
+        stop = start + len(values)
+        missing = jnp.full((n_rows, *values.shape[1:]), jnp.nan)
+        padded.append(missing.at[start:stop].set(values))
+        start = stop
+    return padded
 
 
 def _replicated(samples: Array) -> tuple[Array, Array]:
@@ -118,15 +166,21 @@ def _replicated(samples: Array) -> tuple[Array, Array]:
         )
     known = known_value(samples)
     if known is not None:
-        for at in np.argwhere(np.isnan(known) & ~np.isnan(known).all(axis=0))[:1]:
+        is_missing = np.isnan(known)
+        missing_in_some_only = is_missing & ~is_missing.all(axis=0)
+        if missing_in_some_only.any():
+            at = _first_index(missing_in_some_only)
             raise ValueError(
-                f"samples{at.tolist()} is NaN, but other replicates have a value there. Drop that "
+                f"samples{at} is NaN, but other replicates have a value there. Drop that "
                 "replicate, fill the gap, or make that value NaN in all of them."
             )
+
     # Two passes keep the deviations exact when the mean is large.
     offsets = samples - samples[:1]
     centre = offsets.mean(axis=0)
-    return samples[0] + centre, (offsets - centre).reshape(len(samples), samples.shape[1], -1)
+    n_replicates, n_times = samples.shape[:2]
+    deviations = (offsets - centre).reshape(n_replicates, n_times, -1)
+    return samples[0] + centre, deviations
 
 
 def _normal_with(mean: Array, covariance: Array) -> Noise:
@@ -138,13 +192,15 @@ def _normal_with(mean: Array, covariance: Array) -> Noise:
                 f"The covariance is indefinite: it has the variance {np.nanmin(known):g}."
             )
         return variables.normal(mean, jnp.sqrt(covariance))
-    if covariance.shape not in (mean.shape * 2, (mean.size, mean.size)):
+
+    if covariance.shape not in (mean.shape + mean.shape, (mean.size, mean.size)):
         raise ValueError(
             f"covariance must be one variance, variances of the mean's shape {mean.shape}, or a "
             f"matrix of shape {(mean.size, mean.size)}; got the shape {covariance.shape}."
         )
     present = ~jnp.isnan(mean).ravel()
-    matrix = jnp.where(present[:, None] & present[None], covariance.reshape(mean.size, -1), 0)
+    both_present = present[:, None] & present[None]
+    matrix = jnp.where(both_present, covariance.reshape(mean.size, -1), 0)
     mixed = distribution.square_root(matrix) @ variables.normal(size=mean.size)
     return mixed.reshape(mean.shape) + mean
 
@@ -165,6 +221,9 @@ class Data(Plain):
 
     Raises:
         ValueError: If shapes don't agree, or a number is out of range.
+
+    Example:
+        >>> data = dj.Data([1, 2, 4, 8], [5.1, np.nan, 2.2, 0.6], sigma=0.1)
     """
 
     ts: Float[Array, " times"]
@@ -185,27 +244,23 @@ class Data(Plain):
         above: PyTree[npt.ArrayLike] | None = None,
         name: str | None = None,
     ) -> None:
-        self.ts = as_floats(ts, "ts")
-        if self.ts.ndim != 1 or self.ts.size == 0:
-            raise ValueError(f"ts must be a 1-D array of times, got the shape {self.ts.shape}.")
-        known = known_value(self.ts)
-        if known is not None and not np.isfinite(known).all():
-            raise ValueError(f"ts[{np.argmin(np.isfinite(known))}] is not finite. Drop that row.")
+        self.ts = _read_times(ts)
         if ys is None and sigma is not None:
             raise ValueError("sigma was given without ys.")
         self.ys = None if ys is None else _as_float_tree(ys, "ys")
         for leaf in jax.tree.leaves(self.ys):
             _check_values(self.ts, leaf)
+
         if sigma is not None:
-            spread = jax.tree.broadcast(_as_float_tree(sigma, "sigma"), self.ys)
-            sigma = jax.tree.map(_broadcast_sigma, spread, self.ys)
+            for_each_output = jax.tree.broadcast(_as_float_tree(sigma, "sigma"), self.ys)
+            sigma = jax.tree.map(_broadcast_sigma, for_each_output, self.ys)
         self.sigma = sigma
+
         self.below = _read_mask(below, self.ys, "below")
         self.above = _read_mask(above, self.ys, "above")
         if self.below is not None and self.above is not None:
-            both = known_value(columns(self.below) & columns(self.above))
-            if both is not None and both.any():
-                raise ValueError(f"Row {np.argwhere(both)[0, 0]} is marked both below and above.")
+            _refuse_both_limits(self.below, self.above)
+
         self.name = None if name is None else str(name)
         self._distribution = None
 
@@ -219,27 +274,27 @@ class Data(Plain):
             outputs: `(ts, ys)` or `(ts, ys, sigma)` for each output: in a list if the model's
                 output is a vector, or in a dict if it is a dict.
         """
-        named = isinstance(outputs, Mapping)
         entries = list(outputs.values() if isinstance(outputs, Mapping) else outputs)
-        if not entries or not all(
-            isinstance(e, tuple | list) and len(e) in (2, 3) for e in entries
-        ):
+        are_valid = all(
+            isinstance(entry, tuple | list) and len(entry) in (2, 3) for entry in entries
+        )
+        if not entries or not are_valid:
             raise TypeError("from_outputs needs (ts, ys) or (ts, ys, sigma) for each output.")
+
         parts = [Data(*entry) for entry in entries]
-        if len({part.sigma is None for part in parts}) > 1:
+        sigmas = [part.sigma for part in parts if part.sigma is not None]
+        if 0 < len(sigmas) < len(parts):
             raise ValueError("Some outputs have a sigma and some don't. Give it for all or none.")
-        ts = jnp.concatenate([p.ts for p in parts])
-        stops = np.cumsum([p.ts.size for p in parts])
 
-        def joined(field: str) -> Outputs:
-            own = [getattr(part, field) for part in parts]
-            blanks = [jnp.full((ts.size, *values.shape[1:]), jnp.nan) for values in own]
-            spread = [
-                b.at[s - len(v) : s].set(v) for b, v, s in zip(blanks, own, stops, strict=True)
-            ]
-            return dict(zip(outputs, spread, strict=True)) if named else columns(spread)
+        def joined(arrays: list) -> Outputs:
+            padded = _in_own_rows(arrays)
+            if isinstance(outputs, Mapping):
+                return dict(zip(outputs, padded, strict=True))
+            return columns(padded)
 
-        return Data(ts, joined("ys"), None if parts[0].sigma is None else joined("sigma"))
+        ts = jnp.concatenate([part.ts for part in parts])
+        ys = joined([part.ys for part in parts])
+        return Data(ts, ys, joined(sigmas) if sigmas else None)
 
     @staticmethod
     def from_replicates(ts: npt.ArrayLike, samples: PyTree[npt.ArrayLike]) -> "Data":
@@ -254,16 +309,17 @@ class Data(Plain):
                     f"samples must have replicates on its first axis and the {np.size(ts)} times "
                     f"on its second, but its shape is {leaf.shape}."
                 )
+
         means, deviations = zip(*map(_replicated, leaves), strict=True)
-        flat = jnp.concatenate(deviations, axis=2).reshape(len(leaves[0]), -1)
-        return Data(ts, structure.unflatten(means))._with_distribution(
-            distribution.of_replicates(flat)
-        )
+        n_replicates = len(leaves[0])
+        flat_deviations = jnp.concatenate(deviations, axis=2).reshape(n_replicates, -1)
+        data = Data(ts, structure.unflatten(means))
+        return data._with_distribution(distribution.of_replicates(flat_deviations))
 
     @staticmethod
     def from_noise(ts: npt.ArrayLike, noise: PyTree[Noise]) -> "Data":
         """Measurements distributed as a `dj.noise` model shaped like `ys`, or a dict of them."""
-        leaves, structure = jax.tree.flatten(noise, lambda node: isinstance(node, Noise))
+        leaves, structure = jax.tree.flatten(noise, is_leaf=lambda node: isinstance(node, Noise))
         if not leaves or not all(isinstance(leaf, Noise) for leaf in leaves):
             raise TypeError(f"noise must be built from delayjax.noise, got {type(noise).__name__}.")
         data = Data(ts, structure.unflatten([leaf.mean for leaf in leaves]))
@@ -291,9 +347,11 @@ class Data(Plain):
             ValueError: If no distribution has these moments.
         """
         mean = as_floats(mean, "mean")
-        data = Data.from_noise(ts, _normal_with(mean, as_floats(covariance, "covariance")))
+        normal = _normal_with(mean, as_floats(covariance, "covariance"))
+        data = Data.from_noise(ts, normal)
         if square_covariance is None and square_variance is None:
             return data
+
         if square_covariance is not None:
             square_covariance = as_floats(square_covariance, "square_covariance")
             if square_covariance.size != mean.size:
@@ -301,26 +359,35 @@ class Data(Plain):
             square_covariance = jnp.where(jnp.isnan(mean).ravel(), 0, square_covariance.ravel())
         if square_variance is not None:
             square_variance = as_floats(square_variance, "square_variance").reshape(())
+
         stated = distribution.with_higher_moments(
             data._distribution, square_covariance, square_variance
         )
         return data._with_distribution(stated)
 
-    def _with_distribution(self, spread: distribution.Distribution) -> "Data":
-        known = known_value(spread.trace + spread.rest)
+    def _with_distribution(self, moments: distribution.Distribution) -> "Data":
+        known = known_value(moments.trace + moments.rest)
         if known is not None and not np.isfinite(known):
             raise ValueError("The measurements' moments are not finite.")
-        return eqx.tree_at(lambda d: d._distribution, self, spread, is_leaf=lambda n: n is None)
+        return eqx.tree_at(
+            lambda data: data._distribution, self, moments, is_leaf=lambda node: node is None
+        )
+
+    def _censoring(self) -> Array | None:
+        """-1 for a value below its limit, 1 for one above, and else 0. None without masks."""
+        if self.below is None and self.above is None:
+            return None
+
+        def as_numbers(mask: PyTree[Array] | None) -> Array | int:
+            return 0 if mask is None else columns(mask).astype(self.ts.dtype)
+
+        return jnp.subtract(as_numbers(self.above), as_numbers(self.below))
 
     def _samples(self) -> Samples:
-        ys, sigma = (None if tree is None else columns(tree) for tree in (self.ys, self.sigma))
-        sides = [
-            side * columns(mask).astype(self.ts.dtype)
-            for side, mask in ((-1, self.below), (1, self.above))
-            if mask is not None
-        ]
-        censoring = sum(sides[1:], sides[0]) if sides else None
-        return Samples(self.ts, ys, sigma, self._distribution, censoring)
+        """The measurements with a column for each output, as objectives take them."""
+        ys = None if self.ys is None else columns(self.ys)
+        sigma = None if self.sigma is None else columns(self.sigma)
+        return Samples(self.ts, ys, sigma, self._distribution, self._censoring())
 
     def _layout(self) -> Layout:
         leaves, structure = jax.tree.flatten(self.ys)

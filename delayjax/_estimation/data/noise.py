@@ -1,7 +1,8 @@
 """`Noise`: a random array, as a linear mix of independent random variables.
 
-Arithmetic on a `Noise` draws nothing. It records a linear map for each `Source` of variables, from
-which `distribution` gets exact moments and `Noise.sample` gets realisations.
+Arithmetic on a `Noise` draws nothing. It records a linear map for each *source*, an array of
+`IndependentVariables`. From those `distribution` gets exact moments, and `Noise.sample` gets
+realisations.
 """
 
 import math
@@ -17,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._jax.arrays import as_floats, as_key
 
 
-class Source(eqx.Module):
+class IndependentVariables(eqx.Module):
     """An array of independent variables of mean zero, with their central moments."""
 
     variance: Array
@@ -28,7 +29,7 @@ class Source(eqx.Module):
     """Takes a key, a shape and the parameters."""
 
 
-class _Map(eqx.Module):
+class _LinearMap(eqx.Module):
     """The linear map x -> function(x, operand, setting)."""
 
     function: Callable[..., Array] = eqx.field(static=True)
@@ -41,11 +42,15 @@ class _Map(eqx.Module):
         return self.function(x, self.operand, self.setting)
 
 
-class _Term(eqx.Module):
+class _Summand(eqx.Module):
     """One summand of a noise: the source with this number, passed through the maps in order."""
 
     source: int = eqx.field(static=True)
-    maps: tuple[_Map, ...]
+    maps: tuple[_LinearMap, ...]
+
+
+# The functions of a `_LinearMap`. They are named, and not closures, so that they can be saved
+# and compare equal between noises.
 
 
 def _scaled(x: Array, factor: Array, _: None) -> Array:
@@ -80,11 +85,16 @@ class Noise(eqx.Module):
 
     Attributes:
         mean: The expected value.
+
+    Example:
+        >>> drift = dj.noise.normal(0, 0.1, size=20).cumsum()
+        >>> measurements = dj.noise.gamma(10, mean=np.linspace(6, 3, 20)) + drift
+        >>> draws = measurements.sample(key=0, count=100)
     """
 
     mean: Float[Array, "*shape"]
-    _sources: tuple[Source, ...]
-    _terms: tuple[_Term, ...]
+    _sources: tuple[IndependentVariables, ...]
+    _terms: tuple[_Summand, ...]
 
     # NumPy and pandas then leave `array + noise` to this class.
     __array_ufunc__ = None
@@ -94,29 +104,35 @@ class Noise(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return self.mean.shape
 
+    @property
+    def _n_variables(self) -> int:
+        return sum(source.variance.size for source in self._sources)
+
     def centred(self) -> "Noise":
         """The noise less its mean."""
         return Noise(jnp.zeros_like(self.mean), self._sources, self._terms)
 
     def cumsum(self, axis: int = 0) -> "Noise":
         """The random walk whose steps are this noise."""
-        return self._mapped(_Map(_accumulated, setting=axis))
+        return self._mapped(_LinearMap(_accumulated, setting=axis))
 
     def reshape(self, *shape: int | Sequence[int]) -> "Noise":
         """The same noise in another shape."""
-        return self._mapped(_Map(_reshaped, None, self.mean.reshape(*shape).shape, spreads=False))
+        new_shape = self.mean.reshape(*shape).shape
+        return self._mapped(_LinearMap(_reshaped, setting=new_shape, spreads=False))
 
     def sample(self, key: ArrayLike, count: int | None = None) -> Float[Array, "..."]:
         """One realisation, or `count` of them on a new first axis. `key` may be a seed."""
         return _sample(self, as_key(key), count)
 
     def _deviation(self, key: Array) -> Array:
+        """One draw of the deviation from the mean."""
         draws = []
         for index, source in enumerate(self._sources):
             if source.draw is None:
                 raise ValueError("This noise can't be sampled: give noise.custom a `sample`.")
-            own = jax.random.fold_in(key, index)
-            draws.append(source.draw(own, source.variance.shape, *source.parameters))
+            source_key = jax.random.fold_in(key, index)
+            draws.append(source.draw(source_key, source.variance.shape, *source.parameters))
         return self._mix(draws)
 
     def _mix(self, draws: Sequence[Array]) -> Array:
@@ -134,36 +150,45 @@ class Noise(eqx.Module):
         terms = [term for term in self._terms if term.source == source]
         return len(terms) == 1 and not any(step.spreads for step in terms[0].maps)
 
-    def _mapped(self, linear_map: _Map) -> "Noise":
-        terms = tuple(_Term(term.source, (*term.maps, linear_map)) for term in self._terms)
+    def _mapped(self, linear_map: _LinearMap) -> "Noise":
+        terms = tuple(_Summand(term.source, (*term.maps, linear_map)) for term in self._terms)
         return Noise(linear_map(self.mean), self._sources, terms)
 
     def __add__(self, other: "Noise | npt.ArrayLike") -> "Noise":
         if not isinstance(other, Noise):
             other = Noise(as_floats(other, "What is added to noise"), (), ())
-        grows = other._terms or np.broadcast_shapes(self.shape, other.shape) != self.shape
-        if other.shape != self.shape and grows:
+
+        # Only a constant may be broadcast: for a noise it would be unclear what is independent.
+        if other._terms:
+            shapes_agree = other.shape == self.shape
+        else:
+            shapes_agree = np.broadcast_shapes(self.shape, other.shape) == self.shape
+        if not shapes_agree:
             raise ValueError(
                 f"Noise of shape {self.shape} can't be added to the shape {other.shape}. Pass "
                 "`size` for independent draws, or multiply by an array of ones to share one draw."
             )
+
         # Sources are told apart by identity, which is what makes one object one draw.
-        sources = list(self._sources)
-        sources += [new for new in other._sources if not any(new is old for old in self._sources)]
-        places = [[new is old for old in sources].index(True) for new in other._sources]
-        terms = (_Term(places[term.source], term.maps) for term in other._terms)
-        return Noise(self.mean + other.mean, tuple(sources), (*self._terms, *terms))
+        known = {id(source) for source in self._sources}
+        new_sources = tuple(source for source in other._sources if id(source) not in known)
+        sources = self._sources + new_sources
+
+        identities = [id(source) for source in sources]
+        new_numbers = [identities.index(id(source)) for source in other._sources]
+        new_terms = tuple(_Summand(new_numbers[term.source], term.maps) for term in other._terms)
+        return Noise(self.mean + other.mean, sources, self._terms + new_terms)
 
     def __mul__(self, other: "Noise | npt.ArrayLike") -> "Noise":
         factor = _constant(other)
         spreads = np.broadcast_shapes(self.shape, factor.shape) != self.shape
-        return self._mapped(_Map(_scaled, factor, spreads=spreads))
+        return self._mapped(_LinearMap(_scaled, factor, spreads=spreads))
 
     def __matmul__(self, other: "Noise | npt.ArrayLike") -> "Noise":
-        return self._mapped(_Map(_from_right, _constant(other)))
+        return self._mapped(_LinearMap(_from_right, _constant(other)))
 
     def __rmatmul__(self, other: "Noise | npt.ArrayLike") -> "Noise":
-        return self._mapped(_Map(_from_left, _constant(other)))
+        return self._mapped(_LinearMap(_from_left, _constant(other)))
 
     def __truediv__(self, other: "Noise | npt.ArrayLike") -> "Noise":
         return self * (1 / _constant(other))
@@ -172,7 +197,8 @@ class Noise(eqx.Module):
         return self * -1
 
     def __sub__(self, other: "Noise | npt.ArrayLike") -> "Noise":
-        return self + -(other if isinstance(other, Noise) else _constant(other))
+        subtracted = other if isinstance(other, Noise) else _constant(other)
+        return self + (-subtracted)
 
     def __rsub__(self, other: "Noise | npt.ArrayLike") -> "Noise":
         return -self + other
@@ -181,8 +207,7 @@ class Noise(eqx.Module):
     __rmul__ = __mul__
 
     def __repr__(self) -> str:
-        count = sum(source.variance.size for source in self._sources)
-        return f"Noise(shape {self.shape}, mixed from {count} independent variables)"
+        return f"Noise(shape {self.shape}, mixed from {self._n_variables} independent variables)"
 
 
 def _constant(value: Noise | npt.ArrayLike) -> Array:
@@ -193,15 +218,18 @@ def _constant(value: Noise | npt.ArrayLike) -> Array:
 
 @eqx.filter_jit
 def _sample(noise: Noise, key: Array, count: int | None) -> Array:
-    if count is None:
+    def realisation(key: Array) -> Array:
         return noise.mean + noise._deviation(key)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(count))
-    return jax.vmap(lambda key: noise.mean + noise._deviation(key))(keys)
+
+    if count is None:
+        return realisation(key)
+    keys = jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key, jnp.arange(count))
+    return jax.vmap(realisation)(keys)
 
 
-def from_source(mean: Array, source: Source) -> Noise:
+def from_source(mean: Array, source: IndependentVariables) -> Noise:
     """The noise that is `mean` plus the source's variables."""
-    return Noise(mean, (source,), (_Term(0, ()),))
+    return Noise(mean, (source,), (_Summand(source=0, maps=()),))
 
 
 def stack(outputs: Sequence[Noise]) -> Noise:
@@ -210,11 +238,13 @@ def stack(outputs: Sequence[Noise]) -> Noise:
         raise TypeError("stack needs a sequence of noises, each with time on its first axis.")
     if len({noise.shape[0] for noise in outputs}) > 1:
         raise ValueError(f"The noises differ in length: {[noise.shape for noise in outputs]}.")
+
+    # Each noise is padded with zeros in the others' columns, so that their sum is the stack.
     widths = [math.prod(noise.shape[1:]) for noise in outputs]
-    placed = [
-        noise.reshape(-1, widths[k])._mapped(
-            _Map(_between_zeros, None, (sum(widths[:k]), sum(widths[k + 1 :])), spreads=False)
-        )
-        for k, noise in enumerate(outputs)
-    ]
-    return sum(placed[1:], placed[0])
+    padded = []
+    for k, noise in enumerate(outputs):
+        columns_before = sum(widths[:k])
+        columns_after = sum(widths[k + 1 :])
+        pad = _LinearMap(_between_zeros, setting=(columns_before, columns_after), spreads=False)
+        padded.append(noise.reshape(-1, widths[k])._mapped(pad))
+    return sum(padded[1:], start=padded[0])

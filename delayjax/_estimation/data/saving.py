@@ -16,7 +16,7 @@ from . import noise as mixes
 from . import random_variables as variables
 from .distribution import Distribution, _Empirical, _Mixed, of_replicates
 from .measurements import Data
-from .noise import Noise, Source
+from .noise import IndependentVariables, Noise
 
 _MEASURED = ("ys", "sigma", "below", "above")
 _MOMENTS = ("variance", "third", "fourth")
@@ -29,6 +29,7 @@ def _draw_unsaved(*_: object) -> NoReturn:
     )
 
 
+# The keys of these two tables are part of the saved format.
 _FAMILIES = {
     "normal": variables._draw_normal,
     "gamma": variables._draw_gamma,
@@ -48,22 +49,21 @@ _MAPS = {
 _MAP_NAMES = {function: name for name, function in _MAPS.items()}
 
 
-def _write_source(source: Source) -> dict[str, Any]:
+def _write_source(source: IndependentVariables) -> dict[str, Any]:
     family = next((name for name, draw in _FAMILIES.items() if draw is source.draw), "custom")
     moments = {name: getattr(source, name) for name in _MOMENTS}
     return {"family": family, "parameters": source.parameters, **moments}
 
 
-def _read_source(section: Section) -> Source:
+def _read_source(section: Section) -> IndependentVariables:
     shape = section.get("variance", np.ndarray).shape
-    variance, third, fourth = (jnp.asarray(section.array(name, *shape)) for name in _MOMENTS)
+    moments = {name: jnp.asarray(section.array(name, *shape)) for name in _MOMENTS}
     parameters = tuple(map(jnp.asarray, section.items("parameters", np.ndarray)))
-    return Source(
-        variance, third, fourth, parameters, _FAMILIES[section.choice("family", _FAMILIES)]
-    )
+    family = section.choice("family", _FAMILIES)
+    return IndependentVariables(**moments, parameters=parameters, draw=_FAMILIES[family])
 
 
-def _write_map(step: mixes._Map) -> dict[str, Any]:
+def _write_map(step: mixes._LinearMap) -> dict[str, Any]:
     return {
         "operation": _MAP_NAMES[step.function],
         "operand": step.operand,
@@ -72,38 +72,52 @@ def _write_map(step: mixes._Map) -> dict[str, Any]:
     }
 
 
-def _read_map(section: Section) -> mixes._Map:
+def _read_map(section: Section) -> mixes._LinearMap:
     operand = jnp.asarray(section.get("operand", np.ndarray)) if section.has("operand") else None
-    function = _MAPS[section.choice("operation", _MAPS)]
-    setting = section.get("setting")
-    return mixes._Map(function, operand, read_value(setting), section.get("spreads", bool))
+    operation = section.choice("operation", _MAPS)
+    return mixes._LinearMap(
+        function=_MAPS[operation],
+        operand=operand,
+        setting=read_value(section.get("setting")),
+        spreads=section.get("spreads", bool),
+    )
 
 
-def _write_distribution(spread: Distribution) -> dict[str, Any]:
-    if isinstance(spread, _Empirical):
-        return {"type": "replicates", "deviations": spread.deviations}
-    assert isinstance(spread, _Mixed)
-    noise = spread.noise
+def _write_term(term: mixes._Summand) -> dict[str, Any]:
+    return {"source": term.source, "maps": [_write_map(step) for step in term.maps]}
+
+
+def _read_term(section: Section) -> mixes._Summand:
+    return mixes._Summand(
+        source=section.count("source"), maps=tuple(map(_read_map, section.sections("maps")))
+    )
+
+
+def _write_distribution(distribution: Distribution) -> dict[str, Any]:
+    if isinstance(distribution, _Empirical):
+        return {"type": "replicates", "deviations": distribution.deviations}
+    assert isinstance(distribution, _Mixed)
+    noise = distribution.noise
     return {
-        "type": "moments" if spread.stated else "noise",
+        "type": "moments" if distribution.stated else "noise",
         "mean": noise.mean,
         "sources": [_write_source(source) for source in noise._sources],
-        "terms": [{"source": t.source, "maps": [*map(_write_map, t.maps)]} for t in noise._terms],
-        "trace": spread.trace,
-        "target": spread.target,
-        "rest": spread.rest,
+        "terms": [_write_term(term) for term in noise._terms],
+        "trace": distribution.trace,
+        "target": distribution.target,
+        "rest": distribution.rest,
     }
 
 
 def _read_noise(section: Section, shape: tuple[int, ...]) -> Noise:
     sources = tuple(map(_read_source, section.sections("sources")))
-    terms = tuple(
-        mixes._Term(term.count("source"), tuple(map(_read_map, term.sections("maps"))))
-        for term in section.sections("terms")
-    )
+    terms = tuple(map(_read_term, section.sections("terms")))
     noise = Noise(jnp.asarray(section.array("mean", *shape)), sources, terms)
+
     # By shapes alone, which allocates nothing, whatever sizes the maps claim.
-    if (found := jax.eval_shape(Noise._mix, noise, [s.variance for s in sources]).shape) != shape:
+    shaped_like_draws = [source.variance for source in sources]
+    found = jax.eval_shape(Noise._mix, noise, shaped_like_draws).shape
+    if found != shape:
         raise section.damaged("terms", f"give the shape {found}, not {shape}")
     return noise
 
@@ -114,21 +128,25 @@ def _read_distribution(section: Section, data: Data) -> Distribution:
     outputs = data._layout().size
     if kind == "replicates":
         return of_replicates(section.array("deviations", None, times * outputs))
+
     noise = _read_noise(section, (times, outputs))
-    target = section.array("target", sum(source.variance.size for source in noise._sources))
-    trace = jnp.asarray(section.array("trace"))
-    rest = jnp.asarray(section.array("rest"))
-    return _Mixed(trace, jnp.asarray(target), rest, noise, stated=kind == "moments")
+    return _Mixed(
+        target=jnp.asarray(section.array("target", noise._n_variables)),
+        trace=jnp.asarray(section.array("trace")),
+        rest=jnp.asarray(section.array("rest")),
+        noise=noise,
+        stated=kind == "moments",
+    )
 
 
 def write_data(data: Data, split: Split) -> dict[str, Any]:
     """One experiment's measurements. `split` takes apart any class that holds the outputs."""
-    spread = data._distribution
+    distribution = data._distribution
     return {
         "name": data.name,
         "ts": data.ts,
         **{key: write_value(getattr(data, key), split) for key in _MEASURED},
-        "distribution": None if spread is None else _write_distribution(spread),
+        "distribution": None if distribution is None else _write_distribution(distribution),
     }
 
 
@@ -140,4 +158,5 @@ def read_data(section: Section, join: Join) -> Data:
         data = Data(section.array("ts", None), name=name, **measured)
         if not section.has("distribution"):
             return data
-        return data._with_distribution(_read_distribution(section.section("distribution"), data))
+        distribution = _read_distribution(section.section("distribution"), data)
+        return data._with_distribution(distribution)

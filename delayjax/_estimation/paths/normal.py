@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Rows(NamedTuple):
-    """Some values, with their derivatives by the flat nodes and by the fitted numbers."""
+    """Some values, with their Jacobians with respect to the flat nodes and the parameters."""
 
     values: Float[np.ndarray, " rows"]
     by_nodes: "csr_array"
@@ -32,10 +32,15 @@ class Rows(NamedTuple):
         """Rows in blocks, each of which reads k `columns` of all `size`."""
         from scipy.sparse import csr_array
 
-        starts = slopes.shape[2] * np.arange(values.size + 1, dtype=np.int32)
-        columns = np.broadcast_to(columns.astype(np.int32)[:, None], slopes.shape).flatten()
-        matrix = csr_array((slopes.astype(float).ravel(), columns, starts), (values.size, size))
-        return Rows(values.astype(float).ravel(), matrix, by_x.reshape(values.size, by_x.shape[2]))
+        n_rows = values.size
+        entries = slopes.astype(float).ravel()
+        entry_columns = np.broadcast_to(columns.astype(np.int32)[:, None], slopes.shape).flatten()
+        row_starts = slopes.shape[2] * np.arange(n_rows + 1, dtype=np.int32)
+        return Rows(
+            values=values.astype(float).ravel(),
+            by_nodes=csr_array((entries, entry_columns, row_starts), shape=(n_rows, size)),
+            by_x=by_x.reshape(n_rows, by_x.shape[2]),
+        )
 
     @staticmethod
     def stack(parts: Sequence["Rows"]) -> "Rows":
@@ -51,30 +56,45 @@ class Rows(NamedTuple):
         return Rows(self.values[index], self.by_nodes[index], self.by_x[index])  # pyright: ignore[reportArgumentType]
 
     def scaled(self, weights: np.ndarray) -> "Rows":
+        """Each row times its weight."""
         matrix = self.by_nodes.copy()
-        matrix.data *= np.repeat(weights, np.diff(matrix.indptr))
+        entries_per_row = np.diff(matrix.indptr)
+        matrix.data *= np.repeat(weights, entries_per_row)
         return Rows(weights * self.values, matrix, weights[:, None] * self.by_x)
 
 
 class Linear(NamedTuple):
-    """What the equation makes of a path."""
+    """A path's outputs and its defects in the equation, both linearised."""
 
     outputs: Rows
     """One for each value of the data, in the order of `Record.measured`."""
     defects: Rows
-    """The path's slope less the equation's, times the root of the time that each stands for."""
+    """The path's slope minus the equation's, times the square root of the quadrature weight."""
 
 
 class Reduced(NamedTuple):
-    """The quadratic model in the fitted numbers alone, with the nodes at their best."""
+    """The quadratic model in the parameters alone, with the nodes at their best."""
 
     gradient: Float[np.ndarray, " p"]
     curvature: Float[np.ndarray, "p p"]
     node_step: Float[np.ndarray, " nodes"]
     response: Float[np.ndarray, "nodes p"]
-    """Less this times a step of the fitted numbers, `node_step` is the nodes' best one."""
+    """For a parameter step dx, the best node step is `node_step - response @ dx`."""
     node_fall: float
-    """What `node_step` alone gains."""
+    """The decrease of the cost that `node_step` alone predicts."""
+
+
+def _lower_band(symmetric: Any) -> Float[np.ndarray, "diagonals nodes"]:
+    """A symmetric sparse matrix in LAPACK's lower banded storage."""
+    # By symmetry, its compressed rows can be read as columns.
+    size = symmetric.shape[0]
+    columns = np.repeat(np.arange(size), np.diff(symmetric.indptr))
+    offsets = symmetric.indices - columns
+    is_lower = offsets >= 0
+
+    band = np.zeros((offsets.max(initial=0) + 1, size), order="F")
+    band[offsets[is_lower], columns[is_lower]] = symmetric.data[is_lower]
+    return band
 
 
 class Normal(NamedTuple):
@@ -83,7 +103,9 @@ class Normal(NamedTuple):
     band: Float[np.ndarray, "diagonals nodes"]
     """The nodes' part, from the main diagonal downwards."""
     border: Float[np.ndarray, "nodes p"]
+    """The coupling of the nodes with the parameters."""
     corner: Float[np.ndarray, "p p"]
+    """The parameters' part."""
     node_gradient: Float[np.ndarray, " nodes"]
     gradient: Float[np.ndarray, " p"]
 
@@ -91,16 +113,13 @@ class Normal(NamedTuple):
     def of(rows: Rows) -> "Normal":
         """Those of half the sum of squares."""
         transposed = rows.by_nodes.T.tocsr()
-        gram: Any = transposed @ rows.by_nodes
-        size = gram.shape[0]
-        columns = np.repeat(np.arange(size), np.diff(gram.indptr))
-        below = gram.indices - columns
-        band = np.zeros((below.max(initial=0) + 1, size), order="F")
-        lower = below >= 0
-        band[below[lower], columns[lower]] = gram.data[lower]
-        by_x = rows.by_x
-        values = rows.values
-        return Normal(band, transposed @ by_x, by_x.T @ by_x, transposed @ values, values @ by_x)
+        return Normal(
+            band=_lower_band(transposed @ rows.by_nodes),
+            border=transposed @ rows.by_x,
+            corner=rows.by_x.T @ rows.by_x,
+            node_gradient=transposed @ rows.values,
+            gradient=rows.values @ rows.by_x,
+        )
 
     def factor(self, ridge: np.ndarray) -> np.ndarray:
         """Cholesky's factor of the band, with `ridge` on its diagonal."""
@@ -111,39 +130,62 @@ class Normal(NamedTuple):
         return cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
 
     def reduced(self, ridge: np.ndarray) -> Reduced:
-        """By the Schur complement."""
+        """The nodes eliminated, by the Schur complement."""
         from scipy.linalg import cho_solve_banded
 
-        sides = np.column_stack([self.node_gradient, self.border])
-        solved = cho_solve_banded((self.factor(ridge), True), sides, check_finite=False)
-        step = -solved[:, 0]
+        right_sides = np.column_stack([self.node_gradient, self.border])
+        is_lower = True
+        solved = cho_solve_banded((self.factor(ridge), is_lower), right_sides, check_finite=False)
+        node_step = -solved[:, 0]
         response = solved[:, 1:]
-        gradient = self.gradient + step @ self.border
-        curvature = self.border.T @ response
-        fall = -float(self.node_gradient @ step) / 2
-        return Reduced(gradient, self.corner - curvature, step, response, fall)
+        return Reduced(
+            gradient=self.gradient + node_step @ self.border,
+            curvature=self.corner - self.border.T @ response,
+            node_step=node_step,
+            response=response,
+            node_fall=-float(self.node_gradient @ node_step) / 2,
+        )
+
+
+def _widest_span(rows: "csr_array") -> int:
+    """The greatest distance between two columns that one row reads, and at least 1."""
+    entries: Any = rows.tocoo()
+    n_rows, n_columns = entries.shape
+    first_columns = np.full(n_rows, n_columns)
+    np.minimum.at(first_columns, entries.row, entries.col)
+    return int((entries.col - first_columns[entries.row]).max(initial=1))
+
+
+def _band_of_inverse(factor: np.ndarray) -> Float[np.ndarray, "diagonals nodes"]:
+    """The entries of A^-1 within the band of A's Cholesky factor, by Takahashi's recurrence."""
+    n_diagonals, size = factor.shape
+    unit_factor = factor / factor[0]
+    band = np.zeros((size, n_diagonals))
+
+    # `block` is the square of the inverse that begins at (j, j). It slides up the diagonal.
+    block = np.zeros((n_diagonals, n_diagonals))
+    for j in reversed(range(size)):
+        below_diagonal = unit_factor[1:, j]
+        block[1:, 1:] = block[:-1, :-1]
+        block[0, 1:] = block[1:, 0] = -block[1:, 1:] @ below_diagonal
+        block[0, 0] = factor[0, j] ** -2 - below_diagonal @ block[0, 1:]
+        band[j] = block[0]
+    return band.T
 
 
 def inverse_forms(factor: np.ndarray, rows: "csr_array") -> np.ndarray:
     """r A^-1 r' for each of the `rows`, where `factor` is that of A.
 
-    Takahashi's recurrence gives the band of the inverse without the rest, and a row reads no more.
+    A row reads only nearby nodes, so a band of the inverse is enough.
     """
     from scipy.sparse import dia_array
 
-    entries: Any = rows.tocoo()
-    first = np.full(entries.shape[0], entries.shape[1])
-    np.minimum.at(first, entries.row, entries.col)
-    reach = max(len(factor) - 1, int((entries.col - first[entries.row]).max(initial=1)))
-    factor = np.pad(factor, ((0, reach + 1 - len(factor)), (0, 0)))
-    band = np.zeros(factor.shape[::-1])
-    block = np.zeros((reach + 1, reach + 1))
-    for j, column in zip(range(len(band) - 1, -1, -1), (factor / factor[0]).T[::-1], strict=True):
-        block[1:, 1:] = block[:-1, :-1]
-        block[0, 1:] = block[1:, 0] = -block[1:, 1:] @ column[1:]
-        block[0, 0] = factor[0, j] ** -2 - column[1:] @ block[0, 1:]
-        band[j] = block[0]
-    band[:, 0] /= 2
-    lower = dia_array((band.T, -np.arange(reach + 1)), (len(band),) * 2).tocsr()
+    n_diagonals = max(len(factor), _widest_span(rows) + 1)
+    band = _band_of_inverse(np.pad(factor, ((0, n_diagonals - len(factor)), (0, 0))))
+
+    # With half of its diagonal, the lower triangle gives half of each form.
+    band[0] /= 2
+    size = band.shape[1]
+    lower = dia_array((band, -np.arange(n_diagonals)), shape=(size, size)).tocsr()
     product: Any = rows @ lower
     return np.maximum(2 * product.multiply(rows).sum(axis=1), 0)

@@ -5,6 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 _FOLDS = 3
+"""Of the cross-validation that chooses the smoothness."""
+
+_FEWEST_TIMES = 2 * _FOLDS
+_MOST_GRID_POINTS_PER_SAMPLE = 20
+
+_LEAST_VARIANCE_SHARE = 0.05
+"""A curve with less of the data's variance has no time scale."""
 
 
 class Curve(NamedTuple):
@@ -21,25 +28,31 @@ def _penalised(grid: np.ndarray, ts: np.ndarray, ys: np.ndarray, stiffness: floa
     """Whittaker's smoother: least squares, with a penalty on second differences."""
     from scipy.linalg import solveh_banded
 
+    # A sample is compared with the line between the grid points on either side of it.
     size = grid.size
     position = (ts - grid[0]) / (grid[1] - grid[0])
     left = np.minimum(position.astype(int), size - 2)
-    share = position - left
+    right_weight = position - left
+    left_weight = 1 - right_weight
 
-    def total(at: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.bincount(at, weights, size)
+    def onto_grid(at_left: np.ndarray, at_right: np.ndarray) -> np.ndarray:
+        return np.bincount(left, at_left, size) + np.bincount(left + 1, at_right, size)
 
+    # The normal equations' main diagonal and the two below it: first the penalty's part.
     band = np.zeros((3, size))
-    inner = np.ones(size - 2)
-    band[0] = stiffness * np.convolve(inner, [1, 4, 1])
-    band[1, :-1] = stiffness * np.convolve(inner, [-2, -2])
+    each_difference = np.ones(size - 2)
+    band[0] = stiffness * np.convolve(each_difference, [1, 4, 1])
+    band[1, :-1] = stiffness * np.convolve(each_difference, [-2, -2])
     band[2, :-2] = stiffness
+
     # The ridge draws the curve towards the mean in a gap, where it would otherwise overshoot.
-    band[0] += total(left, (1 - share) ** 2) + total(left + 1, share**2) + 1e-3
-    band[1] += total(left, share * (1 - share))
+    ridge = 1e-3
+    band[0] += onto_grid(left_weight**2, right_weight**2) + ridge
+    band[1] += np.bincount(left, right_weight * left_weight, size)
+
     centred = ys - ys.mean()
-    target = total(left, (1 - share) * centred) + total(left + 1, share * centred)
-    values = solveh_banded(band, target, lower=True) + ys.mean()
+    right_side = onto_grid(left_weight * centred, right_weight * centred)
+    values = solveh_banded(band, right_side, lower=True) + ys.mean()
     return Curve(grid, np.clip(values, ys.min(), ys.max()))
 
 
@@ -51,18 +64,36 @@ def typical_gap(ts: np.ndarray) -> float:
 
 def smooth(ts: np.ndarray, ys: np.ndarray) -> Curve:
     """The curve that best predicts samples that it hasn't seen. There must be no NaN."""
-    if np.unique(ts).size < 2 * _FOLDS:
+    if np.unique(ts).size < _FEWEST_TIMES:
         return Curve(np.sort(ts), ys[np.argsort(ts)])
-    size = int(min(np.ptp(ts) / typical_gap(ts) + 1.5, 20 * ts.size))
+
+    points_at_typical_gap = np.ptp(ts) / typical_gap(ts) + 1.5  # `int` then rounds to nearest
+    size = int(min(points_at_typical_gap, _MOST_GRID_POINTS_PER_SAMPLE * ts.size))
     grid = np.linspace(ts.min(), ts.max(), size)
-    fold = np.argsort(np.argsort(ts)) % _FOLDS
+    rank_in_time = np.argsort(np.argsort(ts))
 
-    def error(stiffness: float) -> float:
-        curves = [_penalised(grid, ts[fold != k], ys[fold != k], stiffness) for k in range(_FOLDS)]
-        return sum(np.sum((c(ts) - ys)[fold == k] ** 2) for k, c in enumerate(curves))
+    def validation_error(stiffness: float) -> float:
+        total = 0.0
+        for fold in range(_FOLDS):
+            held_out = rank_in_time % _FOLDS == fold
+            curve = _penalised(grid, ts[~held_out], ys[~held_out], stiffness)
+            total += np.sum((curve(ts[held_out]) - ys[held_out]) ** 2)
+        return total
 
-    candidates = 10.0 ** np.arange(-2, min(4 * np.log10(size / 8), 10) + 1, 0.5)
-    return _penalised(grid, ts, ys, min(candidates, key=error))
+    # A stiffness smooths over about its fourth root in grid points. Stop near an eighth of all.
+    largest_exponent = min(4 * np.log10(size / 8), 10)
+    stiffnesses = 10.0 ** np.arange(-2, largest_exponent + 1, 0.5)
+    return _penalised(grid, ts, ys, min(stiffnesses, key=validation_error))
+
+
+def _half_correlation_lag(centred: np.ndarray) -> float:
+    """The lag, in grid steps, at which the autocorrelation first falls to a half."""
+    # Padding to twice the length keeps the correlation from wrapping around.
+    power = abs(np.fft.rfft(centred, 2 * centred.size)) ** 2
+    correlation = np.fft.irfft(power)[: centred.size] / (centred @ centred)
+    first_below = int(np.argmax(correlation < 0.5))
+    lags = [first_below, first_below - 1]
+    return np.interp(0.5, correlation[lags], lags)
 
 
 def time_scale(curve: Curve, ts: np.ndarray, ys: np.ndarray) -> float:
@@ -70,15 +101,17 @@ def time_scale(curve: Curve, ts: np.ndarray, ys: np.ndarray) -> float:
 
     It is infinite if the curve holds next to none of the data's variance.
     """
-    grid, values = curve
-    if grid.size < 2 * _FOLDS or not np.var(curve(ts)) > 0.05 * np.var(ys):
+    if curve.grid.size < _FEWEST_TIMES:
         return np.inf
-    step = grid[1] - grid[0]
-    centred = values - curve(ts).mean()
-    power = abs(np.fft.rfft(centred, 2 * grid.size)) ** 2
-    correlation = np.fft.irfft(power)[: grid.size] / (centred @ centred)
-    lag = int(np.argmax(correlation < 0.5))
-    half = np.interp(0.5, correlation[[lag, lag - 1]], [lag, lag - 1]) * step
+    at_samples = curve(ts)
+    if not np.var(at_samples) > _LEAST_VARIANCE_SHARE * np.var(ys):
+        return np.inf
+
+    step = curve.grid[1] - curve.grid[0]
+    by_correlation = _half_correlation_lag(curve.values - at_samples.mean()) * step
+
     # A trend or sharp peaks hide the quick changes from the autocorrelation, but not from slopes.
-    slopes = np.interp(ts, grid, np.gradient(values, step))
-    return float(min(half, 2 * np.std(curve(ts)) / np.sqrt(np.mean(slopes**2) + 1e-300)))
+    slopes = np.interp(ts, curve.grid, np.gradient(curve.values, step))
+    typical_slope = np.sqrt(np.mean(slopes**2) + 1e-300)
+    by_slopes = 2 * np.std(at_samples) / typical_slope
+    return float(min(by_correlation, by_slopes))
