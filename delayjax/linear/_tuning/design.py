@@ -8,7 +8,7 @@ from . import rules
 from .factors import Factors
 from .findings import TuningKind
 from .margins import Margins, margins
-from .reduction import Reduced, reduce
+from .reduction import ReducedPlant, reduce
 from .rules import Settings
 
 POOR_PEAK = 2.0
@@ -24,7 +24,7 @@ class Design(NamedTuple):
 
     rule: str
     derivative: bool
-    model: Reduced
+    model: ReducedPlant
     closed_loop_time: float | None
     slowing: float = 1.0
     """AMIGO has no closed-loop time to lengthen, so its gain is divided by this."""

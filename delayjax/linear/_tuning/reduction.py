@@ -14,7 +14,7 @@ _REAL_DAMPING = 0.99
 """Round-off splits a repeated lag into complex pairs, whose damping stays above this."""
 
 
-class Reduced(NamedTuple):
+class ReducedPlant(NamedTuple):
     """gain e^(-dead_time s) / ((lag s + 1) (second_lag s + 1)).
 
     If `lag` is infinite, its factor is s, and `gain` is a slope. With a `damping` below 1 the
@@ -32,7 +32,7 @@ class Reduced(NamedTuple):
         return self.lag == np.inf
 
 
-def reduce(plant: Factors, order: int, closed_loop_time: float | None) -> Reduced:
+def reduce(plant: Factors, order: int, closed_loop_time: float | None) -> ReducedPlant:
     """A model with at most `order` poles that is close to `plant` near the loop's bandwidth."""
     reduced = _reduce_at(plant, order, closed_loop_time or plant.dead_time)
     if closed_loop_time is None:
@@ -42,7 +42,7 @@ def reduce(plant: Factors, order: int, closed_loop_time: float | None) -> Reduce
     return reduced
 
 
-def _reduce_at(plant: Factors, order: int, time_scale: float) -> Reduced:
+def _reduce_at(plant: Factors, order: int, time_scale: float) -> ReducedPlant:
     """The reduction for a loop that responds in about `time_scale`."""
     keeps_pair = order == 2 and _oscillates(plant)
     # Real parts keep the sum of the time constants, and so the phase at low frequencies.
@@ -56,7 +56,7 @@ def _reduce_at(plant: Factors, order: int, time_scale: float) -> Reduced:
         gain *= factor
     if keeps_pair:
         pair = complex(plant.lags[0])
-        return Reduced(gain, abs(pair), 0.0, dead_time + sum(lags), pair.real / abs(pair))
+        return ReducedPlant(gain, abs(pair), 0.0, dead_time + sum(lags), pair.real / abs(pair))
     lags = [np.inf] * plant.integrators + sorted(lags, reverse=True)
     return _half_rule(gain, lags, dead_time, order)
 
@@ -67,12 +67,12 @@ def _oscillates(plant: Factors) -> bool:
     return not plant.integrators and bool((np.real(slowest) < _REAL_DAMPING * abs(slowest)).any())
 
 
-def _half_rule(gain: float, lags: list[float], dead_time: float, order: int) -> Reduced:
+def _half_rule(gain: float, lags: list[float], dead_time: float, order: int) -> ReducedPlant:
     """Share the largest dropped lag between the last one kept and the dead time."""
     kept = [*lags, 0.0, 0.0][:order]
     shared, *rest = lags[order:] or [0.0]
     kept[-1] += shared / 2
-    return Reduced(gain, kept[0], sum(kept[1:], 0.0), dead_time + shared / 2 + sum(rest))
+    return ReducedPlant(gain, kept[0], sum(kept[1:], 0.0), dead_time + shared / 2 + sum(rest))
 
 
 def _cancel(lead: float, lags: list[float], time_scale: float) -> tuple[float, list[float]]:

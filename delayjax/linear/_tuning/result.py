@@ -9,7 +9,7 @@ from ..._inference.findings import Finding, in_words
 from ..._inference.report import number, plain
 from .factors import Factors
 from .margins import Margins
-from .reduction import Reduced
+from .reduction import ReducedPlant
 from .rules import NAMES, Settings
 from .simulation import step_responses
 
@@ -49,7 +49,7 @@ class Tuning(Printed):
     worst: Margins | None
     _findings: list[Finding]
     _plant: Factors
-    _reduced: Reduced
+    _reduced: ReducedPlant
 
     @property
     def warnings(self) -> list[str]:
@@ -120,7 +120,7 @@ class Tuning(Printed):
         return Grid(list(columns), list(zip(*columns.values(), strict=True)))
 
 
-def _formula(model: Reduced) -> str:
+def _formula(model: ReducedPlant) -> str:
     if model.damping < 1:
         factors = [f"({model.lag**2:.4g} s^2 + {2 * model.damping * model.lag:.4g} s + 1)"]
     else:

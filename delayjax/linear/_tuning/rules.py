@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .factors import Factors, time_constants
-from .reduction import Reduced
+from .reduction import ReducedPlant
 
 NAMES = {"simc": "SIMC", "lambda": "lambda", "amigo": "AMIGO"}
 
@@ -30,7 +30,7 @@ class Settings(NamedTuple):
         )
 
 
-def simc(model: Reduced, c: float) -> Settings:
+def simc(model: ReducedPlant, c: float) -> Settings:
     """Skogestad's rule. It has derivative action only for a model of second order."""
     K = model.gain
     T = model.lag
@@ -41,7 +41,7 @@ def simc(model: Reduced, c: float) -> Settings:
     return _from_series(1 / (slope * (c + L)), min(T, 4 * (c + L)), model.second_lag)
 
 
-def lambda_rule(model: Reduced, c: float, derivative: bool) -> Settings:
+def lambda_rule(model: ReducedPlant, c: float, derivative: bool) -> Settings:
     """Lambda tuning. The derivative cancels a second lag, or else offsets half the dead time."""
     K = model.gain
     T = model.lag
@@ -57,7 +57,7 @@ def lambda_rule(model: Reduced, c: float, derivative: bool) -> Settings:
     return _from_series(T / (K * (c + L)), T, second_lag)
 
 
-def amigo(model: Reduced, derivative: bool) -> Settings:
+def amigo(model: ReducedPlant, derivative: bool) -> Settings:
     """Åström and Hägglund's rule, for a model of first order."""
     K = model.gain
     T = model.lag
@@ -79,7 +79,7 @@ def _from_series(gain: float, integral_time: float, derivative_time: float) -> S
     return Settings(gain * factor, integral_time * factor, derivative_time / factor)
 
 
-def _cancel_pair(model: Reduced, c: float) -> Settings:
+def _cancel_pair(model: ReducedPlant, c: float) -> Settings:
     """Zeros on the complex poles, which leaves the loop e^(-L s) / ((c + L) s)."""
     integral_time = 2 * model.damping * model.lag
     gain = integral_time / (model.gain * (c + model.dead_time))
