@@ -1,6 +1,8 @@
 """Reading tables of measurements, as loggers and spreadsheets save them.
 
-- `sources`: from a file to rows of text.
+- `sources`: from a file to `rows` of text, by one of the next three.
+- `delimited`: the encoding and the delimiter of a text file.
+- `workbook`: the sheets of an XLSX file.
 - `matlab`: the columns of a MAT-file.
 - `structure`: which rows are headings, and which are data.
 - `cells`: from a column of text to numbers.

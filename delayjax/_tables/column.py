@@ -17,6 +17,12 @@ from .limits import ABOVE, BELOW, Censored, is_limit, split_limit
 Key = str | int | float
 """A cell as the name of a group."""
 
+_CELLS_FOR_KIND = 200
+"""How many of a column's first cells decide whether it holds numbers, times or text."""
+
+_CELLS_FOR_MARKS = 2000
+"""How many of each column's first cells are searched for a proof of the decimal mark."""
+
 
 class Column:
     """The cells of one column. `rows` are positions among them, and so is a `BadCell`'s index.
@@ -35,30 +41,37 @@ class Column:
         self.stamps = stamps
         self._given = given
         self._marks = marks
-        filled = [cell for cell in text[:200] if not cells.is_gap(cell) and not is_limit(cell)]
-        filled = [cell for cell in filled if not words.is_worded(cell)]
-        self.holds_values = 2 * sum(map(cells.is_value, filled)) > len(filled)
-        self.holds_times = 2 * sum(map(cells.is_stamp, filled)) > len(filled)
+
+        telling = [
+            cell
+            for cell in text[:_CELLS_FOR_KIND]
+            if not (cells.is_gap(cell) or is_limit(cell) or words.is_worded(cell))
+        ]
+        self.holds_values = sum(map(cells.is_value, telling)) > len(telling) / 2
+        self.holds_times = sum(map(cells.is_stamp, telling)) > len(telling) / 2
 
     @cached_property
     def _times(self) -> np.ndarray:
         return cells.times(self.stamps, self._given)
 
     @cached_property
-    def _split(self) -> tuple[np.ndarray, Sequence[str]]:
-        sides, numbers = zip(*map(split_limit, self.text), strict=True)
-        return np.array(sides), [*map(words.plain, numbers)]
+    def _sides_and_numbers(self) -> tuple[np.ndarray, Sequence[str]]:
+        return _sides_and_numbers(self.text)
 
     @cached_property
     def _decimal(self) -> str:
-        return self._given.decimal or cells.choose_mark(self._split[1], self._marks)
+        _, numbers = self._sides_and_numbers
+        return self._given.decimal or cells.choose_mark(numbers, self._marks)
 
     def read(self, rows: np.ndarray) -> Censored:
         """These rows as floats, with NaN for a gap and for a limit that states no number."""
         if self.holds_times:
-            return Censored(self._times[rows], *np.zeros((2, rows.size), bool))
-        sides, numbers = self._split
-        decimal = self._decimal
+            return Censored(
+                self._times[rows], below=np.zeros(rows.size, bool), above=np.zeros(rows.size, bool)
+            )
+
+        sides, numbers = self._sides_and_numbers
+        decimal = self._decimal  # outside the `try`, as its errors count in the whole column
         try:
             words.check_unmixed(_picked(self.text, rows))
             values = cells.numbers(_picked(numbers, rows), decimal)
@@ -68,17 +81,21 @@ class Column:
 
     def keys(self, rows: np.ndarray) -> Sequence[Key]:
         """These rows as names of groups: numbers if all cells are, and otherwise text."""
-        own = _picked(self.text, rows)
+        picked = _picked(self.text, rows)
         # Among words, "none" or "NA" may well name a group.
-        for row, cell in zip(rows, own, strict=True):
+        for row, cell in zip(rows, picked, strict=True):
             if not cell or (self._holds_only_numbers and cells.is_gap(cell)):
                 raise BadCell(row, "puts its row in no group. Fill it in")
-        if cells.SUMMARY.fullmatch(own[-1]) and self.text.count(own[-1]) == 1:
+
+        last = picked[-1]
+        if cells.SUMMARY.fullmatch(last) and self.text.count(last) == 1:
             raise BadCell(rows[-1], "looks like a summary, not a group. Remove or rename that row")
+
         # A leading zero marks a code, such as 007.
         if not self._holds_only_numbers or self._has_leading_zero:
-            return own
-        return [*map(_number_key, own, map(float, self.read(rows).values))]
+            return picked
+        values = self.read(rows).values.tolist()
+        return [_number_key(cell, value) for cell, value in zip(picked, values, strict=True)]
 
     @cached_property
     def _holds_only_numbers(self) -> bool:
@@ -89,25 +106,39 @@ class Column:
         return any(re.match(r"0\d", cell) for cell in self.text)
 
 
+def _sides_and_numbers(text: Sequence[str]) -> tuple[np.ndarray, Sequence[str]]:
+    """Each cell's side of a limit of detection, and its number as plain text."""
+    sides, numbers = zip(*map(split_limit, text), strict=True)
+    return np.array(sides), [words.plain(number) for number in numbers]
+
+
 def _picked(text: Sequence[str], rows: np.ndarray) -> list[str]:
     return [text[row] for row in map(int, rows)]
 
 
 def _number_key(cell: str, value: float) -> int | float:
     """A whole number as an int. Digits are read directly, as a float would round a long code."""
-    return int(cell) if cell.isdecimal() else int(value) if value.is_integer() else value
+    if cell.isdecimal():
+        return int(cell)
+    return int(value) if value.is_integer() else value
 
 
 def _with_dates(texts: Sequence[Sequence[str]]) -> list[Sequence[str]]:
     """The columns; those of clock times after the dates of the nearest column of dates."""
-    kinds = [cells.stamp_parts(text) for text in texts]
-    dated = [k for k, kind in enumerate(kinds) if kind == (True, False)]
+    date_columns = []
+    clock_columns = []
+    for position, text in enumerate(texts):
+        has_date, has_clock = cells.stamp_parts(text)
+        if has_date and not has_clock:
+            date_columns.append(position)
+        elif has_clock and not has_date:
+            clock_columns.append(position)
 
     def joined(position: int) -> Sequence[str]:
-        if kinds[position] != (False, True) or not dated:
+        if position not in clock_columns or not date_columns:
             return texts[position]
-        dates = texts[min(dated, key=lambda k: abs(k - position))]
-        pairs = zip(dates, texts[position], strict=True)
+        nearest = min(date_columns, key=lambda other: abs(other - position))
+        pairs = zip(texts[nearest], texts[position], strict=True)
         return [clock if cells.is_gap(clock) else f"{date} {clock}" for date, clock in pairs]
 
     return [joined(position) for position in range(len(texts))]
@@ -115,6 +146,10 @@ def _with_dates(texts: Sequence[Sequence[str]]) -> list[Sequence[str]]:
 
 def make_columns(texts: Sequence[Sequence[str]], given: Conventions) -> list[Column]:
     """The columns of a file, each with what it needs to know of the others."""
-    samples = ([words.plain(split_limit(cell)[1]) for cell in text[:2000]] for text in texts)
-    marks = {mark for sample in samples for mark in cells.decimal_marks(sample)}
-    return [Column(*pair, given, marks) for pair in zip(texts, _with_dates(texts), strict=True)]
+    marks = set()
+    for text in texts:
+        _, numbers = _sides_and_numbers(text[:_CELLS_FOR_MARKS])
+        marks.update(cells.decimal_marks(numbers))
+
+    pairs = zip(texts, _with_dates(texts), strict=True)
+    return [Column(text, stamps, given, marks) for text, stamps in pairs]

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Bool, Float
 
-from .cells import BadCell, is_number
+from .cells import is_number, refuse_first
 
 BELOW = -1
 ABOVE = 1
@@ -20,8 +20,8 @@ _LESS = "<≤⩽≦\uff1c"
 _SIGNED = re.compile(rf"({SIGN}) *(.+)")
 LIMIT_NAME = r"(?i:[LU]?LO[DQ]|[MI]?DL|[QR]L)"
 # "ND" is absent on purpose: it stands for "not determined" as often as for "not detected".
-_WORDS: dict[str, int] = dict.fromkeys(("blq", "bql", "bloq", "blloq", "bld", "blod", "bdl"), BELOW)
-_WORDS |= dict.fromkeys(("alq", "aql", "aloq", "auloq"), ABOVE)
+_WORDS_FOR_BELOW = ("blq", "bql", "bloq", "blloq", "bld", "blod", "bdl")
+_WORDS_FOR_ABOVE = ("alq", "aql", "aloq", "auloq")
 
 Limit = npt.ArrayLike | tuple[npt.ArrayLike, npt.ArrayLike] | None
 """The value of cells that state none: a number, one for each row, or `(lower, upper)` of those."""
@@ -37,19 +37,27 @@ class Censored(NamedTuple):
 
 def split_limit(cell: str) -> tuple[int, str]:
     """A cell's side (`BELOW`, `ABOVE` or 0) and its number as text, empty if it states none."""
-    if match := _SIGNED.fullmatch(cell):
-        side = BELOW if match[1][0] in _LESS else ABOVE
-        if is_number(match[2]):
-            return side, match[2]
-        if re.fullmatch(LIMIT_NAME, match[2]):
+    signed = _SIGNED.fullmatch(cell)
+    if signed:
+        sign, rest = signed.groups()
+        side = BELOW if sign[0] in _LESS else ABOVE
+        if is_number(rest):
+            return side, rest
+        if re.fullmatch(LIMIT_NAME, rest):
             return side, ""
-    side = _WORDS.get(cell.lower(), 0)
-    return side, "" if side else cell
+
+    word = cell.lower()
+    if word in _WORDS_FOR_BELOW:
+        return BELOW, ""
+    if word in _WORDS_FOR_ABOVE:
+        return ABOVE, ""
+    return 0, cell
 
 
 def is_limit(cell: str) -> bool:
     """Whether a cell says that the value was beyond a limit of detection."""
-    return split_limit(cell)[0] != 0
+    side, _ = split_limit(cell)
+    return side != 0
 
 
 def _per_row(limit: npt.ArrayLike | None, rows: int) -> np.ndarray:
@@ -65,11 +73,15 @@ def with_limits(column: Censored, limit: Limit) -> Censored:
     """The column with `limit` as the value of each censored cell that states none."""
     values, below, above = column
     unstated = np.isnan(values) & (below | above)
-    lower, upper = limit if isinstance(limit, tuple) and len(limit) == 2 else (limit, limit)
     if np.isscalar(limit) and (unstated & below).any():
-        for at in np.flatnonzero(unstated & above)[:1]:
-            raise BadCell(at, "is above a limit, and others below one. Give limit=(lower, upper)")
+        reason = "is above a limit, and others below one. Give limit=(lower, upper)"
+        refuse_first(unstated & above, reason)
+
+    if isinstance(limit, tuple) and len(limit) == 2:
+        lower, upper = limit
+    else:
+        lower = upper = limit
     given = np.where(below, _per_row(lower, values.size), _per_row(upper, values.size))
-    for at in np.flatnonzero(unstated & ~np.isfinite(given))[:1]:
-        raise BadCell(at, "does not say what the limit is. Give its value as limit=")
+    reason = "does not say what the limit is. Give its value as limit="
+    refuse_first(unstated & ~np.isfinite(given), reason)
     return Censored(np.where(unstated, given, values), below, above)

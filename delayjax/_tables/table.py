@@ -23,11 +23,23 @@ from .words import describe
 
 
 def _folded(name: str) -> str:
+    """A name without what a user can't be expected to match: case, spaces and forms of letters."""
     return "".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _without_unit(name: str) -> str:
     return _folded(re.sub(r"\s*[(\[].*[)\]]\s*$", "", name))
+
+
+def _matches(name: str, heading: list[str]) -> list[int]:
+    """The positions of a name in a heading, by the strictest comparison that finds any."""
+    folded = _folded(name)
+    comparisons = [(str, name), (_folded, folded), (_without_unit, folded)]
+    for form, wanted in comparisons:
+        found = [position for position, cell in enumerate(heading) if form(cell) == wanted]
+        if found:
+            return found
+    return []
 
 
 class Table:
@@ -44,19 +56,26 @@ class Table:
     """
 
     def __init__(self, source: str, found: Structure, given: Conventions, notes: list[str]) -> None:
-        everything = list(zip(*(row.cells for row in found.data), strict=True))
+        # A column with neither a heading nor a cell is dropped.
+        texts = list(zip(*(row.cells for row in found.data), strict=True))
         kept = [
-            k for k, own in enumerate(everything) if any(own) or any(h[k] for h in found.headings)
+            position
+            for position, text in enumerate(texts)
+            if any(text) or any(heading[position] for heading in found.headings)
         ]
         self._source = source
-        self._columns = make_columns([everything[k] for k in kept], given)
-        self._headings = [[heading[k] for k in kept] for heading in found.headings]
-        first = self._headings[0] if self._headings else [""] * len(kept)
-        self.names = [name or str(position) for position, name in enumerate(first)]
+        self._columns = make_columns([texts[position] for position in kept], given)
+        self._headings = [[heading[position] for position in kept] for heading in found.headings]
+
+        names = self._headings[0] if self._headings else [""] * len(kept)
+        self.names = [name or str(position) for position, name in enumerate(names)]
         self.lines = np.array([row.line for row in found.data])
         self.notes = notes
+
         # A group keeps the whole file's columns and lines, and has only some of their rows.
-        self._rows, self._file_lines = np.arange(self.lines.size), self.lines
+        self._rows = np.arange(self.lines.size)
+        self._file_lines = self.lines
+
         if self._columns[0].holds_values:
             self._read(0)  # a label here marks a row, such as a total, that spoils every column
 
@@ -64,15 +83,14 @@ class Table:
         """Where a column is. Text that is no name, but a number, counts as a position."""
         if isinstance(column, str):
             for heading in [self.names, *self._headings[1:]]:
-                for form in (str, _folded, _without_unit):
-                    wanted = _folded(column) if form is _without_unit else form(column)
-                    found = [k for k, name in enumerate(heading) if form(name) == wanted]
-                    if len(found) > 1:
-                        raise KeyError(f'"{column}" names the columns {found}. Give a position.')
-                    if found:
-                        return found[0]
+                found = _matches(column, heading)
+                if len(found) > 1:
+                    raise KeyError(f'"{column}" names the columns {found}. Give a position.')
+                if found:
+                    return found[0]
             if not column.strip().isdecimal():
                 raise KeyError(f'{self._source} has no column "{column}", only {self.names}.')
+
         position = int(column) if isinstance(column, str) else operator.index(column)
         if not -len(self) <= position < len(self):
             raise IndexError(f"{self._source} has columns 0 to {len(self) - 1}, not {position}.")
@@ -81,9 +99,11 @@ class Table:
     def __getitem__(self, column: str | int) -> np.ndarray:
         """A column as floats, with NaN for gaps; dates and clock times as elapsed seconds."""
         values, below, above = self._read(column)
-        for row in self._rows[below | above][:1]:
+        limit_rows = self._rows[below | above]
+        if limit_rows.size:
             advice = f"Use table.censored({column!r}), which gives the values and their masks"
-            raise self._error(column, row, f"is a limit of detection, not a measurement. {advice}")
+            reason = f"is a limit of detection, not a measurement. {advice}"
+            raise self._error(column, limit_rows[0], reason)
         return values
 
     def censored(self, column: str | int, limit: Limit = None) -> Censored:
@@ -118,6 +138,7 @@ class Table:
             keys = self._columns[self.position(column)].keys(self._rows)
         except BadCell as bad:
             raise self._error(column, bad.index, str(bad)) from None
+
         members: dict[Key, list[int]] = {}
         for key, row in zip(keys, map(int, self._rows), strict=True):
             members.setdefault(key, []).append(row)
@@ -134,8 +155,10 @@ class Table:
             found = self._columns[position].read(self._rows)
         except BadCell as bad:
             raise self._error(column, bad.index, str(bad)) from None
+
         for clause in describe(self.text(position).tolist()):
-            if (note := f'In "{self.names[position]}", {clause}.') not in self.notes:
+            note = f'In "{self.names[position]}", {clause}.'
+            if note not in self.notes:
                 self.notes.append(note)
         return found
 
@@ -148,8 +171,8 @@ class Table:
         part = copy.copy(self)
         part._rows = rows
         part.lines = self._file_lines[rows]
-        part.names = [*self.names]
-        part.notes = [*self.notes]
+        part.names = list(self.names)
+        part.notes = list(self.notes)
         return part
 
     def __len__(self) -> int:
@@ -198,13 +221,18 @@ def read_table(
 
     Raises:
         ValueError: If the file is too large, irregular or ambiguous. The message names the line.
+
+    Example:
+        >>> table = dj.read_table("step_test.csv")
+        >>> data = dj.Data(table["time"], table["temperature"])
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", got {decimal!r}.')
     file = Path(path)
     notes = []
     try:
-        found = find_structure(read_rows(file, encoding, sheet, notes), notes)
+        rows = read_rows(file, encoding, sheet, notes)
+        found = find_structure(rows, notes)
     except ValueError as error:
         raise ValueError(f"{file.name}: {error}") from None
     return Table(file.name, found, Conventions(decimal, day_first), notes)

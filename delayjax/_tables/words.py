@@ -25,6 +25,9 @@ _WITH_UNIT = re.compile(
     r"|[cm]?m|(?:kg|[lLt]|m3|m³)(?:/(?:s|min|h))?))"
 )
 _NEGATIVE = re.compile(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-")
+_ZERO = re.compile(r"0([.,]0*)?")
+_ZERO_OR_ONE = re.compile(r"[01]([.,]0*)?")
+_MOST_FAULTS_QUOTED = 5
 
 
 def is_fault(cell: str) -> bool:
@@ -35,7 +38,10 @@ def is_fault(cell: str) -> bool:
 def unit_in(cell: str) -> str:
     """The unit that follows a cell's number, if any."""
     match = _WITH_UNIT.fullmatch(cell)
-    return match[2].strip() if match and is_number(match[1]) else ""
+    if not match:
+        return ""
+    number, unit = match.groups()
+    return unit.strip() if is_number(number) else ""
 
 
 def _is_switch(cell: str) -> bool:
@@ -46,11 +52,17 @@ def plain(cell: str) -> str:
     """The cell as a number or a gap if it is worded, and otherwise as it is."""
     if cell[-1:].isdigit() and " " not in cell:
         return cell  # nearly all cells, which are spared the patterns
-    if unit := unit_in(cell):
+
+    unit = unit_in(cell)
+    if unit:
         return cell.removesuffix(unit).rstrip()
-    if match := _NEGATIVE.fullmatch(cell):
-        return f"-{match[1] or match[2]}"
-    return "" if is_fault(cell) else _SWITCHES.get(cell.lower(), cell)
+    negative = _NEGATIVE.fullmatch(cell)
+    if negative:
+        in_brackets, before_minus = negative.groups()
+        return f"-{in_brackets or before_minus}"
+    if is_fault(cell):
+        return ""
+    return _SWITCHES.get(cell.lower(), cell)
 
 
 def is_worded(cell: str) -> bool:
@@ -60,28 +72,36 @@ def is_worded(cell: str) -> bool:
 
 def check_unmixed(cells: Sequence[str]) -> None:
     """Refuse OFF among measurements, where it need not mean 0, and 40% beside 0.4."""
-    distinct = [*dict.fromkeys(cells)]
-    worded = [*filter(is_worded, distinct)]
-    switch, measure = (next(filter(test, worded), None) for test in (_is_switch, unit_in))
-    if not (switch or measure):
+    distinct = list(dict.fromkeys(cells))
+    worded = [cell for cell in distinct if is_worded(cell)]
+    first_switch = next(filter(_is_switch, worded), None)
+    first_with_unit = next(filter(unit_in, worded), None)
+    if not (first_switch or first_with_unit):
         return
+
     numbers = [cell for cell in distinct if is_number(plain(cell)) and not _is_switch(cell)]
-    if switch and not all(re.fullmatch(r"[01]([.,]0*)?", cell) for cell in numbers):
-        raise BadCell(cells.index(switch), "stands among numbers other than 0 and 1")
-    units = {unit_in(cell) for cell in numbers if not re.fullmatch(r"0([.,]0*)?", cell)}
-    if measure and len(units) > 1:
-        reason = f"stands among numbers without {unit_in(measure)}. Write them all alike"
-        raise BadCell(cells.index(measure), reason)
+    if first_switch and not all(map(_ZERO_OR_ONE.fullmatch, numbers)):
+        raise BadCell(cells.index(first_switch), "stands among numbers other than 0 and 1")
+
+    # A zero needs no unit.
+    units = {unit_in(cell) for cell in numbers if not _ZERO.fullmatch(cell)}
+    if first_with_unit and len(units) > 1:
+        reason = f"stands among numbers without {unit_in(first_with_unit)}. Write them all alike"
+        raise BadCell(cells.index(first_with_unit), reason)
 
 
 def describe(cells: Sequence[str]) -> list[str]:
     """How the worded cells among these were read, as clauses."""
-    distinct = [cell for cell in dict.fromkeys(cells) if is_worded(cell)]
-    faults = ", ".join([f'"{cell}"' for cell in distinct if is_fault(cell)][:5])
-    clauses = {
-        f"{faults} was read as a missing value": bool(faults),
-        "TRUE and ON were read as 1, FALSE and OFF as 0": any(map(_is_switch, distinct)),
-        "percentages were read as written, 40% as 40": any(unit_in(c) == "%" for c in distinct),
-        "numbers such as (5) or 5- were read as negative": any(map(_NEGATIVE.fullmatch, distinct)),
-    }
-    return [clause for clause, applies in clauses.items() if applies]
+    worded = [cell for cell in dict.fromkeys(cells) if is_worded(cell)]
+    faults = [f'"{cell}"' for cell in worded if is_fault(cell)]
+
+    clauses = []
+    if faults:
+        clauses.append(f"{', '.join(faults[:_MOST_FAULTS_QUOTED])} was read as a missing value")
+    if any(map(_is_switch, worded)):
+        clauses.append("TRUE and ON were read as 1, FALSE and OFF as 0")
+    if any(unit_in(cell) == "%" for cell in worded):
+        clauses.append("percentages were read as written, 40% as 40")
+    if any(map(_NEGATIVE.fullmatch, worded)):
+        clauses.append("numbers such as (5) or 5- were read as negative")
+    return clauses
