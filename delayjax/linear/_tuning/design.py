@@ -18,6 +18,9 @@ _DETUNE_ABOVE = 2.2
 _DETUNE_TO = 1.7
 """About the peak sensitivity that SIMC gives on the plants for which it is exact."""
 
+_DETUNING_FACTOR = 1.1
+_MOST_DETUNING_STEPS = 200
+
 
 class Design(NamedTuple):
     """A rule, and all that it is applied to."""
@@ -63,16 +66,17 @@ def design(
             severity=Severity.NOTE,
         )
         notes.append(note)
+
     first = _by_the_rule(assumed, rule, controller, closed_loop_time, notes)
     found = first.margins(plant)
     if closed_loop_time is None and found.peak_sensitivity > _DETUNE_ABOVE:
         detuned = _detune(first, plant)
         return detuned, [_detuning_note(first, detuned, found), *notes]
     if not found.stable:
+        safe_time = _detune(first, plant).closed_loop_time
         raise ValueError(
             f"With a closed-loop time of {closed_loop_time:g} the loop is unstable on the full "
-            f"model, so no settings are given. Use {_detune(first, plant).closed_loop_time:.3g} "
-            "or more."
+            f"model, so no settings are given. Use {safe_time:.3g} or more."
         )
     return first, notes
 
@@ -82,15 +86,20 @@ def _by_the_rule(
 ) -> Design:
     """The design before any check. What the user should know is added to `notes`."""
     derivative = controller == "pid" and plant.relative_degree > 0
-    model = reduce(plant, 2 if derivative and rule != "amigo" else 1, closed_loop_time)
+    order = 2 if derivative and rule != "amigo" else 1
+    model = reduce(plant, order, closed_loop_time)
+
     if not model.dead_time and closed_loop_time is None:
+        other_rules = ', with the rule "simc" or "lambda"' if rule == "amigo" else ""
         raise ValueError(
             f"The dead time is 0, so nothing limits the speed that {rules.NAMES[rule]} asks of "
             f"the loop. Give {keyword('closed_loop_time')}, the time constant that you want of "
-            "the loop" + (', with the rule "simc" or "lambda".' if rule == "amigo" else ".")
+            f"the loop{other_rules}."
         )
     if rule != "amigo" and closed_loop_time is None:
-        closed_loop_time = model.dead_time * (3 if rule == "lambda" and model.integrating else 1)
+        dead_times = 3 if rule == "lambda" and model.integrating else 1
+        closed_loop_time = model.dead_time * dead_times
+
     if not model.lag and closed_loop_time is not None:
         model = model._replace(lag=(model.dead_time or closed_loop_time) / 3)
         note = Finding(
@@ -101,6 +110,7 @@ def _by_the_rule(
             severity=Severity.NOTE,
         )
         notes.append(note)
+
     chosen = Design(rule, derivative, model, closed_loop_time)
     if controller == "pid" and not chosen.settings().derivative_time:
         note = Finding(
@@ -123,8 +133,8 @@ def _why_no_derivative(chosen: Design) -> str:
 
 def _detune(start: Design, plant: Factors) -> Design:
     """The first of ever slower designs that is robust on `plant`."""
-    for step in range(1, 200):
-        candidate = start.slower(1.1**step)
+    for step in range(1, _MOST_DETUNING_STEPS):
+        candidate = start.slower(_DETUNING_FACTOR**step)
         if candidate.margins(plant).peak_sensitivity <= _DETUNE_TO:
             return candidate
     raise ValueError(

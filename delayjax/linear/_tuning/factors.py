@@ -48,11 +48,13 @@ class Factors(NamedTuple):
         """The continuous phase in radians, for a positive gain."""
         frequency = np.asarray(frequency)
         # A term's imaginary part keeps its sign at all frequencies, so its angle never wraps.
-        lead, lag = (np.angle(_terms(1j * frequency, t)).sum(-1) for t in (self.leads, self.lags))
+        lead = np.angle(_terms(1j * frequency, self.leads)).sum(axis=-1)
+        lag = np.angle(_terms(1j * frequency, self.lags)).sum(axis=-1)
         return lead - lag - self.integrators * np.pi / 2 - self.dead_time * frequency
 
 
 def _terms(s: np.ndarray, time_constants: np.ndarray) -> np.ndarray:
+    """T s + 1 for each time constant T, on a new last axis."""
     return 1 + np.multiply.outer(s, time_constants)
 
 
@@ -66,11 +68,21 @@ def time_constants(polynomial: npt.ArrayLike) -> np.ndarray:
 
 def factorise(element: Element) -> Factors:
     """The factors of any element. The gain is 0 if a step has no lasting effect."""
-    numerator, denominator = (np.asarray(part, float) for part in element.coefficients())
-    top = np.trim_zeros(numerator, "b")
-    bottom = np.trim_zeros(denominator, "b")
-    integrators = (denominator.size - bottom.size) - (numerator.size - top.size)
-    gain = float(top[-1] / bottom[-1]) if top.size and integrators >= 0 else 0.0
-    # The interval of a dead time that was fitted without bounds can reach below zero.
-    dead_time = max(float(element.dead_time), 0.0)
-    return Factors(gain, time_constants(top), time_constants(bottom), integrators, dead_time)
+    raw_numerator, raw_denominator = element.coefficients()
+
+    # Each trailing zero of a polynomial is a factor s.
+    numerator = np.trim_zeros(np.asarray(raw_numerator, float), "b")
+    denominator = np.trim_zeros(np.asarray(raw_denominator, float), "b")
+    zeros_at_origin = np.size(raw_numerator) - numerator.size
+    poles_at_origin = np.size(raw_denominator) - denominator.size
+    integrators = poles_at_origin - zeros_at_origin
+
+    has_lasting_effect = numerator.size > 0 and integrators >= 0
+    return Factors(
+        gain=float(numerator[-1] / denominator[-1]) if has_lasting_effect else 0.0,
+        leads=time_constants(numerator),
+        lags=time_constants(denominator),
+        integrators=integrators,
+        # The interval of a dead time that was fitted without bounds can reach below zero.
+        dead_time=max(float(element.dead_time), 0.0),
+    )

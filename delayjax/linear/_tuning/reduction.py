@@ -13,6 +13,8 @@ from .factors import Factors
 _REAL_DAMPING = 0.99
 """Round-off splits a repeated lag into complex pairs, whose damping stays above this."""
 
+_FIXED_POINT_ITERATIONS = 5
+
 
 class ReducedPlant(NamedTuple):
     """gain e^(-dead_time s) / ((lag s + 1) (second_lag s + 1)).
@@ -37,7 +39,7 @@ def reduce(plant: Factors, order: int, closed_loop_time: float | None) -> Reduce
     reduced = _reduce_at(plant, order, closed_loop_time or plant.dead_time)
     if closed_loop_time is None:
         # How a zero cancels depends on the effective dead time, which depends on it in turn.
-        for _ in range(5):
+        for _ in range(_FIXED_POINT_ITERATIONS):
             reduced = _reduce_at(plant, order, reduced.dead_time)
     return reduced
 
@@ -45,20 +47,30 @@ def reduce(plant: Factors, order: int, closed_loop_time: float | None) -> Reduce
 def _reduce_at(plant: Factors, order: int, time_scale: float) -> ReducedPlant:
     """The reduction for a loop that responds in about `time_scale`."""
     keeps_pair = order == 2 and _oscillates(plant)
+    other_lags = plant.lags[2:] if keeps_pair else plant.lags
     # Real parts keep the sum of the time constants, and so the phase at low frequencies.
-    lags = np.real(plant.lags)[2 * keeps_pair :].tolist()
+    lags = np.real(other_lags).tolist()
     leads = np.real(plant.leads)
+
     # An inverse response costs phase as a dead time does.
-    gain = plant.gain
     dead_time = plant.dead_time - float(leads[leads < 0].sum())
+    gain = plant.gain
     for lead in leads[leads > 0].tolist():
         factor, lags = _cancel(lead, lags, time_scale)
         gain *= factor
+
     if keeps_pair:
         pair = complex(plant.lags[0])
-        return ReducedPlant(gain, abs(pair), 0.0, dead_time + sum(lags), pair.real / abs(pair))
-    lags = [np.inf] * plant.integrators + sorted(lags, reverse=True)
-    return _half_rule(gain, lags, dead_time, order)
+        return ReducedPlant(
+            gain,
+            lag=abs(pair),
+            second_lag=0.0,
+            dead_time=dead_time + sum(lags),
+            damping=pair.real / abs(pair),
+        )
+
+    integrators = [np.inf] * plant.integrators
+    return _half_rule(gain, integrators + sorted(lags, reverse=True), dead_time, order)
 
 
 def _oscillates(plant: Factors) -> bool:
@@ -69,10 +81,18 @@ def _oscillates(plant: Factors) -> bool:
 
 def _half_rule(gain: float, lags: list[float], dead_time: float, order: int) -> ReducedPlant:
     """Share the largest dropped lag between the last one kept and the dead time."""
-    kept = [*lags, 0.0, 0.0][:order]
-    shared, *rest = lags[order:] or [0.0]
-    kept[-1] += shared / 2
-    return ReducedPlant(gain, kept[0], sum(kept[1:], 0.0), dead_time + shared / 2 + sum(rest))
+    padded = [*lags, 0.0, 0.0, 0.0]  # a lag that the plant lacks is 0
+    kept = padded[:order]
+    largest_dropped = padded[order]
+    other_dropped = padded[order + 1 :]
+
+    kept[-1] += largest_dropped / 2
+    return ReducedPlant(
+        gain,
+        lag=kept[0],
+        second_lag=kept[1] if order == 2 else 0.0,
+        dead_time=dead_time + largest_dropped / 2 + sum(other_dropped),
+    )
 
 
 def _cancel(lead: float, lags: list[float], time_scale: float) -> tuple[float, list[float]]:
@@ -85,13 +105,21 @@ def _cancel(lead: float, lags: list[float], time_scale: float) -> tuple[float, l
     if lead >= lag:
         # The pair's gain at the bandwidth, from the asymptotes of its Bode plot.
         return max(lead, time_scale) / max(lag, time_scale), others
+
     # A lag far slower than the loop acts as an integrator, for which only gain / lag counts.
     shortened = min(lag, max(5 * time_scale, lead))
-    return shortened / lag, others + [shortened - lead] * (shortened > lead)
+    if shortened > lead:
+        others.append(shortened - lead)
+    return shortened / lag, others
 
 
 def _neighbour(lead: float, lags: list[float]) -> float:
     """The next larger lag; but the next smaller if that is close and closer, or the only choice."""
     larger = min((lag for lag in lags if lag >= lead), default=np.inf)
     smaller = max((lag for lag in lags if lag < lead), default=0.0)
-    return smaller if larger == np.inf or lead < smaller * min(larger / lead, 1.5) else larger
+    if larger == np.inf:
+        return smaller
+
+    # Closeness is measured by ratios.
+    is_close_and_closer = lead < smaller * min(larger / lead, 1.5)
+    return smaller if is_close_and_closer else larger

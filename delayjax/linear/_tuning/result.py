@@ -63,8 +63,15 @@ class Tuning(Printed):
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain numbers, ready for JSON; None stands for infinity."""
-        names = "rule", "controller", "form", "closed_loop_time", *Settings._fields
-        own = {name: getattr(self, name) for name in (*names, *Margins._fields)}
+        names = (
+            "rule",
+            "controller",
+            "form",
+            "closed_loop_time",
+            *Settings._fields,
+            *Margins._fields,
+        )
+        own = {name: getattr(self, name) for name in names}
         worst = None if self.worst is None else self.worst._asdict()
         return plain(own | {"worst": worst, "warnings": self.warnings})
 
@@ -85,12 +92,18 @@ class Tuning(Printed):
         """
         options = plots.PlotOptions(path, xlabel, ylabel, log, ax)
         settings = Settings(self.gain, self.integral_time, self.derivative_time)
-        return plots.tuning_figure(*step_responses(self._plant, settings), self._caption(), options)
+        to_set_point, to_load = step_responses(self._plant, settings)
+        return plots.tuning_figure(to_set_point, to_load, self._caption(), options)
+
+    def _labelled_settings(self) -> dict[str, float]:
+        settings = {"gain": self.gain, "integral time": self.integral_time}
+        if self.controller == "pid":
+            settings["derivative time"] = self.derivative_time
+        return settings
 
     def _caption(self) -> str:
-        names = Settings._fields[: 2 + (self.controller == "pid")]
-        values = ", ".join(f"{name.replace('_', ' ')} {getattr(self, name):.4g}" for name in names)
-        return f"{self._headline()}\n{values} (ideal form)"
+        settings = [f"{label} {value:.4g}" for label, value in self._labelled_settings().items()]
+        return f"{self._headline()}\n{', '.join(settings)} (ideal form)"
 
     def _headline(self) -> str:
         time = self.closed_loop_time
@@ -98,10 +111,9 @@ class Tuning(Printed):
         return f"{self.controller.upper()} settings by {NAMES[self.rule]}{speed}"
 
     def _report(self) -> list[Block]:
-        pid = self.controller == "pid"
-        form = f"gain (e + integral of e / integral time{' + derivative time de/dt' * pid})"
-        names = Settings._fields[: 2 + pid]
-        rows = [[name.replace("_", " "), number(getattr(self, name), 4)] for name in names]
+        derivative = " + derivative time de/dt" if self.controller == "pid" else ""
+        form = f"gain (e + integral of e / integral time{derivative})"
+        rows = [[label, number(value, 4)] for label, value in self._labelled_settings().items()]
         return [
             self._headline(),
             f"Ideal form: u = {form}, with e = set point - output",
@@ -117,7 +129,8 @@ class Tuning(Printed):
         if self.worst is not None:
             cells = [number(value, 4) if self.worst.stable else "unstable" for value in self.worst]
             columns["worst in 95% region"] = cells
-        return Grid(list(columns), list(zip(*columns.values(), strict=True)))
+        rows = list(zip(*columns.values(), strict=True))
+        return Grid(header=list(columns), rows=rows)
 
 
 def _formula(model: ReducedPlant) -> str:
@@ -126,6 +139,9 @@ def _formula(model: ReducedPlant) -> str:
     else:
         lags = [lag for lag in (model.lag, model.second_lag) if lag]
         factors = ["s" if lag == float("inf") else f"({lag:.4g} s + 1)" for lag in lags]
-    denominator = f"({' '.join(factors)})" if len(factors) > 1 else "".join(factors) or "1"
+
+    denominator = " ".join(factors) or "1"
+    if len(factors) > 1:
+        denominator = f"({denominator})"
     delay = f" e^(-{model.dead_time:.4g} s)" if model.dead_time else ""
     return f"{model.gain:.4g}{delay} / {denominator}"

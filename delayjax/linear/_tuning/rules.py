@@ -22,7 +22,8 @@ class Settings(NamedTuple):
 
     def loop(self, plant: Factors) -> Factors:
         """The controller in series with `plant`."""
-        leads = time_constants([self.integral_time * self.derivative_time, self.integral_time, 1])
+        numerator = [self.integral_time * self.derivative_time, self.integral_time, 1]
+        leads = time_constants(numerator)
         return plant._replace(
             gain=plant.gain * self.gain / self.integral_time,
             leads=np.concatenate([plant.leads, leads]),
@@ -38,7 +39,9 @@ def simc(model: ReducedPlant, c: float) -> Settings:
     if model.damping < 1:
         return _cancel_pair(model, c)
     slope = K if model.integrating else K / T
-    return _from_series(1 / (slope * (c + L)), min(T, 4 * (c + L)), model.second_lag)
+    gain = 1 / (slope * (c + L))
+    integral_time = min(T, 4 * (c + L))
+    return _from_series(gain, integral_time, derivative_time=model.second_lag)
 
 
 def lambda_rule(model: ReducedPlant, c: float, derivative: bool) -> Settings:
@@ -52,9 +55,14 @@ def lambda_rule(model: ReducedPlant, c: float, derivative: bool) -> Settings:
     half = L / 2 if derivative and not model.second_lag else 0.0
     L = L - half
     second_lag = model.second_lag + half
+
     if model.integrating:
-        return _from_series((2 * c + L) / (K * (c + L) ** 2), 2 * c + L, second_lag)
-    return _from_series(T / (K * (c + L)), T, second_lag)
+        integral_time = 2 * c + L
+        gain = integral_time / (K * (c + L) ** 2)
+    else:
+        integral_time = T
+        gain = T / (K * (c + L))
+    return _from_series(gain, integral_time, derivative_time=second_lag)
 
 
 def amigo(model: ReducedPlant, derivative: bool) -> Settings:
@@ -63,14 +71,19 @@ def amigo(model: ReducedPlant, derivative: bool) -> Settings:
     T = model.lag
     L = model.dead_time
     if model.integrating and derivative:
-        return Settings(0.45 / (K * L), 8 * L, 0.5 * L)
+        return Settings(gain=0.45 / (K * L), integral_time=8 * L, derivative_time=0.5 * L)
     if model.integrating:
-        return Settings(0.35 / (K * L), 13.4 * L)
+        return Settings(gain=0.35 / (K * L), integral_time=13.4 * L)
     if derivative:
-        integral_time = L * (0.4 * L + 0.8 * T) / (L + 0.1 * T)
-        return Settings((0.2 + 0.45 * T / L) / K, integral_time, 0.5 * L * T / (0.3 * L + T))
-    gain = (0.15 + (0.35 - L * T / (L + T) ** 2) * T / L) / K
-    return Settings(gain, 0.35 * L + 13 * L * T**2 / (T**2 + 12 * L * T + 7 * L**2))
+        return Settings(
+            gain=(0.2 + 0.45 * T / L) / K,
+            integral_time=L * (0.4 * L + 0.8 * T) / (L + 0.1 * T),
+            derivative_time=0.5 * L * T / (0.3 * L + T),
+        )
+    return Settings(
+        gain=(0.15 + (0.35 - L * T / (L + T) ** 2) * T / L) / K,
+        integral_time=0.35 * L + 13 * L * T**2 / (T**2 + 12 * L * T + 7 * L**2),
+    )
 
 
 def _from_series(gain: float, integral_time: float, derivative_time: float) -> Settings:
@@ -83,4 +96,4 @@ def _cancel_pair(model: ReducedPlant, c: float) -> Settings:
     """Zeros on the complex poles, which leaves the loop e^(-L s) / ((c + L) s)."""
     integral_time = 2 * model.damping * model.lag
     gain = integral_time / (model.gain * (c + model.dead_time))
-    return Settings(gain, integral_time, model.lag / (2 * model.damping))
+    return Settings(gain, integral_time, derivative_time=model.lag / (2 * model.damping))

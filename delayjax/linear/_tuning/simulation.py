@@ -12,6 +12,8 @@ from .factors import Factors
 from .rules import Settings
 
 _STEPS = 2**14
+_MOST_DOUBLINGS = 8
+"""Of the simulated span, in search of the time at which a response settles."""
 
 _ALIASING = 1e-10
 """The weight with which times past the FFT's period wrap around."""
@@ -20,24 +22,30 @@ _ALIASING = 1e-10
 def step_responses(plant: Factors, settings: Settings) -> tuple[LoopResponse, LoopResponse]:
     """After a unit step in the set point, and in a load at the plant's input, until settled."""
     loop = settings.loop(plant)
-    span = 10 * (plant.dead_time + loop.gain ** (-1 / loop.integrators))
-    return _until_settled(plant, settings, span, False), _until_settled(plant, settings, span, True)
+    integral_time_scale = loop.gain ** (-1 / loop.integrators)
+    span = 10 * (plant.dead_time + integral_time_scale)
+    to_set_point = _until_settled(plant, settings, span, load=False)
+    to_load = _until_settled(plant, settings, span, load=True)
+    return to_set_point, to_load
 
 
 def _until_settled(plant: Factors, settings: Settings, span: float, load: bool) -> LoopResponse:
+    """The response up to a little after it settles, over a span that is doubled until it does."""
     response = simulate(plant, settings, span, load)
-    for _ in range(8):
+    for _ in range(_MOST_DOUBLINGS):
         if _settling_index(response, load) < 0.7 * _STEPS:
             break
         span *= 2
         response = simulate(plant, settings, span, load)
+
     end = max(int(1.3 * _settling_index(response, load)), _STEPS // 20)
-    return LoopResponse(*(series[:end] for series in response))
+    return LoopResponse(response.ts[:end], response.output[:end], response.move[:end])
 
 
 def _settling_index(response: LoopResponse, load: bool) -> int:
     """The last sample at which the error is over 1% of its peak."""
-    error = abs(response.output - (not load))
+    set_point = 0 if load else 1
+    error = abs(response.output - set_point)
     return int(np.flatnonzero(error >= 0.01 * error.max())[-1])
 
 
@@ -46,15 +54,25 @@ def simulate(plant: Factors, settings: Settings, span: float, load: bool) -> Loo
     step = span / _STEPS
     if plant.dead_time > step:
         step = plant.dead_time / round(plant.dead_time / step)  # which keeps jumps sharp
-    size = 2 * _STEPS
-    radius = _ALIASING ** (1 / size)
-    shift = radius * np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size)
+
+    # The backward shift takes values on a circle just inside the unit one, which damps aliasing.
+    period = 2 * _STEPS
+    radius = _ALIASING ** (1 / period)
+    shift = radius * np.exp(-2j * np.pi * np.arange(period // 2 + 1) / period)
     s = (1 - shift) * (3 - shift) / (2 * step)
-    whole, fraction = divmod(plant.dead_time / step, 1)
-    process = plant.rational(s) * shift**whole * (1 - fraction + fraction * shift)
-    pi = settings.gain * (1 + 1 / (settings.integral_time * s))
-    loop = (pi + settings.gain * settings.derivative_time * s) * process
-    transfers = np.array([process, -loop] if load else [pi * process, pi]) / (1 + loop)
-    series = np.fft.irfft(transfers / (1 - shift))[:, :_STEPS] / radius ** np.arange(_STEPS)
+
+    whole_steps, fraction = divmod(plant.dead_time / step, 1)
+    interpolation = 1 - fraction + fraction * shift
+    process = plant.rational(s) * shift**whole_steps * interpolation
+    pi_action = settings.gain * (1 + 1 / (settings.integral_time * s))
+    loop = (pi_action + settings.gain * settings.derivative_time * s) * process
+
+    # From the step to the output, and to the controller's move
+    numerators = [process, -loop] if load else [pi_action * process, pi_action]
+    transfers = np.array(numerators) / (1 + loop)
+    damped_series = np.fft.irfft(transfers / (1 - shift))[:, :_STEPS]
+    output, move = damped_series / radius ** np.arange(_STEPS)
+
     # To second order, a step in a sequence is one that came half a sample before.
-    return LoopResponse((np.arange(_STEPS) + 0.5) * step, *series)
+    ts = (np.arange(_STEPS) + 0.5) * step
+    return LoopResponse(ts, output, move)

@@ -45,12 +45,18 @@ def tune(
     """
     closed_loop_time = check_choices(rule, controller, closed_loop_time)
     fit = element if isinstance(element, Fit) else None
-    plant = _checked_plant(_only_path(element if fit is None else _trusted_model(fit)))
+    subject = element if fit is None else _trusted_model(fit)
+    plant = _checked_plant(_only_path(subject))
     sample_time = 0.0 if fit is None else float(fit._data.setting.record.dt)
+
     chosen, notes = design(plant, rule, controller, closed_loop_time, sample_time)
     settings = chosen.settings()
     found = chosen.margins(plant)
-    worst, warnings = (None, []) if fit is None else worst_case(fit, settings, found)
+
+    worst = None
+    warnings = []
+    if fit is not None:
+        worst, warnings = worst_case(fit, settings, found)
     if found.peak_sensitivity > POOR_PEAK:
         warning = Finding(
             TuningKind.HIGH_PEAK_SENSITIVITY,
@@ -60,6 +66,7 @@ def tune(
             cure="Choose a longer closed-loop time with SIMC or lambda.",
         )
         warnings.append(warning)
+
     return Tuning(
         rule=rule,
         controller=controller,
@@ -96,7 +103,8 @@ def check_choices(rule: str, controller: str, closed_loop_time: float | None) ->
 def _trusted_model(fit: Fit) -> Model:
     if fit._batch_shape():
         raise ValueError("tune takes one fit, but this is a batch. Tune each member on its own.")
-    if reason := fit._distrust():
+    reason = fit._distrust()
+    if reason:
         raise ValueError(f"No settings are given, since the model can't be trusted: {reason}.")
     return fit.model
 
@@ -109,7 +117,9 @@ def _only_path(subject: object) -> Element:
             "tune needs a transfer function, such as first_order(gain, time_constant, dead_time), "
             f"or a Model or Fit that has one; got {type(subject).__name__}."
         )
-    if subject.shape != (1, 1) or (path := subject._plant()[0][0]) is None:
+
+    path = subject._plant()[0][0] if subject.shape == (1, 1) else None
+    if path is None:
         raise ValueError(
             "tune needs one path from one input to one output, but the model's outputs and inputs "
             f"number {subject.shape}. Give it the element of model.plant that the loop closes."
@@ -125,11 +135,13 @@ def _checked_plant(element: Element) -> Factors:
             "point. Check the model, or choose an input that has a lasting effect."
         )
     if plant.has_unstable_poles:
-        pole = max((-1 / plant.lags).tolist(), key=lambda root: root.real)
+        poles = (-1 / plant.lags).tolist()
+        rightmost = max(poles, key=lambda pole: pole.real)
+        pole = rightmost if rightmost.imag else rightmost.real
         raise ValueError(
-            f"The plant is unstable or undamped, with a pole at "
-            f"{pole if pole.imag else pole.real:.3g}, and the rules are not for such plants. If it "
-            "only drifts, use an integrating model; otherwise stabilise it by an inner loop first."
+            f"The plant is unstable or undamped, with a pole at {pole:.3g}, and the rules are not "
+            "for such plants. If it only drifts, use an integrating model; otherwise stabilise it "
+            "by an inner loop first."
         )
     if plant.integrators > 1:
         raise ValueError(

@@ -24,11 +24,14 @@ _WORSE = np.array([1, -1, -1, -1])
 
 def worst_case(fit: Fit, settings: Settings, nominal: Margins) -> tuple[Margins, list[Finding]]:
     """The worst of each margin, and a warning if they are poor."""
-    (estimate,) = _flat(fit.params, 1)
-    ends = _flat(fit.interval(), 2)
+    (estimate,) = _flat(fit.params, rows=1)
+    (stderr,) = _flat(fit.stderr, rows=1)
+    ends = _flat(fit.interval(), rows=2)
     of_plant = np.array([name.startswith("plant") for name in fit.names])
-    varied = np.flatnonzero(of_plant & ~np.isnan(_flat(fit.stderr, 1)[0]))
-    if unbounded := [fit.names[k] for k in varied if not np.isfinite(ends[:, k]).all()]:
+    varied = np.flatnonzero(of_plant & ~np.isnan(stderr))
+
+    unbounded = [fit.names[k] for k in varied if not np.isfinite(ends[:, k]).all()]
+    if unbounded:
         warning = Finding(
             TuningKind.UNBOUNDED_PARAMETER,
             "The data puts no limit on {names}, so the loop may be unstable.",
@@ -36,18 +39,23 @@ def worst_case(fit: Fit, settings: Settings, nominal: Margins) -> tuple[Margins,
             cure="Fix or bound that in the fit, or repeat the test with a larger move.",
         )
         return UNSTABLE, [warning]
-    below, above = abs(ends - estimate)[:, varied]
-    axes = _correlation_root(np.asarray(fit.covariance, float)[np.ix_(varied, varied)])
+
+    distance_down, distance_up = abs(ends - estimate)[:, varied]
+    covariance = np.asarray(fit.covariance, float)
+    axes = _correlation_root(covariance[np.ix_(varied, varied)])
 
     def margins_towards(direction: np.ndarray) -> Margins:
-        reach = axes @ direction / np.linalg.norm(direction)
+        # For each parameter, the signed share of the way to an end of its interval
+        shares = axes @ direction / np.linalg.norm(direction)
         x = estimate.copy()
-        x[varied] += reach * np.where(reach > 0, above, below)
+        x[varied] += shares * np.where(shares > 0, distance_up, distance_down)
         model = fit._free.model(fit._data.arrays, x)  # pyright: ignore[reportArgumentType]
-        return margins(settings.loop(factorise(model._plant()[0][0])))
+        plant = factorise(model._plant()[0][0])
+        return margins(settings.loop(plant))
 
     found = np.array([nominal, *_search(margins_towards, axes)])
-    worst = Margins(*(_WORSE * (_WORSE * found).max(axis=0)).tolist())
+    worst_values = _WORSE * (_WORSE * found).max(axis=0)
+    worst = Margins(*worst_values.tolist())
     return worst, _warnings(worst)
 
 
@@ -75,16 +83,26 @@ def _correlation_root(covariance: np.ndarray) -> np.ndarray:
 
 def _search(evaluate: Callable[[np.ndarray], Margins], axes: np.ndarray) -> Iterator[Margins]:
     """The margins in fixed directions, and then in the one in which each falls fastest."""
-    unit = np.eye(len(axes))
-    ahead = [evaluate(d) for d in unit]
-    behind = [evaluate(-d) for d in unit]
-    yield from (*ahead, *behind)
+    unit_vectors = np.eye(len(axes))
+    ahead = [evaluate(direction) for direction in unit_vectors]
+    behind = [evaluate(-direction) for direction in unit_vectors]
+    yield from ahead
+    yield from behind
+
     # In the direction of its own row, a parameter is at the end of its interval.
-    for direction in (*axes, *(a + s * b for a, b in combinations(unit, 2) for s in (1, -1))):
-        yield from (evaluate(direction), evaluate(-direction))
+    directions = list(axes)
+    for first, second in combinations(unit_vectors, 2):
+        directions += [first + second, first - second]
+    for direction in directions:
+        yield evaluate(direction)
+        yield evaluate(-direction)
+
+    # An infinite margin has no slope.
     with np.errstate(invalid="ignore"):
         slopes = _WORSE * np.subtract(ahead, behind).reshape(-1, _WORSE.size)
-    yield from (evaluate(d) for d in slopes.T if np.isfinite(d).all() and d.any())
+    for direction in slopes.T:
+        if np.isfinite(direction).all() and direction.any():
+            yield evaluate(direction)
 
 
 def _warnings(worst: Margins) -> list[Finding]:
