@@ -34,7 +34,7 @@ _OPEN_ENDED_CAPACITY = 2**28
 
 
 def _is_long(options: Options, capacity: int, step_size: int) -> bool:
-    """Whether a tape with room for every step would be too large."""
+    """Whether a tape that holds every step would be too large."""
     is_first_try = not (options.capacity_retries or options.steps or options.max_steps)
     if is_first_try:  # the default capacity says nothing yet of how many steps the solve takes
         return False

@@ -56,7 +56,7 @@ class Setup(NamedTuple):
 
     @property
     def event_slots(self) -> int:
-        """For how many firings the results have room."""
+        """How many firings of events the results can hold."""
         events = self.system.events
         return self.scheme.max_events if events and events.declared else 0
 
