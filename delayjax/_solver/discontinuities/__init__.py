@@ -1,4 +1,16 @@
-"""The sources of discontinuities, which decide where steps must end. See `interface.py`."""
+"""The sources of discontinuities, which decide where the rollout's steps must end.
+
+`interface` says what a source supplies. These are the sources:
+
+- `scheduled`: the breakpoints that the model states, and those that constant delays propagate.
+- `edge_propagation`: those that the edges of a network propagate.
+- `events`: declared events and thresholds, with `event_modes`, `event_review` and `event_survey`.
+- `crossings`: those that varying delays propagate, with `crossing_survey`.
+- `noise_grid`: the grid on which process noise changes.
+
+They share `log` (the breakpoints passed so far), `propagation` (which of those a constant delay
+brings next), `stop` (the steps up to a known breakpoint) and `roots`.
+"""
 
 from ..scheme import Setup
 from .crossings import Crossings
@@ -17,5 +29,6 @@ def sources_of(setup: Setup) -> list[BreakpointSource]:
     sources: list[BreakpointSource] = []
     for kind in _SOURCES:
         if kind.applies(setup):
-            sources.append(kind(setup, first_channel=sum(source.channels for source in sources)))
+            channels_taken = sum(source.channels for source in sources)
+            sources.append(kind(setup, first_channel=channels_taken))
     return sources

@@ -24,15 +24,28 @@ from ..problem.flat import round_off
 from ..problem.tolerances import component_tolerances
 from ..scheme import Setup
 from ..status import Code, Outcome
-from .crossing_survey import NO_BOUND, Bounds, DelayFunction, Finding, Target, survey
+from .crossing_survey import (
+    NO_BOUND,
+    CrossingTarget,
+    DelayBounds,
+    DelayFunction,
+    DelaySurvey,
+    survey,
+)
 from .interface import Attempt, BreakpointSource, Position, Verdict
 from .log import SMOOTH, Breakpoint, BreakpointLog, Lineage
 from .roots import moving_root
 from .stop import StepEnd
 
 _MOST_REVERSALS = 6
+"""After so many crossings that are at once undone, the solution has ceased to exist."""
 _MOST_WAITING = 50
-"""With 15 for each primary, how many breakpoints may lie ahead of a delay and still be echoed."""
+_MOST_WAITING_PER_PRIMARY = 15
+"""How many breakpoints may lie ahead of a delay, for the smooth ones to be still propagated."""
+_MOST_WAITING_IF_NEUTRAL = 4
+"""The same for a neutral equation, both in all and for each primary breakpoint."""
+_FEWEST_STEPS = 20
+"""While a breakpoint lies ahead of a delay, steps shrink until the horizon holds so many."""
 _JUMP_ERROR = 0.1
 """About the error of a step across a jump in slope, as a share of the jump times its length."""
 
@@ -46,7 +59,7 @@ class CrossingState(NamedTuple):
     """The most that each has ever passed."""
     short: Bool[Array, " varying"]
     """Whether the last pass read the step itself."""
-    target: Target
+    target: CrossingTarget
     closing: Bool[Array, ""]
     """Whether the closing step is due."""
     last_bound: Int[Array, ""]
@@ -55,29 +68,31 @@ class CrossingState(NamedTuple):
     reversals: Int[Array, ""]
     """How often in a row a crossing was at once undone."""
     code: Int[Array, ""]
+    """Anything but `Code.OK` ends the solve."""
 
 
-class _Review(NamedTuple):
-    finding: Finding
+class _CrossingReview(NamedTuple):
+    survey: DelaySurvey
     retry: Bool[Array, ""]
     """Whether this source asked for the step to be started afresh."""
 
 
-def _bounds(state: CrossingState, log: BreakpointLog) -> Bounds:
-    passed = state.passed
-    return Bounds(
+def _bounds(passed: Int[Array, " varying"], log: BreakpointLog) -> DelayBounds:
+    return DelayBounds(
         lower=jnp.where(passed > 0, log.time(jnp.maximum(passed - 1, 0)), -jnp.inf),
         upper=jnp.where(passed < log.length, log.time(passed), jnp.inf),
     )
 
 
-def _is_faint(setup: Setup, at: Position, row: Array) -> Bool[Array, ""]:
+def _is_negligible(setup: Setup, at: Position, row: Array) -> Bool[Array, ""]:
     """Whether a step across the jump in slope at the start of `row` would meet the tolerance."""
-    before, after = (read_segments(setup, at.buffer, each) for each in (row - 1, row))
+    before = read_segments(setup, at.buffer, row - 1)
+    after = read_segments(setup, at.buffer, row)
     jump = jnp.abs(after.slope(after.t0) - before.slope(before.t1))
-    size = jnp.maximum(jnp.abs(after.x0), jnp.abs(after.x1))
-    n = setup.state_size
+
     # A derivative may have a kink where the state has none, so the error-control tangent counts.
+    n = setup.state_size
+    size = jnp.maximum(jnp.abs(after.x0), jnp.abs(after.x1))
     size = jnp.maximum(size, jnp.tile(size[:n], size.size // n))
     rtol, atol = component_tolerances(setup.problem, size.size)
     tolerance = atol + rtol * size
@@ -98,56 +113,74 @@ class Crossings(BreakpointSource[CrossingState]):
     def start(self) -> CrossingState:
         """Every delay reads just before the start, until the first attempt corrects that."""
         problem = self.setup.problem
-        zero = jnp.int32(0)
-        none = jnp.int32(NO_BOUND)
+        at_start = jnp.full(self.channels, problem.start_index, jnp.int32)
         return CrossingState(
-            passed=jnp.full(self.channels, problem.start_index, jnp.int32),
-            furthest=jnp.full(self.channels, problem.start_index, jnp.int32),
+            passed=at_start,
+            furthest=at_start,
             short=jnp.zeros(self.channels, bool),
-            target=Target(none, problem.start, zero),
+            target=CrossingTarget(jnp.int32(NO_BOUND), time=problem.start, tries=jnp.int32(0)),
             closing=jnp.array(False),
-            last_bound=none,
+            last_bound=jnp.int32(NO_BOUND),
             last_time=problem.start,
-            reversals=zero,
-            code=zero,
+            reversals=jnp.int32(0),
+            code=jnp.int32(Code.OK),
         )
 
     def propose(self, state: CrossingState, at: Position) -> tuple[CrossingState, StepEnd]:
-        target = state.target
-        closing = state.closing
-        t1 = jnp.where(closing, at.t, jnp.where(target.bound != NO_BOUND, target.time, jnp.inf))
-        return state, StepEnd(t1, jnp.zeros_like(t1), closing, closing, self._breakpoint(state, at))
+        """A step to the target is no arrival: only the closing step that follows it is."""
+        target_time = jnp.where(state.target.bound != NO_BOUND, state.target.time, jnp.inf)
+        t1 = jnp.where(state.closing, at.t, target_time)
+        stop = StepEnd(
+            t1=t1,
+            fraction=jnp.zeros_like(t1),
+            arrives=state.closing,
+            follows=state.closing,
+            breakpoint=self._breakpoint(state, at),
+        )
+        return state, stop
 
     def _breakpoint(self, state: CrossingState, at: Position) -> Breakpoint:
+        """The breakpoint that arises where the target is crossed."""
         delay = state.target.bound % self.channels
         upward = state.target.bound < self.channels
         passed = take(state.passed, delay)
         index = jnp.maximum(jnp.where(upward, passed, passed - 1), 0)
         parent = at.log.entry(index)
-        order, generation, signature = parent.lineage
+
         # Where a delay vanishes, a breakpoint would give rise to itself without end.
-        itself = at.t - at.log.time(index) <= 64 * round_off(at.t)
-        dropped = itself | self._dies_out(at, index, again=index < take(state.furthest, delay))
-        order = jnp.where(dropped, SMOOTH, order + (0 if self.setup.system.neutral else 1))
-        lineage = Lineage(order, generation + 1, signature * 31 + delay + at.log.length)
+        is_own_parent = at.t - at.log.time(index) <= 64 * round_off(at.t)
+        crossed_before = index < take(state.furthest, delay)
+        dropped = is_own_parent | self._dies_out(at, index, crossed_before)
+
+        smoothing = 0 if self.setup.system.neutral else 1
+        lineage = Lineage(
+            order=jnp.where(dropped, SMOOTH, parent.lineage.order + smoothing),
+            generation=parent.lineage.generation + 1,
+            # The log's length tells one crossing of a parent from the next.
+            signature=parent.lineage.signature * 31 + delay + at.log.length,
+        )
         ref = BreakpointRef(parent.origin, self.first_channel + delay)
         return Breakpoint(ref, lineage, is_primary=jnp.array(False))
 
-    def _dies_out(self, at: Position, index: Array, again: Array) -> Bool[Array, ""]:
+    def _dies_out(self, at: Position, index: Array, crossed_before: Array) -> Bool[Array, ""]:
         """Whether the crossing of this entry of the log is left to the error control from here on.
 
         A delay that swings to and fro multiplies the breakpoints with each swing. In a neutral
         equation they never get smoother, and infinitely many lie before a point where the delay
-        touches zero. But their jumps shrink, so where they crowd, the faint ones are dropped.
+        touches zero. But their jumps shrink, so where they crowd, the negligible ones are dropped.
         """
         parent = at.log.entry(index)
-        primaries = self.setup.problem.orders.size
+        n_primaries = self.setup.problem.orders.size
         waiting = at.log.length - index
         if not self.setup.system.neutral:
-            return (waiting > _MOST_WAITING + 15 * primaries) & (parent.lineage.order > 1)
-        short = at.t - at.log.time(index) < at.length
-        crowded = again | short | (waiting > 4 + 4 * primaries)
-        return crowded & (parent.lineage.generation > 0) & _is_faint(self.setup, at, parent.row)
+            crowded = waiting > _MOST_WAITING + _MOST_WAITING_PER_PRIMARY * n_primaries
+            return crowded & (parent.lineage.order > 1)
+
+        within_a_step = at.t - at.log.time(index) < at.length
+        many_wait = waiting > _MOST_WAITING_IF_NEUTRAL * (1 + n_primaries)
+        crowded = crossed_before | within_a_step | many_wait
+        is_propagated = parent.lineage.generation > 0
+        return crowded & is_propagated & _is_negligible(self.setup, at, parent.row)
 
     def prepare(self, state: CrossingState, at: Position, step: Step) -> Step:
         visits = step.plan.notes[VaryingDelays.name]._replace(short=state.short)
@@ -156,23 +189,31 @@ class Crossings(BreakpointSource[CrossingState]):
 
     def _search(self, state: CrossingState, at: Position, times: Array, entering: bool) -> Found:
         """Where delayed times lie: within their bounds for a stage, but anywhere for a jump."""
-        problem = self.setup.problem
         times = lax.stop_gradient(times)
-        row = at.row
-        tie = 2 * round_off(at.t, problem.start)
+        tie = 2 * round_off(at.t, self.setup.problem.start)
         if entering:
-            rows = bisect_for(self.setup, at.buffer, row - 1, times + tie)
-            places = jnp.where(rows > 0, rows, -count_in(problem.history_times[:-1], times + tie))
+            places = self._places_anywhere(at, times + tie)
         else:
-            bounds = _bounds(state, at.log)
-            first, last = at.log.rows_after(state.passed, row)
-            times = jnp.maximum(jnp.minimum(times, bounds.upper - tie), bounds.lower + tie)
-            rows = jnp.where(
-                times > at.t + tie, row, bisect_for(self.setup, at.buffer, row - 1, times)
-            )
-            rows = jnp.maximum(jnp.minimum(rows, last), first)
-            places = jnp.where(state.passed <= problem.start_index, -state.passed, rows)
+            places = self._places_within_bounds(state.passed, at, times, tie)
         return Found(places, read_segments(self.setup, at.buffer, jnp.maximum(places, 0)))
+
+    def _places_anywhere(self, at: Position, times: Array) -> Int[Array, " varying"]:
+        rows = bisect_for(self.setup, at.buffer, at.row - 1, times)
+        history_pieces = count_in(self.setup.problem.history_times[:-1], times)
+        return jnp.where(rows > 0, rows, -history_pieces)
+
+    def _places_within_bounds(
+        self, passed: Array, at: Position, times: Array, tie: Array
+    ) -> Int[Array, " varying"]:
+        bounds = _bounds(passed, at.log)
+        times = jnp.maximum(jnp.minimum(times, bounds.upper - tie), bounds.lower + tie)
+        earlier_rows = bisect_for(self.setup, at.buffer, at.row - 1, times)
+        rows = jnp.where(times > at.t + tie, at.row, earlier_rows)
+
+        first_row, last_row = at.log.rows_after(passed, at.row)
+        rows = jnp.maximum(jnp.minimum(rows, last_row), first_row)
+        in_history = passed <= self.setup.problem.start_index
+        return jnp.where(in_history, -passed, rows)
 
     def _delays_within(self, plan: Plan, inputs: StepInputs) -> DelayFunction:
         lookup = VaryingDelays(self.setup)
@@ -180,77 +221,93 @@ class Crossings(BreakpointSource[CrossingState]):
 
     def review(
         self, state: CrossingState, attempt: Attempt, verdict: Verdict
-    ) -> tuple[_Review, Verdict]:
+    ) -> tuple[_CrossingReview, Verdict]:
         at = attempt.at
-        bounds = _bounds(state, attempt.at.log)
+        bounds = _bounds(state.passed, at.log)
         delays = self._delays_within(attempt.plan, attempt.inputs)
-        finding = survey(self.setup, state.target, bounds, attempt.segment, delays)
-        halve = ~state.closing & verdict.settled & finding.doubtful
-        overshot = verdict.settled & (finding.bound != NO_BOUND) & ~finding.landed & ~halve
-        retry = ~state.closing & (overshot | jnp.any(finding.moves != 0))
-        length = self._keep_in_view(bounds, at.length, verdict.length)
-        length = jnp.where(halve, (attempt.stop.t1 - at.t) / 2, length)
-        return _Review(finding, retry), verdict._replace(
-            accept=verdict.accept & ~retry & ~halve,
-            repeat=verdict.repeat & ~retry,
-            retry=verdict.retry | retry,
-            length=jnp.where(retry, at.length, length),
-            code=jnp.where(retry, int(Code.OK), verdict.code),
-        )
+        found = survey(self.setup, state.target, bounds, attempt.segment, delays)
 
-    def _keep_in_view(self, bounds: Bounds, wanted: Array, proposed: Array) -> Array:
+        halve = ~state.closing & verdict.settled & found.undersampled
+        crosses = found.crossing.bound != NO_BOUND
+        overshot = verdict.settled & crosses & ~found.crossing.landed & ~halve
+        retry = ~state.closing & (overshot | jnp.any(found.corrections != 0))
+
+        length = self._limit_growth(bounds, at.length, verdict.length)
+        length = jnp.where(halve, (attempt.stop.t1 - at.t) / 2, length)
+        length = jnp.where(retry, at.length, length)
+        verdict = verdict.with_retry(retry, length)
+        return _CrossingReview(found, retry), verdict._replace(accept=verdict.accept & ~halve)
+
+    def _limit_growth(self, bounds: DelayBounds, current: Array, proposed: Array) -> Array:
         """So that the samples miss no crossing, steps grow slowly, and stay short before one."""
         if not self.setup.adaptive:
             return proposed
         horizon = self.setup.problem.end - self.setup.problem.start
-        longest = jnp.where(jnp.isfinite(bounds.upper).any(), horizon / 20, jnp.inf)
-        return jnp.minimum(proposed, jnp.clip(longest, wanted / 2, 2 * wanted))
+        breakpoint_ahead = jnp.isfinite(bounds.upper).any()
+        longest = jnp.where(breakpoint_ahead, horizon / _FEWEST_STEPS, jnp.inf)
+        return jnp.minimum(proposed, jnp.clip(longest, current / 2, 2 * current))
 
     def update(
-        self, state: CrossingState, finding: PyTree, attempt: Attempt, verdict: Verdict
+        self, state: CrossingState, review: PyTree, attempt: Attempt, verdict: Verdict
     ) -> CrossingState:
-        finding, retry = finding
-        target = state.target
-        astray = retry & jnp.any(finding.moves != 0)
-        closing = jnp.where(verdict.accept, finding.landed & ~state.closing, state.closing)
-        kept = Target(
-            bound=jnp.where(verdict.repeat | closing, target.bound, NO_BOUND),
-            time=target.time,
-            tries=jnp.where(verdict.repeat, target.tries, 0),
+        found: DelaySurvey = review.survey
+        corrected = review.retry & jnp.any(found.corrections != 0)
+        closing = jnp.where(verdict.accept, found.crossing.landed & ~state.closing, state.closing)
+
+        # The target stays for another pass over the step, and for the closing step.
+        kept_target = CrossingTarget(
+            bound=jnp.where(verdict.repeat | closing, state.target.bound, NO_BOUND),
+            time=state.target.time,
+            tries=jnp.where(verdict.repeat, state.target.tries, 0),
         )
+        new_target = CrossingTarget(
+            bound=found.crossing.bound, time=found.crossing.time, tries=state.target.tries + 1
+        )
+
+        closed = verdict.accept & state.closing
+        crossed = select(closed, self._cross(state, attempt.stop.t1), state)
         visits = attempt.plan.notes[VaryingDelays.name]
-        crossed = select(verdict.accept & state.closing, self._cross(state, attempt.stop.t1), state)
         state = crossed._replace(
-            passed=crossed.passed + jnp.where(astray, finding.moves, 0),
+            passed=crossed.passed + jnp.where(corrected, found.corrections, 0),
             furthest=jnp.maximum(state.furthest, crossed.passed),
             short=visits.any_in_row(attempt.at.row) & verdict.repeat,
-            target=select(
-                retry & ~astray, Target(finding.bound, finding.time, target.tries + 1), kept
-            ),
+            target=select(review.retry & ~corrected, new_target, kept_target),
             closing=closing,
         )
-        if ring := self.setup.scheme.ring:
-            forgotten = (visits.places > 0) & (visits.places <= attempt.at.row - ring.length // 2)
-            code = jnp.where(verdict.accept & forgotten.any(), int(Code.MAX_STEPS), state.code)
+        return self._with_failures(state, found, attempt, verdict.accept)
+
+    def _with_failures(
+        self, state: CrossingState, found: DelaySurvey, attempt: Attempt, accepted: Array
+    ) -> CrossingState:
+        """End the solve if the step read further back than a ring keeps, or a delay is negative."""
+        ring = self.setup.scheme.ring
+        if ring is not None:
+            places = attempt.plan.notes[VaryingDelays.name].places
+            forgotten = (places > 0) & (places <= attempt.at.row - ring.length // 2)
+            code = jnp.where(accepted & forgotten.any(), int(Code.MAX_STEPS), state.code)
             state = state._replace(code=code)
+
         failed = state._replace(
-            last_bound=finding.negative,
-            last_time=finding.negative_time,
+            last_bound=found.negative.delay,
+            last_time=found.negative.time,
             code=jnp.int32(Code.NEGATIVE_DELAY),
         )
-        return select(verdict.accept & (finding.negative >= 0), failed, state)
+        return select(accepted & (found.negative.delay >= 0), failed, state)
 
     def _cross(self, state: CrossingState, t: Array) -> CrossingState:
         """The state once the target's delay has changed sides, at time `t`."""
         count = self.channels
         bound = state.target.bound
         is_delay = jnp.arange(count, dtype=jnp.int32) == bound % count
-        moved = jnp.where(bound < count, state.passed + 1, state.passed - 1)
-        soon = t - state.last_time <= 1e-6 * self.setup.first_length + 64 * round_off(t)
-        back = state.last_bound == (bound + count) % (2 * count)
-        reversals = jnp.where(soon, state.reversals + back.astype(jnp.int32), 0)
+        passed = jnp.where(bound < count, state.passed + 1, state.passed - 1)
+
+        no_time = 1e-6 * self.setup.first_length + 64 * round_off(t)
+        at_once = t - state.last_time <= no_time
+        opposite_bound = (bound + count) % (2 * count)
+        undoes_last = state.last_bound == opposite_bound
+        reversals = jnp.where(at_once, state.reversals + undoes_last.astype(jnp.int32), 0)
         return state._replace(
-            passed=jnp.where(is_delay, moved, state.passed),
+            passed=jnp.where(is_delay, passed, state.passed),
             last_bound=bound,
             last_time=t,
             reversals=reversals,
@@ -261,13 +318,16 @@ class Crossings(BreakpointSource[CrossingState]):
         return state.code
 
     def explain(self, state: CrossingState, outcome: Outcome) -> Outcome:
-        if ring := self.setup.scheme.ring:
-            cramped = state.code == Code.MAX_STEPS
-            outcome = outcome.with_short_ring(cramped, ring.length // 2)
+        ring = self.setup.scheme.ring
+        if ring is not None:
+            outcome = outcome.with_short_ring(state.code == Code.MAX_STEPS, ring.length // 2)
+
+        # The message names the delay by its index in the model's `delays()`.
         at_fault = (outcome.code == Code.NEGATIVE_DELAY) | (outcome.code == Code.CEASES)
         positions = jnp.array(self.setup.system.delay_positions[-self.channels :], jnp.int32)
+        position = positions[state.last_bound % self.channels]
         return outcome._replace(
-            entry=jnp.where(at_fault, positions[state.last_bound % self.channels], outcome.entry),
+            entry=jnp.where(at_fault, position, outcome.entry),
             time=jnp.where(at_fault, state.last_time, outcome.time),
         )
 
@@ -278,9 +338,11 @@ class Crossings(BreakpointSource[CrossingState]):
         delays = self._delays_within(plan, inputs)
         origin = inputs.origin_time(self.setup, plan)
 
-        def miss(t: Array) -> Array:
+        def gap(t: Array) -> Array:
             delay = take(delays(t, previous.value(t)), plan.target.channel - self.first_channel)
             return t - delay - origin
 
-        crossing = partial(moving_root, miss, previous.t1, least_rate=1e-9)
+        def crossing() -> Array:
+            return moving_root(gap, previous.t1, least_rate=1e-9)
+
         return lax.cond(self.owns(plan.target.channel), crossing, lambda: otherwise)

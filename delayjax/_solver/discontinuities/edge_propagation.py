@@ -1,8 +1,8 @@
-"""Breakpoints that the edges of a network carry forward, with a channel for each edge.
+"""The discontinuities that the edges of a network propagate, with a channel for each edge.
 
-A few edges echo the log as constant delays do. Many edges are each weak, so their kinks are left to
-the error control. But they still echo a jump of the state: its time moves with the delay, and a
-derivative would miss that unless the mesh lands there.
+A few edges propagate the log as constant delays do. Many edges are each weak, so their kinks are
+left to the error control. But they still propagate a jump of the state: its time moves with the
+delay, and a derivative would miss that unless the mesh lands there.
 """
 
 from typing import NamedTuple
@@ -20,18 +20,20 @@ from ..history.tape import BreakpointRef
 from ..scheme import Setup
 from .interface import Attempt, BreakpointSource, Position, Verdict
 from .log import SMOOTH, Breakpoint, BreakpointLog, followed_edges
-from .propagation import earliest, echoes, passed_at_start
+from .propagation import earliest, passed_at_start, propagate
 from .stop import StepEnd, head_for
 
 
 class EdgeState(NamedTuple):
-    """As `ScheduleState`, for the edges."""
+    """How far each edge has got in the log."""
 
     passed: Int[Array, " edges"]
+    """How many entries each has passed."""
     merged: Bool[Array, " edges"]
+    """The edges that advance when the proposed breakpoint is reached."""
 
 
-def _past_kinks(log: BreakpointLog, passed: Array) -> Array:
+def _skip_kinks(log: BreakpointLog, passed: Array) -> Array:
     """`passed`, moved on to the next jump of the state."""
 
     def skips(passed: Array) -> Array:
@@ -40,7 +42,10 @@ def _past_kinks(log: BreakpointLog, passed: Array) -> Array:
     def advance(passed: Array) -> Array:
         return passed + skips(passed).astype(jnp.int32)
 
-    return lax.while_loop(lambda passed: any_member(jnp.any(skips(passed))), advance, passed)
+    def any_skips(passed: Array) -> Array:
+        return any_member(jnp.any(skips(passed)))
+
+    return lax.while_loop(any_skips, advance, passed)
 
 
 class EdgePropagation(BreakpointSource[EdgeState]):
@@ -48,8 +53,8 @@ class EdgePropagation(BreakpointSource[EdgeState]):
 
     @staticmethod
     def applies(setup: Setup) -> bool:
-        system, _, problem = setup
-        return system.edges is not None and (system.edges.may_jump or followed_edges(problem) > 0)
+        edges = setup.system.edges
+        return edges is not None and (edges.may_jump or followed_edges(setup.problem) > 0)
 
     @property
     def delays(self) -> Array:
@@ -65,42 +70,47 @@ class EdgePropagation(BreakpointSource[EdgeState]):
 
     def start(self) -> EdgeState:
         passed = passed_at_start(self.setup.problem, self.delays)
-        return EdgeState(passed, jnp.zeros(passed.size, bool))
+        return EdgeState(passed, merged=jnp.zeros(passed.size, bool))
 
     def propose(self, state: EdgeState, at: Position) -> tuple[EdgeState, StepEnd]:
-        _, scheme, problem = self.setup
-        few = followed_edges(self.setup.problem) > 0
-        passed = state.passed if few else _past_kinks(at.log, state.passed)
-        candidates = echoes(at.log, passed, self.delays, seed=1)
-        edge, lineage, merged = earliest(candidates, problem.start, passed, scheme.differentiated)
-        lineage = lineage if few else lineage._replace(order=jnp.int32(SMOOTH))
-        ref = BreakpointRef(take(candidates.origins, edge), self.first_channel + edge)
-        time = take(candidates.times, edge)
-        stop = head_for(
-            self.setup, at.t, at.length, time, Breakpoint(ref, lineage, jnp.array(False))
+        setup = self.setup
+        follows_kinks = followed_edges(setup.problem) > 0
+        passed = state.passed if follows_kinks else _skip_kinks(at.log, state.passed)
+        candidates = propagate(at.log, passed, self.delays, seed=1)
+
+        # Edges that tie go in the order of the log, which `EdgeNote` relies on.
+        edge, lineage, merged = earliest(
+            candidates, setup.problem.start, ranks=passed, separate=setup.scheme.differentiated
         )
+        if not follows_kinks:
+            lineage = lineage._replace(order=jnp.int32(SMOOTH))
+        ref = BreakpointRef(take(candidates.origins, edge), self.first_channel + edge)
+        breakpoint = Breakpoint(ref, lineage, is_primary=jnp.array(False))
+        stop = head_for(setup, at.t, at.length, take(candidates.times, edge), breakpoint)
+
         # Without a breakpoint that the solve will reach, the other sources decide.
         t1 = jnp.where(stop.follows, stop.t1, jnp.inf)
         return EdgeState(passed, merged), stop._replace(t1=t1)
 
     def prepare(self, state: EdgeState, at: Position, step: Step) -> Step:
         channel = step.plan.target.channel
-        note = step.plan.notes[EdgeDelays.name]
         edge = jnp.maximum(channel - self.first_channel, 0)
-        row = jnp.where(self.owns(channel), at.log.entry(take(state.passed, edge)).row, NO_ROW)
-        note = note._replace(parent_row=row, first_waiting=edge)
+        parent = at.log.entry(take(state.passed, edge))
+        parent_row = jnp.where(self.owns(channel), parent.row, NO_ROW)
+
+        note = step.plan.notes[EdgeDelays.name]._replace(parent_row=parent_row, first_waiting=edge)
         return step._replace(plan=step.plan.with_note(EdgeDelays.name, note))
 
     def update(
-        self, state: EdgeState, finding: PyTree, attempt: Attempt, verdict: Verdict
+        self, state: EdgeState, review: PyTree, attempt: Attempt, verdict: Verdict
     ) -> EdgeState:
-        stop = attempt.stop
-        arrived = verdict.accept & stop.arrives & self.owns(stop.breakpoint.ref.channel)
-        return state._replace(passed=state.passed + (state.merged & arrived).astype(jnp.int32))
+        advances = state.merged & self.has_arrived(attempt, verdict)
+        return state._replace(passed=state.passed + advances.astype(jnp.int32))
 
     def moving_end(self, step: Step, inputs: StepInputs, otherwise: Array) -> Array:
+        """The end moves with the breakpoint ahead, by its fraction of the way there."""
         t0 = inputs.previous.t1
         channel = step.plan.target.channel
-        delay = take(self.delays, jnp.maximum(channel - self.first_channel, 0))
-        time = inputs.origin_time(self.setup, step.plan) + delay
+        edge = jnp.maximum(channel - self.first_channel, 0)
+        time = inputs.origin_time(self.setup, step.plan) + take(self.delays, edge)
         return jnp.where(self.owns(channel), t0 + step.fraction * (time - t0), otherwise)

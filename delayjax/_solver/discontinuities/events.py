@@ -27,8 +27,8 @@ from ..history.tape import BreakpointRef, Modes, Plan
 from ..problem.flat import EventSystem, FlatContext, Problem, round_off
 from ..scheme import Setup
 from ..status import Code, Outcome
-from .event_modes import Sides
-from .event_review import Due, StepUnderReview, review_step
+from .event_modes import LevelSides
+from .event_review import DueCrossing, StepUnderReview, review_step
 from .event_survey import reader
 from .interface import Attempt, BreakpointSource, Jump, Position, Verdict
 from .log import SMOOTH, Breakpoint, Lineage
@@ -36,16 +36,18 @@ from .roots import moving_root
 from .stop import StepEnd
 
 _MOST_SHORTENINGS = 8
+"""After so many tries at one step, it is no longer shortened to get denser samples."""
 _MOST_AIMS = 32
+"""After so many, it is no longer aimed at a root."""
 _MOST_TRIES = 64
-"""After so many tries at one step: its samples must do, its end must do, and no modes will do."""
+"""After so many, no modes fit the step, and the solution is taken to slide along a threshold."""
 _MOST_IN_A_ROW = 8
-"""So many crossings of one level, each hard upon the last, are a pile-up."""
+"""So many crossings of one level, each just after the last, are a pile-up."""
 _TERMINATED = 99
 """Ends the rollout like a failure, but is reported as a success."""
 
 
-class _Trouble(NamedTuple):
+class _EventFailure(NamedTuple):
     """Why the solve must end, or why it will have if it later runs out of steps."""
 
     code: Int[Array, ""]
@@ -56,7 +58,7 @@ class _Trouble(NamedTuple):
 class EventState(NamedTuple):
     """What the rollout remembers of the events."""
 
-    sides: Sides
+    sides: LevelSides
     fired: Int[Array, " declared"]
     target: Float[Array, ""]
     """Where the step must end, or infinity."""
@@ -66,27 +68,33 @@ class EventState(NamedTuple):
     """How often this source has had the present step taken again."""
     approaches: Int[Array, ""]
     """How many accepted steps in a row were aimed at a root, and fell short of it."""
-    due: Due
+    due: DueCrossing
     last_times: Float[Array, " levels"]
+    """When each level last crossed."""
     in_a_row: Int[Array, " levels"]
-    trouble: _Trouble
+    """How many of its crossings came just after the one before."""
+    failure: _EventFailure
 
 
-class _Review(NamedTuple):
-    if_accepted: Sides
+class _EventReview(NamedTuple):
+    if_accepted: LevelSides
     was_aimed: Bool[Array, ""]
+    """Whether the step was meant to end at a root."""
     retry: Bool[Array, ""]
+    """Whether this source asked for the step to be started afresh."""
     if_retried: EventState
 
 
-def _set(array: Array, index: Array, value: Array) -> Array:
+def _with_entry(array: Array, index: Array, value: Array) -> Array:
+    """`array.at[index].set(value)`, but an index outside the array changes nothing."""
     return jnp.where(jnp.arange(array.size, dtype=jnp.int32) == index, value, array)
 
 
 def crossing_margin(problem: Problem, t: Array) -> Array:
     """The precision to which a crossing's time is found."""
-    unit = jnp.minimum(problem.end - problem.start, 1)
-    return 2 * round_off(t, problem.start) + 5e-4 * jnp.minimum(problem.rtol, 1e-6) * unit
+    time_unit = jnp.minimum(problem.end - problem.start, 1)
+    relative_precision = 5e-4 * jnp.minimum(problem.rtol, 1e-6)
+    return 2 * round_off(t, problem.start) + relative_precision * time_unit
 
 
 class Events(BreakpointSource[EventState]):
@@ -113,162 +121,220 @@ class Events(BreakpointSource[EventState]):
         t = self.setup.problem.start
         size = self.events.size
         zero = jnp.int32(0)
+        no_level = zero - 1
         no = jnp.array(False)
         counts = jnp.zeros(size, jnp.int32)
         zeros = jnp.zeros(size, t.dtype)
+
+        sides = LevelSides(
+            modes=counts, allowance=zeros, overshot=jnp.zeros(size, bool), last_levels=zeros
+        )
+        nothing_due = DueCrossing(
+            level=no_level, mode=zero, allowance=jnp.zeros_like(t), fires=no, is_root=no, nudge=zero
+        )
         return EventState(
-            sides=Sides(counts, zeros, jnp.zeros(size, bool), zeros),
+            sides=sides,
             fired=counts[: self.events.declared],
             target=jnp.full_like(t, jnp.inf),
             aimed=no,
             tries=zero,
             approaches=zero,
-            due=Due(zero - 1, zero, jnp.zeros_like(t), no, no, zero),
+            due=nothing_due,
             last_times=jnp.full(size, -jnp.inf, t.dtype),
             in_a_row=counts,
-            trouble=_Trouble(zero, zero - 1, t),
+            failure=_EventFailure(code=zero, level=no_level, time=t),
         )
 
     def propose(self, state: EventState, at: Position) -> tuple[EventState, StepEnd]:
         due = state.due
-        zero = jnp.int32(0)
         closing = due.level >= 0
-        moves_the_state = self.events.action is not None
-        order = jnp.where(moves_the_state & (due.level < self.events.declared), zero, zero + 1)
-        lineage = Lineage(jnp.where(due.fires, order, SMOOTH), zero, at.row * 7919 + 2**19)
-        channel = self.first_channel + jnp.where(due.fires, due.level, self.events.size)
-        breakpoint = Breakpoint(BreakpointRef(zero, channel), lineage, jnp.array(False))
         t1 = jnp.where(closing, at.t, state.target)
-        follows = closing & due.fires & due.is_root
-        return state, StepEnd(t1, jnp.zeros_like(t1), closing, follows, breakpoint)
+        stop = StepEnd(
+            t1=t1,
+            fraction=jnp.zeros_like(t1),
+            arrives=closing,
+            follows=closing & due.fires & due.is_root,
+            breakpoint=self._breakpoint(due, at.row),
+        )
+        return state, stop
+
+    def _breakpoint(self, due: DueCrossing, row: Array) -> Breakpoint:
+        """The breakpoint at a crossing. An action makes the state jump, and all else the slope."""
+        zero = jnp.int32(0)
+        has_actions = self.events.action is not None
+        state_jumps = has_actions & (due.level < self.events.declared)
+        order = jnp.where(state_jumps, zero, zero + 1)
+        lineage = Lineage(
+            order=jnp.where(due.fires, order, SMOOTH),
+            generation=zero,
+            # Its row identifies it. The offset keeps clear of the primaries, which use their index.
+            signature=row * 7919 + 2**19,
+        )
+        channel = self.first_channel + jnp.where(due.fires, due.level, self.events.size)
+        return Breakpoint(BreakpointRef(zero, channel), lineage, is_primary=jnp.array(False))
 
     def prepare(self, state: EventState, at: Position, step: Step) -> Step:
         due = state.due
         declared = self.events.declared
-        firing = jnp.where(due.fires & (due.level < declared) & (step.t1 == at.t), due.level, -1)
-        logged = (at.log.entry(at.log.length - 1).row == at.row).astype(jnp.int32)
-        modes = Modes(state.fired, state.sides.modes[declared:], firing, due.nudge, logged)
+        closes_an_event = due.fires & (due.level < declared) & (step.t1 == at.t)
+        last_logged = at.log.entry(at.log.length - 1)
+        modes = Modes(
+            fired=state.fired,
+            held=state.sides.modes[declared:],
+            firing=jnp.where(closes_an_event, due.level, -1),
+            nudge=due.nudge,
+            logged=(last_logged.row == at.row).astype(jnp.int32),
+        )
         return step._replace(plan=step.plan._replace(modes=modes))
 
     def jump(self, plan: Plan, previous: DenseSegment) -> Jump | None:
-        if (action := self.events.action) is None:
+        action = self.events.action
+        if action is None:
             return None
-        index = plan.arrival.channel - self.first_channel
+        level = plan.arrival.channel - self.first_channel
 
         def new_state(x: Array, ctx: FlatContext) -> Array:
-            return action(self.setup.problem.params, previous.t1, x, ctx, index)
+            return action(self.setup.problem.params, previous.t1, x, ctx, level)
 
-        return Jump((index >= 0) & (index < self.events.declared), new_state)
+        is_declared_event = (level >= 0) & (level < self.events.declared)
+        return Jump(is_declared_event, new_state)
 
     def _levels_along(self, attempt: Attempt, t: Array) -> Array:
         x = attempt.segment.value(t)
         ctx = context_in_rollout(self.setup, attempt.step, attempt.inputs, attempt.at.buffer, t, x)
         return self.events.levels(self.setup.problem.params, t, x, ctx)
 
-    def review(
-        self, state: EventState, attempt: Attempt, verdict: Verdict
-    ) -> tuple[_Review, Verdict]:
-        t0 = attempt.at.t
+    def _under_review(
+        self, attempt: Attempt, accepted: Array, approaches: Array
+    ) -> StepUnderReview:
         t1 = attempt.stop.t1
         # A level that moves by less than its own round-off can't be brought any nearer its root.
-        margin = self._margin(t1) * 4 ** jnp.maximum(state.approaches - 1, 0).astype(t1.dtype)
-        read = reader(partial(self._levels_along, attempt))
-        on_breakpoint = attempt.plan.arrival.channel >= 0
-        step = StepUnderReview(read, t0, t1, margin, on_breakpoint, verdict.accept)
-        found = review_step(self.events, state.sides, step)
-        # The step is to end just short of a root, beyond which a held branch may be undefined.
-        aims = (found.root <= self.setup.problem.end + margin) & (state.tries < _MOST_AIMS)
-        coarse = found.coarse & (state.tries < _MOST_SHORTENINGS)
-        target = jnp.where(aims, found.root - margin / 2, state.target)
-        if_retried = state._replace(
-            sides=select(found.astray, found.corrected, state.sides),
-            target=jnp.where(coarse, jnp.minimum(target, t0 + (t1 - t0) / 4), target),
-            aimed=aims & ~coarse,
-            tries=state.tries + 1,
-            due=select(found.due.level >= 0, found.due, state.due),
-        )
-        objects = found.astray | (found.due.level >= 0) | aims | coarse
-        retry = objects & verdict.settled & (state.due.level < 0)
-        length = jnp.where(coarse & self.setup.adaptive, (t1 - t0) / 4, attempt.at.length)
-        return _Review(
-            found.at_end, state.aimed & (t1 == state.target), retry, if_retried
-        ), verdict._replace(
-            accept=verdict.accept & ~retry,
-            repeat=verdict.repeat & ~retry,
-            retry=verdict.retry | retry,
-            length=jnp.where(retry, length, verdict.length),
-            code=jnp.where(retry, int(Code.OK), verdict.code),
+        # So the margin widens with each step that falls short.
+        widening = 4 ** jnp.maximum(approaches - 1, 0).astype(t1.dtype)
+        return StepUnderReview(
+            read=reader(partial(self._levels_along, attempt)),
+            t0=attempt.at.t,
+            t1=t1,
+            margin=self._margin(t1) * widening,
+            on_breakpoint=attempt.plan.arrival.channel >= 0,
+            accepted=accepted,
         )
 
+    def review(
+        self, state: EventState, attempt: Attempt, verdict: Verdict
+    ) -> tuple[_EventReview, Verdict]:
+        step = self._under_review(attempt, verdict.accept, state.approaches)
+        found = review_step(self.events, state.sides, step)
+        is_due = found.due.level >= 0
+        aims = (found.root <= self.setup.problem.end + step.margin) & (state.tries < _MOST_AIMS)
+        shortens = found.coarse & (state.tries < _MOST_SHORTENINGS)
+
+        # The step is to end just short of a root, beyond which a held branch may be undefined.
+        target = jnp.where(aims, found.root - step.margin / 2, state.target)
+        shorter = (step.t1 - step.t0) / 4
+        if_retried = state._replace(
+            sides=select(found.wrong_modes, found.corrected, state.sides),
+            target=jnp.where(shortens, jnp.minimum(target, step.t0 + shorter), target),
+            aimed=aims & ~shortens,
+            tries=state.tries + 1,
+            due=select(is_due, found.due, state.due),
+        )
+
+        must_change = found.wrong_modes | is_due | aims | shortens
+        is_ordinary_step = state.due.level < 0  # a closing step is never taken again
+        retry = must_change & verdict.settled & is_ordinary_step
+        retry_length = jnp.where(shortens & self.setup.adaptive, shorter, attempt.at.length)
+        review = _EventReview(
+            if_accepted=found.at_end,
+            was_aimed=state.aimed & (step.t1 == state.target),
+            retry=retry,
+            if_retried=if_retried,
+        )
+        return review, verdict.with_retry(retry, jnp.where(retry, retry_length, verdict.length))
+
     def update(
-        self, state: EventState, finding: PyTree, attempt: Attempt, verdict: Verdict
+        self, state: EventState, review: PyTree, attempt: Attempt, verdict: Verdict
     ) -> EventState:
-        stop = attempt.stop
         closing = state.due.level >= 0
-        closed = verdict.accept & stop.arrives & self.owns(stop.breakpoint.ref.channel)
-        moved_on = state._replace(
-            sides=select(closing, state.sides, finding.if_accepted),
+        if_accepted = state._replace(
+            sides=select(closing, state.sides, review.if_accepted),
             target=jnp.full_like(state.target, jnp.inf),
             tries=jnp.int32(0),
-            approaches=jnp.where(finding.was_aimed, state.approaches + 1, 0),
+            approaches=jnp.where(review.was_aimed, state.approaches + 1, 0),
         )
-        retried = finding.if_retried
-        undecided = _Trouble(jnp.int32(Code.SLIDING), jnp.int32(0), attempt.at.t)
-        retried = retried._replace(
-            trouble=select(state.tries > _MOST_TRIES, undecided, state.trouble)
-        )
-        state = select(verdict.accept, moved_on, select(finding.retry, retried, state))
-        return select(closed, self._cross(state, stop.t1), state)
+
+        sliding = _EventFailure(jnp.int32(Code.SLIDING), level=jnp.int32(0), time=attempt.at.t)
+        failure = select(state.tries > _MOST_TRIES, sliding, state.failure)
+        if_retried = review.if_retried._replace(failure=failure)
+
+        state = select(review.retry, if_retried, state)
+        state = select(verdict.accept, if_accepted, state)
+        closed = self.has_arrived(attempt, verdict)
+        return select(closed, self._cross(state, attempt.stop.t1), state)
 
     def _cross(self, state: EventState, t: Array) -> EventState:
         """The state after the closing step."""
         due = state.due
-        sides = state.sides
         problem = self.setup.problem
-        brief = 1e-7 * (problem.end - problem.start) + 32 * self._margin(t)
-        soon = t - take(state.last_times, due.level) <= brief
-        in_a_row = jnp.where(soon, take(state.in_a_row, due.level) + 1, 0)
+        no_time = 1e-7 * (problem.end - problem.start) + 32 * self._margin(t)
+        at_once = t - take(state.last_times, due.level) <= no_time
+        in_a_row = jnp.where(at_once, take(state.in_a_row, due.level) + 1, 0)
         piles_up = in_a_row >= _MOST_IN_A_ROW
+
+        # Values alone can be had from a threshold that chatters, so a plain solve stops holding it.
         is_declared = due.level < self.events.declared
-        fired = _set(state.fired, due.level, state.fired + due.fires.astype(jnp.int32))
-        # Values alone can be had from a threshold that chatters, so a plain solve lets it go.
-        lets_go = piles_up & ~is_declared & (not self.setup.scheme.differentiated)
-        ends = due.fires & take(np.array([*self.events.terminal, False]), due.level)
-        too_many = jnp.sum(fired, dtype=jnp.int32) > self.setup.scheme.max_events
-        code = jnp.where(is_declared, jnp.int32(Code.EVENTS_PILE_UP), jnp.int32(Code.SLIDING))
-        code = jnp.where(
-            too_many | (piles_up & ~lets_go), code, jnp.where(ends, _TERMINATED, code * 0)
+        released = piles_up & ~is_declared & (not self.setup.scheme.differentiated)
+
+        fired = _with_entry(state.fired, due.level, state.fired + due.fires.astype(jnp.int32))
+        code = self._code_after(due, fired, piles_up & ~released)
+        # The first release is noted too, as the likely cause if the solve later gets stuck.
+        is_noted = (code != 0) | (released & (state.failure.level < 0))
+
+        mode = jnp.where(released, LIVE, due.mode)
+        sides = state.sides._replace(
+            modes=_with_entry(state.sides.modes, due.level, mode),
+            allowance=_with_entry(state.sides.allowance, due.level, due.allowance),
+            overshot=_with_entry(state.sides.overshot, due.level, jnp.array(False)),
         )
-        is_news = (code != 0) | (lets_go & (state.trouble.level < 0))
         return state._replace(
-            sides=sides._replace(
-                modes=_set(sides.modes, due.level, jnp.where(lets_go, LIVE, due.mode)),
-                allowance=_set(sides.allowance, due.level, due.allowance),
-                overshot=_set(sides.overshot, due.level, jnp.array(False)),
-            ),
+            sides=sides,
             fired=fired,
             due=due._replace(level=jnp.int32(-1), fires=jnp.array(False)),
-            last_times=_set(state.last_times, due.level, t),
-            in_a_row=_set(state.in_a_row, due.level, in_a_row),
-            trouble=select(is_news, _Trouble(code, due.level, t), state.trouble),
+            last_times=_with_entry(state.last_times, due.level, t),
+            in_a_row=_with_entry(state.in_a_row, due.level, in_a_row),
+            failure=select(is_noted, _EventFailure(code, due.level, t), state.failure),
         )
 
+    def _code_after(self, due: DueCrossing, fired: Array, piles_up: Array) -> Int[Array, ""]:
+        """The code with which this crossing ends the solve, or `Code.OK`."""
+        is_declared = due.level < self.events.declared
+        failure = jnp.where(is_declared, jnp.int32(Code.EVENTS_PILE_UP), jnp.int32(Code.SLIDING))
+        ok = failure * 0
+
+        # `take` clips, so every threshold gets the last entry.
+        is_terminal = take(np.array([*self.events.terminal, False]), due.level)
+        success = jnp.where(due.fires & is_terminal, _TERMINATED, ok)
+        return jnp.where(self._are_too_many(fired) | piles_up, failure, success)
+
+    def _are_too_many(self, fired: Array) -> Bool[Array, ""]:
+        return jnp.sum(fired, dtype=jnp.int32) > self.setup.scheme.max_events
+
     def failure(self, state: EventState) -> Array:
-        return state.trouble.code
+        return state.failure.code
 
     def explain(self, state: EventState, outcome: Outcome) -> Outcome:
-        code, index, time = state.trouble
-        stuck = (outcome.code != int(Code.OK)) & (outcome.code != int(Code.NOT_FINITE))
-        chattered = (code == 0) & (index >= 0) & stuck
-        code = jnp.where(chattered, int(Code.SLIDING), code)
+        code, level, time = state.failure
+        was_released = (code == 0) & (level >= 0)
+        got_stuck = (outcome.code != int(Code.OK)) & (outcome.code != int(Code.NOT_FINITE))
+        code = jnp.where(was_released & got_stuck, int(Code.SLIDING), code)
+
         terminated = code == _TERMINATED
-        most = self.setup.scheme.max_events
-        too_many = jnp.sum(state.fired, dtype=jnp.int32) > most
+        max_events = self.setup.scheme.max_events
         explained = outcome._replace(
             code=jnp.where(terminated, int(Code.OK), code),
             time=time,
-            entry=jnp.where(terminated, index + 1, index),
-            value=jnp.where(too_many, most, jnp.zeros_like(time)),
+            entry=jnp.where(terminated, level + 1, level),  # see `Outcome.entry`
+            value=jnp.where(self._are_too_many(state.fired), max_events, jnp.zeros_like(time)),
         )
         return select(code != 0, explained, outcome)
 
@@ -278,6 +344,7 @@ class Events(BreakpointSource[EventState]):
         plan = step.plan
         t0 = inputs.previous.t1
         assert plan.modes is not None
+        nudge = plan.modes.nudge
 
         def level(t: Array) -> Array:
             x = inputs.previous.value(t)
@@ -285,7 +352,8 @@ class Events(BreakpointSource[EventState]):
             levels = self.events.levels(setup.problem.params, t, x, ctx)
             return take(levels, plan.target.channel - self.first_channel)
 
-        def crossing(nudge: Array = plan.modes.nudge) -> Array:
+        def crossing() -> Array:
+            # A level that is flat on one side of its root is differentiated on the other.
             t = lax.stop_gradient(t0) + 4 * nudge.astype(t0.dtype) * self._margin(t0)
             return with_value(t0, moving_root(level, lax.stop_gradient(t)))
 

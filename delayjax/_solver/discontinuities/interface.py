@@ -31,7 +31,7 @@ from ..status import Code, Outcome
 from .log import BreakpointLog
 from .stop import StepEnd
 
-State = TypeVar("State")
+SourceState = TypeVar("SourceState")
 
 
 class Position(NamedTuple):
@@ -45,6 +45,7 @@ class Position(NamedTuple):
     buffer: Buffer
     log: BreakpointLog
     primaries: Float[Array, " primaries"]
+    """`Problem.primaries`, joined once outside the loop."""
 
 
 class Attempt(NamedTuple):
@@ -79,6 +80,16 @@ class Verdict(NamedTuple):
     change: Float[Array, ""]
     """How far this pass moved the step, in units of the tolerance."""
 
+    def with_retry(self, retry: Array, length: Array) -> "Verdict":
+        """The verdict with the next `length`, and overruled if a source asks to `retry`."""
+        return self._replace(
+            accept=self.accept & ~retry,
+            repeat=self.repeat & ~retry,
+            retry=self.retry | retry,
+            length=length,
+            code=jnp.where(retry, int(Code.OK), self.code),
+        )
+
 
 class Jump(NamedTuple):
     """A change of the state at the start of a step."""
@@ -88,7 +99,7 @@ class Jump(NamedTuple):
     """Takes the state and the context just before the step."""
 
 
-class BreakpointSource(abc.ABC, Generic[State]):
+class BreakpointSource(abc.ABC, Generic[SourceState]):
     """One kind of breakpoint. Only the abstract members are required."""
 
     def __init__(self, setup: Setup, first_channel: int) -> None:
@@ -114,15 +125,20 @@ class BreakpointSource(abc.ABC, Generic[State]):
         """Whether a channel is one of this source's."""
         return (channel >= self.first_channel) & (channel < self.first_channel + self.channels)
 
+    def has_arrived(self, attempt: Attempt, verdict: Verdict) -> Bool[Array, ""]:
+        """Whether the attempt was accepted, and ends on a breakpoint of this source."""
+        stop = attempt.stop
+        return verdict.accept & stop.arrives & self.owns(stop.breakpoint.ref.channel)
+
     @abc.abstractmethod
-    def start(self) -> State:
+    def start(self) -> SourceState:
         """Its state at the start time."""
 
     @abc.abstractmethod
-    def propose(self, state: State, at: Position) -> tuple[State, StepEnd]:
+    def propose(self, state: SourceState, at: Position) -> tuple[SourceState, StepEnd]:
         """Where the step should end; `stop.head_for` gives that for a known breakpoint."""
 
-    def prepare(self, state: State, at: Position, step: Step) -> Step:
+    def prepare(self, state: SourceState, at: Position, step: Step) -> Step:
         """The step with this source's decisions."""
         return step
 
@@ -130,19 +146,23 @@ class BreakpointSource(abc.ABC, Generic[State]):
         """How the state changes on the breakpoint `plan.arrival`, if it ever does."""
         return None
 
-    def review(self, state: State, attempt: Attempt, verdict: Verdict) -> tuple[PyTree, Verdict]:
+    def review(
+        self, state: SourceState, attempt: Attempt, verdict: Verdict
+    ) -> tuple[PyTree, Verdict]:
         """Anything that `update` should know of the attempt, and the verdict, amended."""
         return None, verdict
 
     @abc.abstractmethod
-    def update(self, state: State, finding: PyTree, attempt: Attempt, verdict: Verdict) -> State:
-        """Its state after the attempt, of the same types. `finding` is what `review` gave."""
+    def update(
+        self, state: SourceState, review: PyTree, attempt: Attempt, verdict: Verdict
+    ) -> SourceState:
+        """Its state after the attempt, of the same types. `review` is what that method gave."""
 
-    def failure(self, state: State) -> Int[Array, ""]:
+    def failure(self, state: SourceState) -> Int[Array, ""]:
         """A code that ends the solve, or `Code.OK`."""
         return jnp.int32(Code.OK)
 
-    def explain(self, state: State, outcome: Outcome) -> Outcome:
+    def explain(self, state: SourceState, outcome: Outcome) -> Outcome:
         """The outcome, with what the message of this source's `failure` needs."""
         return outcome
 

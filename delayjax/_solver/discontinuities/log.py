@@ -1,4 +1,4 @@
-"""The log of the breakpoints passed so far, which each delay replays one delay later.
+"""The log of the breakpoints passed so far, which each delay propagates to one delay later.
 
 Every delay keeps a count of how far it has got in the log. That count also says on which side of
 each breakpoint its look-ups lie, so round-off can never put one on the wrong side.
@@ -17,15 +17,25 @@ from ..problem.flat import Problem, System, round_off
 from ..scheme import Setup
 
 SMOOTH = 99
-"""The order of a breakpoint that is landed on, but that no delay carries further."""
+"""The order of a breakpoint that is landed on, but that no delay propagates."""
 _MOST_EDGE_LANDINGS = 1000
 """Up to here, landing on the edges' kinks takes fewer steps than leaving them to error control."""
+_TOTAL_DESCENDANTS = 300
+_DESCENDANTS_PER_PRIMARY = 15
+"""About how many propagated breakpoints are followed: the larger of these two allowances."""
+_MANY_PRIMARIES = 200
+_MOST_KINKS = 300
+_MOST_KINKS_FOR_DERIVATIVES = 2000
+"""How many breakpoints two generations may make of one jump, for the second to be followed."""
+_ENTRY_WIDTH = 5
+"""The integers of a `LogEntry`."""
 
 
 class Lineage(NamedTuple):
     """How rough a breakpoint is, and from what it descends."""
 
     order: Int[Array, "..."]
+    """The lowest derivative of the state that jumps there."""
     generation: Int[Array, "..."]
     """How many delays lie between it and its primary breakpoint."""
     signature: Int[Array, "..."]
@@ -44,11 +54,15 @@ class Breakpoint(NamedTuple):
     def blank() -> "Breakpoint":
         """One whose values mean nothing."""
         zero = jnp.int32(0)
-        return Breakpoint(BreakpointRef(zero, zero), Lineage(zero, zero, zero), jnp.array(False))
+        return Breakpoint(
+            ref=BreakpointRef(origin=zero, channel=zero),
+            lineage=Lineage(order=zero, generation=zero, signature=zero),
+            is_primary=jnp.array(False),
+        )
 
 
-class Entry(NamedTuple):
-    """A breakpoint that has been passed, but for its time."""
+class LogEntry(NamedTuple):
+    """What the log holds of a breakpoint, besides its time."""
 
     origin: Int[Array, "..."]
     """What its descendants give as `BreakpointRef.origin`."""
@@ -61,7 +75,7 @@ class Entry(NamedTuple):
 
 
 class BreakpointLog(NamedTuple):
-    """The breakpoints that delays must still carry forward, in order of time."""
+    """The breakpoints that delays must still propagate, in order of time."""
 
     times: Float[Array, " capacity"]
     entries: Int[Array, "capacity 5"]
@@ -72,9 +86,10 @@ class BreakpointLog(NamedTuple):
     def time(self, index: Array) -> Float[Array, "..."]:
         return take(self.times, slot(self.ring, index))
 
-    def entry(self, index: Array) -> Entry:
-        origin, row, *lineage = jnp.moveaxis(take(self.entries, slot(self.ring, index)), -1, 0)
-        return Entry(origin, row, Lineage(*lineage))
+    def entry(self, index: Array) -> LogEntry:
+        packed = take(self.entries, slot(self.ring, index))
+        origin, row, order, generation, signature = jnp.moveaxis(packed, -1, 0)
+        return LogEntry(origin, row, Lineage(order, generation, signature))
 
     def rows_after(self, passed: Array, row: Array) -> tuple[Array, Array]:
         """The first and last rows of the smooth stretch that follows `passed` breakpoints.
@@ -88,50 +103,68 @@ class BreakpointLog(NamedTuple):
 
 def primary_lineage(problem: Problem, index: Array) -> Lineage:
     """The lineage of these primary breakpoints."""
-    return Lineage(take(problem.orders, index), jnp.zeros_like(index), index)
+    return Lineage(
+        order=take(problem.orders, index), generation=jnp.zeros_like(index), signature=index
+    )
 
 
 def _start_order(setup: Setup) -> Array:
     """0 if the state jumps at the start, else 1."""
-    system, _, problem = setup
-    start = problem.start
+    problem = setup.problem
     size = setup.state_size
-    before = system.history(problem.params, start - round_off(start))[:size]
+    just_before_start = problem.start - round_off(problem.start)
+    before = setup.system.history(problem.params, just_before_start)[:size]
+
     gap = jnp.abs(problem.initial[:size] - before)
     continuous = jnp.all(gap <= problem.atol + problem.rtol * jnp.abs(before))
     return jnp.where(continuous, problem.orders[problem.start_index], 0)
 
 
+def _first_entries(setup: Setup) -> LogEntry:
+    """The history's breakpoints, in row 0, and then the start, on which row 1 begins."""
+    problem = setup.problem
+    index = jnp.arange(problem.history_times.size, dtype=jnp.int32)
+    is_start = index == problem.start_index
+    lineage = primary_lineage(problem, index)
+    order = jnp.where(is_start, _start_order(setup), lineage.order)
+    return LogEntry(
+        origin=index, row=is_start.astype(jnp.int32), lineage=lineage._replace(order=order)
+    )
+
+
 def open_log(setup: Setup, most: int) -> BreakpointLog:
     """The log at the start: it holds the history's breakpoints and the start itself.
 
-    It has room for `most` more, or for one at every step if that is fewer.
+    Its capacity is for `most` more, or for one at every step if that is fewer.
     """
-    problem = setup.problem
     times = setup.problem.history_times
-    index = jnp.arange(times.size, dtype=jnp.int32)
-    is_start = index == problem.start_index
-    lineage = primary_lineage(problem, index)
-    lineage = lineage._replace(order=jnp.where(is_start, _start_order(setup), lineage.order))
-    entries = Entry(index, is_start.astype(jnp.int32), lineage).packed()
     capacity = times.size + min(most, setup.scheme.capacity) + 1
     ring = None
     # Each entry but the history's took a step, so no more are still needed than a ring has rows.
     if setup.scheme.ring is not None and capacity > times.size + setup.scheme.ring.length:
         ring = Ring.longer_than(times.size + setup.scheme.ring.length)
         capacity = ring.length
+
+    no_times = jnp.zeros(capacity, times.dtype)
+    no_entries = jnp.zeros((capacity, _ENTRY_WIDTH), jnp.int32)
     return BreakpointLog(
-        times=lax.dynamic_update_slice(jnp.zeros(capacity, times.dtype), times, (0,)),
-        entries=lax.dynamic_update_slice(jnp.zeros((capacity, 5), jnp.int32), entries, (0, 0)),
+        times=lax.dynamic_update_slice(no_times, times, (0,)),
+        entries=lax.dynamic_update_slice(no_entries, _first_entries(setup).packed(), (0, 0)),
         length=jnp.int32(times.size),
         ring=ring,
     )
 
 
-def _always_followed(setup: Setup) -> int:
-    """The highest order that delays carry forward whatever its generation."""
-    system, scheme, problem = setup
-    return int(follows_propagated_jumps(system, problem, scheme.differentiated))
+def _is_propagated(setup: Setup, lineage: Lineage) -> Bool[Array, ""]:
+    """Whether a breakpoint's descendants are rough enough for the mesh to land on them."""
+    scheme = setup.scheme
+    limits_accuracy = lineage.order < setup.method.order
+    within_generations = lineage.generation < scheme.generations
+
+    # Whatever their generation, jumps (order 0) are propagated, and maybe their kinks (order 1).
+    kinks_too = follows_propagated_jumps(setup.system, setup.problem, scheme.differentiated)
+    always = lineage.order <= (1 if kinks_too else 0)
+    return always | (limits_accuracy & within_generations)
 
 
 def append(
@@ -142,11 +175,11 @@ def append(
     It counts only if the rollout has `arrived` on it, and if its descendants are rough enough to
     matter. Otherwise the next one overwrites it.
     """
-    order, generation, _ = breakpoint.lineage
-    rough = (order < setup.method.order) & (generation < setup.scheme.generations)
-    counts = arrived & ((order <= _always_followed(setup)) | rough)
-    own = jnp.where(breakpoint.is_primary, breakpoint.ref.origin, setup.problem.orders.size + row)
-    entry = Entry(own, row, breakpoint.lineage)
+    counts = arrived & _is_propagated(setup, breakpoint.lineage)
+    n_primaries = setup.problem.orders.size
+    origin = jnp.where(breakpoint.is_primary, breakpoint.ref.origin, n_primaries + row)
+    entry = LogEntry(origin, row, breakpoint.lineage)
+
     place = slot(log.ring, log.length)
     return BreakpointLog(
         times=put_before_reading(log.times, place, t, counts),
@@ -162,25 +195,35 @@ def count_descendants(delays: int, generations: int) -> int:
 
 
 def followed_edges(problem: Problem) -> int:
-    """How many edges echo breakpoints as delays do: all of them, or none if they are too many."""
-    few = problem.edge_count <= max(_MOST_EDGE_LANDINGS // problem.orders.size, 15)
-    return problem.edge_count if few else 0
+    """How many edges propagate breakpoints as delays do: all, or none if they are too many."""
+    n_primaries = problem.orders.size
+    most = max(_MOST_EDGE_LANDINGS // n_primaries, _DESCENDANTS_PER_PRIMARY)
+    return problem.edge_count if problem.edge_count <= most else 0
 
 
 def follows_propagated_jumps(system: System, problem: Problem, differentiated: bool) -> bool:
-    """Whether the kinks that a jump causes are carried on, although there is one for each delay.
+    """Whether the kinks that a jump causes are propagated, although there is one for each delay.
 
     The error control copes with those that aren't, but a delay's derivative loses some digits.
     """
+    if system.neutral:
+        return True
     delays = len(system.delay_positions) + followed_edges(problem)
-    return system.neutral or count_descendants(delays, 2) <= (2000 if differentiated else 300)
+    most = _MOST_KINKS_FOR_DERIVATIVES if differentiated else _MOST_KINKS
+    return count_descendants(delays, generations=2) <= most
 
 
 def choose_generations(delays: int, primaries: int, order: int) -> int:
     """Follow breakpoints up to the method's order, or less far if they would be too many."""
-    allowance = max(300 // primaries, 15)
+    allowance = max(_TOTAL_DESCENDANTS // primaries, _DESCENDANTS_PER_PRIMARY)
     # Among many primaries some breakpoints nearly meet. A step between two that move apart changes
     # its length fast, and so does its error, which spoils the delay's gradient.
-    order = order if primaries <= 200 else min(order, 2)
-    depths = [g for g in range(1, order + 1) if count_descendants(delays, g) <= allowance]
-    return max(depths, default=1)
+    if primaries > _MANY_PRIMARIES:
+        order = min(order, 2)
+
+    affordable = [
+        generations
+        for generations in range(1, order + 1)
+        if count_descendants(delays, generations) <= allowance
+    ]
+    return max(affordable, default=1)

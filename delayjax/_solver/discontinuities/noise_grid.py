@@ -16,7 +16,7 @@ from .stop import StepEnd
 
 
 class NoiseGrid(BreakpointSource[Cell]):
-    """Its stops never move under differentiation, and no delay carries them forward."""
+    """Its times never move under differentiation, and no delay propagates them."""
 
     @staticmethod
     def applies(setup: Setup) -> bool:
@@ -31,23 +31,32 @@ class NoiseGrid(BreakpointSource[Cell]):
         return 0
 
     def start(self) -> Cell:
-        return Cell(jnp.int32(0), jnp.int32(1))
+        return Cell(number=jnp.int32(0), first_row=jnp.int32(1))
 
     def propose(self, state: Cell, at: Position) -> tuple[Cell, StepEnd]:
         start = self.setup.problem.start
-        no = jnp.array(False)
-        end = start + (state.number + 1).astype(start.dtype) * self.setup.first_length
+        cell_length = self.setup.first_length
+        cell_end = start + (state.number + 1).astype(start.dtype) * cell_length
         # A breakpoint on the grid goes first, so that a step of its own can follow it as it moves.
-        t1 = jnp.maximum(end + 2 * round_off(end, start), at.t)
-        ref = BreakpointRef(jnp.int32(0), jnp.int32(self.first_channel))
-        return state, StepEnd(t1, jnp.ones_like(t1), no, no, Breakpoint.blank()._replace(ref=ref))
+        t1 = jnp.maximum(cell_end + 2 * round_off(cell_end, start), at.t)
+
+        ref = BreakpointRef(origin=jnp.int32(0), channel=jnp.int32(self.first_channel))
+        stop = StepEnd(
+            t1=t1,
+            fraction=jnp.ones_like(t1),
+            arrives=jnp.array(False),
+            follows=jnp.array(False),
+            breakpoint=Breakpoint.blank()._replace(ref=ref),
+        )
+        return state, stop
 
     def prepare(self, state: Cell, at: Position, step: Step) -> Step:
         return step._replace(plan=step.plan.with_note(NoiseForcing.name, state))
 
-    def update(self, state: Cell, finding: PyTree, attempt: Attempt, verdict: Verdict) -> Cell:
-        ended = verdict.accept & self.owns(attempt.stop.breakpoint.ref.channel)
-        return select(ended, Cell(state.number + 1, attempt.at.row + 1), state)
+    def update(self, state: Cell, review: PyTree, attempt: Attempt, verdict: Verdict) -> Cell:
+        cell_ended = verdict.accept & self.owns(attempt.stop.breakpoint.ref.channel)
+        next_cell = Cell(number=state.number + 1, first_row=attempt.at.row + 1)
+        return select(cell_ended, next_cell, state)
 
     def moving_end(self, step: Step, inputs: StepInputs, otherwise: Array) -> Array:
         return otherwise

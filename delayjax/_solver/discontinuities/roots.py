@@ -33,14 +33,19 @@ def bisect(
 
     It is found to round-off, or to that of `scale` if that is larger.
     """
+    sizes = (low, high) if scale is None else (low, high, scale)
+    precision = round_off(*sizes) / 4
+
+    def is_wide(ends: tuple[Array, Array]) -> Array:
+        low, high = ends
+        return wanted & (high - low > precision)
 
     def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = ends
         middle = (low + high) / 2
         return select(function(middle) > 0, (low, middle), (middle, high))
 
-    tie = round_off(low, high, *([] if scale is None else [scale])) / 4
-    low, high = lax.while_loop(lambda ends: wanted & (ends[1] - ends[0] > tie), halve, (low, high))
+    low, high = lax.while_loop(is_wide, halve, (low, high))
     return (low + high) / 2
 
 
@@ -49,12 +54,15 @@ def moving_root(
 ) -> Float[Array, ""]:
     """`t`, a root of `function`, with the derivatives that the implicit function theorem gives.
 
-    From the root, each step of Newton's method makes one more order of derivatives right.
+    From the root, each step of Newton's method makes one more order of derivatives right. A
+    root whose rate is at most `least_rate` gets no derivatives.
     """
-    offset, rate = lax.stop_gradient(jax.jvp(function, (t,), (jnp.ones_like(t),)))
-    gain = jnp.where(jnp.abs(rate) > least_rate, 1 / rate, 0)
+    residual, rate = lax.stop_gradient(jax.jvp(function, (t,), (jnp.ones_like(t),)))
+    inverse_rate = jnp.where(jnp.abs(rate) > least_rate, 1 / rate, 0)
 
     def newton_step(t: Array, _: None) -> tuple[Array, None]:
-        return t - gain * (function(t) - offset), None
+        # With the residual taken off, the step leaves the value alone and changes only derivatives.
+        return t - inverse_rate * (function(t) - residual), None
 
-    return lax.scan(newton_step, t, length=_NEWTON_STEPS)[0]
+    root, _ = lax.scan(newton_step, t, length=_NEWTON_STEPS)
+    return root

@@ -1,4 +1,4 @@
-"""Breakpoints known ahead of time: the primary ones, and their echoes by constant delays.
+"""Breakpoints known ahead of time: the primary ones, and those that constant delays propagate.
 
 There is a channel for each constant delay, then one for each input, one for the switching times,
 and one that only the start comes through. A delay's channel replays the log of breakpoints one
@@ -22,7 +22,7 @@ from ..problem.flat import Arrival, FlatContext, Problem, round_off, slack
 from ..scheme import Setup
 from .interface import Attempt, BreakpointSource, Jump, Position, Verdict
 from .log import Breakpoint, primary_lineage
-from .propagation import Candidates, earliest, echoes, is_smooth, passed_at_start
+from .propagation import NextBreakpoints, earliest, is_smooth, passed_at_start, propagate
 from .stop import StepEnd, head_for
 
 
@@ -42,9 +42,15 @@ def switch_channel(problem: Problem) -> int:
     return problem.delays.size + len(problem.input_times)
 
 
+def count_scheduled_channels(problem: Problem) -> int:
+    """How many channels this source has: the last two are the switches' and the start's."""
+    return switch_channel(problem) + 2
+
+
 def start_ref(problem: Problem) -> BreakpointRef:
     """The breakpoint on which the first step begins."""
-    return BreakpointRef(jnp.int32(problem.start_index), jnp.int32(switch_channel(problem) + 1))
+    start_channel = switch_channel(problem) + 1
+    return BreakpointRef(origin=jnp.int32(problem.start_index), channel=jnp.int32(start_channel))
 
 
 class Scheduled(BreakpointSource[ScheduleState]):
@@ -56,7 +62,7 @@ class Scheduled(BreakpointSource[ScheduleState]):
 
     @property
     def channels(self) -> int:
-        return switch_channel(self.setup.problem) + 2
+        return count_scheduled_channels(self.setup.problem)
 
     @property
     def most_logged(self) -> int:
@@ -64,90 +70,122 @@ class Scheduled(BreakpointSource[ScheduleState]):
         system, scheme, problem = self.setup
         if system.neutral:
             return scheme.capacity
-        sequences = sum(problem.delays.size**length for length in range(scheme.generations + 3))
+        # Jumps and their kinks are propagated beyond `generations`, hence the longer sequences.
+        lengths = range(scheme.generations + 3)
+        sequences = sum(problem.delays.size**length for length in lengths)
         return problem.orders.size * sequences
 
     def start(self) -> ScheduleState:
         problem = self.setup.problem
-        before = problem.start - round_off(problem.start)
-        echoed = passed_at_start(problem, problem.delays)
-        stated = [count_in(ts, before)[None] for ts in (*problem.input_times, problem.switch_times)]
-        passed = jnp.concatenate([echoed, *stated])
-        return ScheduleState(passed, jnp.zeros(passed.size, bool), jnp.zeros_like(echoed))
+        just_before_start = problem.start - round_off(problem.start)
+        by_delays = passed_at_start(problem, problem.delays)
+        stated_times = (*problem.input_times, problem.switch_times)
+        stated = [count_in(times, just_before_start)[None] for times in stated_times]
 
-    def _echoes(self, state: ScheduleState, at: Position) -> Candidates:
-        system, _, problem = self.setup
-        found = echoes(at.log, state.passed[: problem.delays.size], problem.delays, seed=0)
-        if not system.neutral:
+        passed = jnp.concatenate([by_delays, *stated])
+        return ScheduleState(
+            passed=passed, merged=jnp.zeros(passed.size, bool), last_rows=jnp.zeros_like(by_delays)
+        )
+
+    def _next_propagated(self, state: ScheduleState, at: Position) -> NextBreakpoints:
+        """The next breakpoint of each delay."""
+        delays = self.setup.problem.delays
+        found = propagate(at.log, state.passed[: delays.size], delays, seed=0)
+        if not self.setup.system.neutral:
             return found
+
         # A neutral equation smooths nothing. But through a delay of zero, a breakpoint would then
         # give rise to itself without end.
-        vanishes = (problem.delays <= round_off(found.times)) & jnp.isfinite(found.times)
+        vanishes = (delays <= round_off(found.times)) & jnp.isfinite(found.times)
         order = found.lineages.order - (~vanishes).astype(jnp.int32)
         return found._replace(lineages=found.lineages._replace(order=order))
 
-    def _primaries(self, state: ScheduleState, at: Position) -> Candidates:
+    def _next_primaries(self, state: ScheduleState, at: Position) -> NextBreakpoints:
+        """The next sample time of each input, and then the next switching time."""
         problem = self.setup.problem
-        offsets = self.setup.problem.input_offsets
+        offsets = problem.input_offsets
         # Among the primaries the switches come before the inputs; among the channels, after them.
-        begins = np.array([*offsets[:-1], problem.history_times.size], np.int32)
-        ends = np.array([*offsets[1:], offsets[0]], np.int32)
+        switches_begin = problem.history_times.size
+        switches_end = offsets[0]
+        begins = np.array([*offsets[:-1], switches_begin], np.int32)
+        ends = np.array([*offsets[1:], switches_end], np.int32)
+
         index = state.passed[problem.delays.size :] + begins
         times = jnp.where(index < ends, take(at.primaries, index), jnp.inf)
-        return Candidates(times, index, primary_lineage(problem, index))
+        return NextBreakpoints(times, origins=index, lineages=primary_lineage(problem, index))
 
     def propose(self, state: ScheduleState, at: Position) -> tuple[ScheduleState, StepEnd]:
         problem = self.setup.problem
-        groups = self._echoes(state, at), self._primaries(state, at)
-        found = jax.tree.map(lambda *both: jnp.concatenate(both), *groups)
+        propagated = self._next_propagated(state, at)
+        primaries = self._next_primaries(state, at)
+        candidates = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), propagated, primaries)
+
         # The switch waits for all others, even for smooth ones, which may have a rough one behind
         # them. So a jump sees delayed states and inputs from the right.
-        waits = is_smooth(found.lineages) | (np.arange(found.times.size) == switch_channel(problem))
-        channel, lineage, merged = earliest(found, problem.start, waits.astype(jnp.int32))
-        ref = BreakpointRef(take(found.origins, channel), channel)
+        is_switch = np.arange(candidates.times.size) == switch_channel(problem)
+        waits = is_smooth(candidates.lineages) | is_switch
+        channel, lineage, merged = earliest(candidates, problem.start, waits.astype(jnp.int32))
+
+        ref = BreakpointRef(take(candidates.origins, channel), channel)
         breakpoint = Breakpoint(ref, lineage, is_primary=channel >= problem.delays.size)
-        stop = head_for(self.setup, at.t, at.length, take(found.times, channel), breakpoint)
+        stop = head_for(self.setup, at.t, at.length, take(candidates.times, channel), breakpoint)
         return state._replace(merged=merged), stop
 
     def prepare(self, state: ScheduleState, at: Position, step: Step) -> Step:
+        """Set the stage, the pieces of the inputs, and the rows that each delay reads."""
         delays = self.setup.problem.delays
-        row = at.row
         passed = state.passed[: delays.size]
-        first, last = at.log.rows_after(passed, row)
-        reach = delays * (1 + slack(at.t)) + round_off(at.t)
-        short = (last == row) & ((step.t1 - at.t > reach) | (first == row))
-        last = jnp.where(short, row, jnp.clip(last, 0, row - 1))
-        windows = DelayWindows(passed, jnp.maximum(first, state.last_rows), last)
+        first_row, last_row = at.log.rows_after(passed, at.row)
+
+        # A delay reads the step itself if it is shorter, or if its smooth stretch begins with it.
+        exceeds_delay = step.t1 - at.t > delays * (1 + slack(at.t)) + round_off(at.t)
+        reads_own_step = (last_row == at.row) & (exceeds_delay | (first_row == at.row))
+        windows = DelayWindows(
+            passed=passed,
+            first_row=jnp.maximum(first_row, state.last_rows),
+            last_row=jnp.where(reads_own_step, at.row, jnp.clip(last_row, 0, at.row - 1)),
+        )
+
         plan = step.plan._replace(stage=state.passed[-1], pieces=state.passed[delays.size : -1])
         return step._replace(plan=plan.with_note(ConstantDelays.name, windows))
 
     def jump(self, plan: Plan, previous: DenseSegment) -> Jump | None:
-        system, _, problem = self.setup
-        if (jump := system.jump) is None:
+        system = self.setup.system
+        problem = self.setup.problem
+        jump = system.jump
+        if jump is None:
             return None
         origin, channel = plan.arrival
         switched = channel == switch_channel(problem)
 
         def new_state(x: Array, ctx: FlatContext) -> Array:
-            delay = jnp.minimum(channel, problem.delays.size)
-            arrival = Arrival(switched, origin, delay, previous.slope(previous.t1), plan)
+            arrival = Arrival(
+                switched=switched,
+                primary=origin,
+                delay=jnp.minimum(channel, problem.delays.size),
+                slope=previous.slope(previous.t1),
+                plan=plan,
+            )
             return jump(problem.params, previous.t1, x, ctx, arrival)
 
-        fires = channel >= 0 if system.jumps_everywhere else switched
-        if system.jumps_everywhere and system.events:
-            fires |= plan.target.channel >= self.channels  # a closing step
+        if not system.jumps_everywhere:
+            return Jump(switched, new_state)
+        fires = channel >= 0
+        if system.events:
+            is_closing_step = plan.target.channel >= self.channels
+            fires |= is_closing_step
         return Jump(fires, new_state)
 
     def update(
-        self, state: ScheduleState, finding: PyTree, attempt: Attempt, verdict: Verdict
+        self, state: ScheduleState, review: PyTree, attempt: Attempt, verdict: Verdict
     ) -> ScheduleState:
-        stop = attempt.stop
-        arrived = verdict.accept & stop.arrives & self.owns(stop.breakpoint.ref.channel)
-        reached = jnp.max(attempt.indices.lookups[ConstantDelays.name], axis=0, initial=0)
+        advances = state.merged & self.has_arrived(attempt, verdict)
+        rows_read = attempt.indices.lookups[ConstantDelays.name]
+        last_read = jnp.max(rows_read, axis=0, initial=0)
         return ScheduleState(
-            passed=state.passed + (state.merged & arrived).astype(jnp.int32),
+            passed=state.passed + advances.astype(jnp.int32),
             merged=jnp.zeros_like(state.merged),
-            last_rows=jnp.where(verdict.accept, reached, state.last_rows),
+            last_rows=jnp.where(verdict.accept, last_read, state.last_rows),
         )
 
     def moving_end(self, step: Step, inputs: StepInputs, otherwise: Array) -> Array:
@@ -155,6 +193,9 @@ class Scheduled(BreakpointSource[ScheduleState]):
         delays = self.setup.problem.delays
         t0 = inputs.previous.t1
         channel = step.plan.target.channel
-        delay = jnp.sum(jnp.where(jnp.arange(delays.size, dtype=jnp.int32) == channel, delays, 0))
+
+        # No delay belongs to the channel of an input or a switch, for which the sum is zero.
+        is_channel = jnp.arange(delays.size, dtype=jnp.int32) == channel
+        delay = jnp.sum(jnp.where(is_channel, delays, 0))
         time = inputs.origin_time(self.setup, step.plan) + delay
         return jnp.where(self.owns(channel), t0 + step.fraction * (time - t0), otherwise)
