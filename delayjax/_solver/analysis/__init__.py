@@ -4,6 +4,7 @@
 - `overruns`: finds constant indices that lie outside their array.
 - `thresholds`: finds the comparisons that make a function jump.
 - `entries`: evaluates single entries of a function that returns a long vector.
+- `interpret`: evaluates a jaxpr equation by equation, for the last two.
 
 JAX's interfaces for jaxprs are experimental, so they are imported through `_jax/jaxprs.py`.
 """

@@ -2,32 +2,23 @@
 
 An edge reads one node of the history, at a time of its own. Evaluating the whole history for each
 would cost edges times nodes. So the position is pushed back through the traced function, as far as
-its operations act on single entries or merely move them. Any other operation is computed whole.
+its operations act on single entries or merely rearrange them. Any other is computed whole.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from itertools import accumulate
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._jax.jaxprs import (
-    Atom,
-    Jaxpr,
-    JaxprEqn,
-    Literal,
-    Var,
-    eval_jaxpr,
-    rebuild,
-    type_of,
-    variables,
-)
+from ..._jax.jaxprs import Atom, Jaxpr, JaxprEqn, Literal, Var, type_of
 from ..._jax.rows import take
-from .thresholds.unfold import interpret
+from .interpret import dependents, equations_by_result, evaluate_equation, interpret, literal_value
 
-_ON_ENTRIES = frozenset(
+_ELEMENTWISE = frozenset(
     """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
     convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt imag integer_pow
@@ -35,7 +26,7 @@ _ON_ENTRIES = frozenset(
     sinh sqrt square stop_gradient sub tan tanh
     """.split()  # noqa: SIM905
 )
-_MOVING = frozenset(
+_REARRANGING = frozenset(
     """
     broadcast_in_dim concatenate reshape rev slice split squeeze stack tile transpose unstack
     """.split()  # noqa: SIM905
@@ -43,6 +34,8 @@ _MOVING = frozenset(
 
 
 def _without_calls(jaxpr: Jaxpr, values: Sequence[Array]) -> list[Array]:
+    """Evaluate a jaxpr, with the calls of `jit` in it inlined."""
+
     def opened(equation: JaxprEqn, operands: list[Array]) -> list[Array] | None:
         if equation.primitive.name != "jit":
             return None
@@ -57,111 +50,129 @@ def _size(atom: Atom) -> int:
 
 
 def _positions(atom: Atom, first: int = 0) -> Array:
+    """An array of the same shape that numbers its entries, from `first`."""
     return first + jnp.arange(_size(atom), dtype=jnp.int32).reshape(type_of(atom).shape)
 
 
-class _Walk:
-    """One evaluation of a jaxpr whose only argument is the time."""
+class _Block(NamedTuple):
+    """A box-shaped part of an array."""
+
+    starts: Sequence[Array]
+    sizes: Sequence[int]
+
+    def position_in(self, shape: Sequence[int], position: Array) -> Array:
+        """Where the block's entry at `position` lies in the whole array, which has `shape`."""
+        found = jnp.int32(0)
+        stride = 1
+        axes = list(zip(shape, self.starts, self.sizes, strict=True))
+        for length, start, size in reversed(axes):
+            # As in `lax.dynamic_slice`, a block that sticks out is moved back in.
+            index = jnp.clip(start, 0, length - size).astype(jnp.int32) + position % size
+            found = found + stride * index
+            position = position // size
+            stride = stride * length
+        return found
+
+
+class _LazyEvaluation:
+    """One evaluation of a jaxpr whose only argument is the time. It computes on demand."""
 
     def __init__(self, jaxpr: Jaxpr, values: Sequence[Array]) -> None:
-        self.wholes: dict[Var, Array] = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True)
-        )
-        self.entries: dict[tuple[Var, int], tuple[Array, Array]] = {}
-        self.jaxpr = jaxpr
-        self.varying = set(jaxpr.invars)
-        self.makers = {result: equation for equation in jaxpr.eqns for result in equation.outvars}
-        for equation in jaxpr.eqns:
-            if not self.varying.isdisjoint(variables(equation.invars)):
-                self.varying.update(equation.outvars)
+        self._jaxpr = jaxpr
+        self._equations = equations_by_result(jaxpr)
+        self._varying = dependents(jaxpr, jaxpr.invars)
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        self._wholes: dict[Var, Array] = dict(zip(inputs, values, strict=True))
+        self._entries: dict[tuple[Var, int], Array] = {}
+        self._positions_seen: list[Array] = []
 
     def whole(self, atom: Atom) -> Array:
+        """The whole array."""
         if isinstance(atom, Literal):
-            return jnp.asarray(atom.val, type_of(atom).dtype)
-        if atom not in self.wholes:
-            equation = self.makers[atom]
-            inputs = list(dict.fromkeys(variables(equation.invars)))
-            alone = rebuild(self.jaxpr, inputs, equation.outvars, [equation])
-            results = eval_jaxpr(alone, [], *map(self.whole, inputs))
-            self.wholes.update(zip(equation.outvars, results, strict=True))
-        return self.wholes[atom]
+            return literal_value(atom)
+        if atom not in self._wholes:
+            equation = self._equations[atom]
+            results = evaluate_equation(self._jaxpr, equation, self.whole)
+            self._wholes.update(zip(equation.outvars, results, strict=True))
+        return self._wholes[atom]
 
     def entry(self, atom: Atom, position: Array) -> Array:
         """The number at this position of the flattened array."""
         if _size(atom) == 1:
             return self.whole(atom).reshape(())
-        if isinstance(atom, Literal) or atom not in self.varying:
+        # What doesn't depend on the time is computed once for all edges, so it may be whole.
+        if isinstance(atom, Literal) or atom not in self._varying:
             return take(self.whole(atom).ravel(), position)
-        if (key := (atom, id(position))) not in self.entries:
-            # The position is kept too, so that no other takes over its id.
-            self.entries[key] = self._computed(atom, position), position
-        return self.entries[key][0]
 
-    def _computed(self, result: Var, position: Array) -> Array:
-        equation = self.makers[result]
+        key = atom, id(position)
+        if key not in self._entries:
+            self._positions_seen.append(position)  # kept alive, so that no other takes its id
+            self._entries[key] = self._compute_entry(atom, position)
+        return self._entries[key]
+
+    def _compute_entry(self, result: Var, position: Array) -> Array:
+        equation = self._equations[result]
         name = equation.primitive.name
-        shape = type_of(result).shape
-        if name in _ON_ENTRIES:
-            operands = [self.entry(a, _broadcast(a, shape, position)) for a in equation.invars]
+        if name in _ELEMENTWISE:
+            shape = type_of(result).shape
+            operands = [
+                self.entry(operand, _position_before_broadcast(operand, shape, position))
+                for operand in equation.invars
+            ]
             return equation.primitive.bind(*operands, **equation.params)
-        if name in _MOVING:
-            return self._moved(equation, result, position)
-        if (window := self._window(equation)) is not None:
-            source = equation.invars[0]
-            return self.entry(source, _in_window(type_of(source).shape, *window, position))
-        return take(self.whole(result).ravel(), position)
+        if name in _REARRANGING:
+            return self._rearranged_entry(equation, result, position)
 
-    def _moved(self, equation: JaxprEqn, result: Var, position: Array) -> Array:
-        """Moving the operands' positions in their place shows where each entry came from."""
+        block = self._block_read_by(equation)
+        if block is None:
+            return take(self.whole(result).ravel(), position)
+        source = equation.invars[0]
+        return self.entry(source, block.position_in(type_of(source).shape, position))
+
+    def _rearranged_entry(self, equation: JaxprEqn, result: Var, position: Array) -> Array:
+        """Rearranging the operands' positions in their place shows where each entry came from."""
         operands = equation.invars
         firsts = list(accumulate(map(_size, operands), initial=0))
-        moved = equation.primitive.bind(*map(_positions, operands, firsts), **equation.params)
-        moved = moved[equation.outvars.index(result)] if isinstance(moved, list | tuple) else moved
-        origin = take(moved.ravel(), position)
+        origins = equation.primitive.bind(*map(_positions, operands, firsts), **equation.params)
+        if isinstance(origins, list | tuple):
+            origins = origins[equation.outvars.index(result)]
+        origin = take(origins.ravel(), position)
+
+        # The origin is traced, so every operand is read, and the one that holds it is selected.
         found = None
-        for atom, first in zip(operands, firsts, strict=False):
-            if _size(atom):
-                own = self.entry(atom, jnp.clip(origin - first, 0, _size(atom) - 1))
+        for operand, first in zip(operands, firsts, strict=False):
+            if _size(operand):
+                own = self.entry(operand, jnp.clip(origin - first, 0, _size(operand) - 1))
                 found = own if found is None else jnp.where(origin >= first, own, found)
         assert found is not None
         return found
 
-    def _window(self, equation: JaxprEqn) -> tuple[list[Array], Sequence[int]] | None:
-        """The start and the sizes, if the equation reads one block of an array."""
+    def _block_read_by(self, equation: JaxprEqn) -> _Block | None:
+        """The block, if the equation reads one block of an array."""
         name = equation.primitive.name
         params = equation.params
-        source, *starts = equation.invars
         if name == "dynamic_slice":
-            return [*map(self.whole, starts)], params["slice_sizes"]
-        if name != "gather" or type_of(starts[0]).ndim > 1 or "FILL" in str(params["mode"]):
+            starts = [self.whole(start) for start in equation.invars[1:]]
+            return _Block(starts, params["slice_sizes"])
+        if name != "gather":
             return None
-        given = dict(
-            zip(params["dimension_numbers"].start_index_map, self.whole(starts[0]), strict=True)
-        )
-        return [given.get(axis, jnp.int32(0)) for axis in range(type_of(source).ndim)], params[
-            "slice_sizes"
-        ]
+
+        source, indices = equation.invars
+        reads_several = type_of(indices).ndim > 1
+        may_fill = "FILL" in str(params["mode"])
+        if reads_several or may_fill:
+            return None
+        indexed_axes = params["dimension_numbers"].start_index_map
+        given = dict(zip(indexed_axes, self.whole(indices), strict=True))
+        starts = [given.get(axis, jnp.int32(0)) for axis in range(type_of(source).ndim)]
+        return _Block(starts, params["slice_sizes"])
 
 
-def _broadcast(operand: Atom, shape: tuple[int, ...], position: Array) -> Array:
+def _position_before_broadcast(operand: Atom, shape: tuple[int, ...], position: Array) -> Array:
     """The position in an operand that is broadcast to `shape`."""
     if _size(operand) in (1, math.prod(shape)):
         return position
     return take(jnp.broadcast_to(_positions(operand), shape).ravel(), position)
-
-
-def _in_window(
-    shape: Sequence[int], starts: Sequence[Array], sizes: Sequence[int], position: Array
-) -> Array:
-    """The position in an array, of an entry of one of its blocks."""
-    found = jnp.int32(0)
-    stride = 1
-    for length, start, size in reversed([*zip(shape, starts, sizes, strict=True)]):
-        index = jnp.clip(start, 0, length - size).astype(jnp.int32) + position % size
-        found = found + stride * index
-        position = position // size
-        stride = stride * length
-    return found
 
 
 def entries_at(
@@ -170,9 +181,10 @@ def entries_at(
     """`function(t)[position]` for each pair."""
     time = jax.ShapeDtypeStruct((), times.dtype)
     nested = jax.make_jaxpr(function)(time)
-    closed = jax.make_jaxpr(lambda t: _without_calls(nested.jaxpr, [*nested.consts, t]))(time)
+    flat = jax.make_jaxpr(lambda t: _without_calls(nested.jaxpr, [*nested.consts, t]))(time)
+    (result,) = flat.jaxpr.outvars
 
     def entry(t: Array, position: Array) -> Array:
-        return _Walk(closed.jaxpr, [*closed.consts, t]).entry(closed.jaxpr.outvars[0], position)
+        return _LazyEvaluation(flat.jaxpr, [*flat.consts, t]).entry(result, position)
 
     return jax.vmap(entry)(times.ravel(), positions.ravel()).reshape(times.shape)

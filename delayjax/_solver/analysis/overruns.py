@@ -1,6 +1,5 @@
 """Finding constant indices that lie outside their array, which JAX clips without a word."""
 
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -25,12 +24,13 @@ class Overrun(NamedTuple):
 
 def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_: object) -> Known:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+    aligned = x.reshape([sizes.get(axis, 1) for axis in range(len(shape))])
+    return np.broadcast_to(aligned, shape)
 
 
 # The operations with which jax.numpy turns an index into the operand of a slice or a gather.
 _INDEX_ARITHMETIC: dict[str, Callable[..., Known]] = {
-    "lt": lambda a, b, **_: operator.lt(a, b),
+    "lt": lambda a, b, **_: a < b,
     "add": lambda a, b, **_: a + b,
     "select_n": lambda which, *cases, **_: np.choose(which.astype(int), cases),
     "convert_element_type": lambda a, *, new_dtype, **_: a.astype(new_dtype),
@@ -44,35 +44,46 @@ _PLAIN_WRITE = (GatherScatterMode.FILL_OR_DROP, None)
 
 
 def _as_known(value: object) -> Known:
-    is_index = not is_traced(value) and np.dtype(getattr(value, "dtype", type(value))).kind in "biu"
-    return np.asarray(value) if is_index else None
+    if is_traced(value):
+        return None
+    dtype = np.dtype(getattr(value, "dtype", type(value)))
+    is_integer_or_bool = dtype.kind in "biu"
+    return np.asarray(value) if is_integer_or_bool else None
 
 
-def _misses(index: Known, axis: int, shape: tuple[int, ...], reads: bool) -> Iterator[Overrun]:
-    """By now a negative index has had the length added to it."""
-    if index is not None:
-        for entry in map(int, index[(index < 0) | (index >= max(shape[axis], 1))][:1]):
-            written = entry if entry >= 0 else entry - shape[axis]
-            yield Overrun(written, shape, reads and index.size == 1)
+def _first_overrun(
+    index: Known, axis: int, shape: tuple[int, ...], is_read: bool
+) -> Iterator[Overrun]:
+    """The first of these indices that lies outside the axis, if any does."""
+    if index is None:
+        return
+    outside = index[(index < 0) | (index >= max(shape[axis], 1))]
+    if outside.size:
+        entry = int(outside[0])
+        # By now JAX has added the length to a negative index.
+        as_written = entry if entry >= 0 else entry - shape[axis]
+        yield Overrun(as_written, shape, is_single_read=is_read and index.size == 1)
 
 
-def _overruns_of(equation: JaxprEqn, values: Sequence[Known]) -> Iterator[Overrun]:
+def _overruns_of(equation: JaxprEqn, operands: Sequence[Known]) -> Iterator[Overrun]:
     name = equation.primitive.name
-    params = equation.params
     if not name.startswith(("dynamic_slice", "gather", "scatter")):
         return
     shape = equation.invars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
     if name == "dynamic_slice":
-        for axis, index in enumerate(values[1:]):
-            yield from _misses(index, axis, shape, reads=True)
+        for axis, start in enumerate(operands[1:]):
+            yield from _first_overrun(start, axis, shape, is_read=True)
         return
-    reads = name == "gather"
-    numbers = params["dimension_numbers"]
-    indices = values[1]
-    if indices is not None and params["mode"] in (_PLAIN_READ if reads else _PLAIN_WRITE):
-        axes = numbers.start_index_map if reads else numbers.scatter_dims_to_operand_dims
-        for column, axis in enumerate(axes):
-            yield from _misses(indices[..., column], axis, shape, reads)
+
+    is_read = name == "gather"
+    indices = operands[1]
+    plain_modes = _PLAIN_READ if is_read else _PLAIN_WRITE
+    if indices is None or equation.params["mode"] not in plain_modes:
+        return
+    numbers = equation.params["dimension_numbers"]
+    axes = numbers.start_index_map if is_read else numbers.scatter_dims_to_operand_dims
+    for column, axis in enumerate(axes):
+        yield from _first_overrun(indices[..., column], axis, shape, is_read)
 
 
 def find_overruns(jaxpr: Jaxpr, constants: Sequence[object] = ()) -> Iterator[Overrun]:

@@ -37,14 +37,18 @@ class TracedFunction:
         closed = jax.make_jaxpr(function)(*args)
         jaxpr = closed.jaxpr
         self.overruns = list(find_overruns(jaxpr, closed.consts))
-        early, late, known = _split_equations(jaxpr)
-        needed = variables([*(atom for e in late for atom in e.invars), *jaxpr.outvars])
-        passed = list(dict.fromkeys(variable for variable in needed if variable in known))
-        rest = rebuild(jaxpr, [*passed, *jaxpr.invars], jaxpr.outvars, late)
-        self.jaxpr, used = dce_jaxpr(rest, [True])
-        self.reads: list[bool] = used[len(passed) :]
-        prelude = rebuild(jaxpr, jaxpr.constvars, compress(passed, used), early)
-        self.constants: list[Array] = eval_jaxpr(prelude, [], *closed.consts)
+
+        # The hoisted results that the other equations need become their first arguments.
+        split = _split_equations(jaxpr)
+        operands = [atom for equation in split.per_call for atom in equation.invars]
+        needed = variables([*operands, *jaxpr.outvars])
+        passed = list(dict.fromkeys(each for each in needed if each in split.from_closure))
+        per_call = rebuild(jaxpr, [*passed, *jaxpr.invars], jaxpr.outvars, split.per_call)
+        self.jaxpr, is_used = dce_jaxpr(per_call, [True])
+        self.reads: list[bool] = is_used[len(passed) :]
+
+        hoisted = rebuild(jaxpr, jaxpr.constvars, compress(passed, is_used), split.hoisted)
+        self.constants: list[Array] = eval_jaxpr(hoisted, [], *closed.consts)
 
     def detach_constants(self) -> list[Array]:
         """Hand over the constants, which may be tracers that must not outlive their trace."""
@@ -54,7 +58,8 @@ class TracedFunction:
 
     def __call__(self, constants: Sequence[Array], *args: PyTree) -> Array:
         read = compress(jax.tree.leaves(args), self.reads)
-        return eval_jaxpr(self.jaxpr, [], *constants, *read)[0]
+        (result,) = eval_jaxpr(self.jaxpr, [], *constants, *read)
+        return result
 
     @property
     def effects(self) -> frozenset[Hashable]:
@@ -64,30 +69,30 @@ class TracedFunction:
     @property
     def reverse_only(self) -> bool:
         """Whether the function holds a `custom_vjp`, which forward mode can't pass."""
-        return any("custom_vjp" in e.primitive.name for e in all_equations(self.jaxpr))
+        return any("custom_vjp" in each.primitive.name for each in all_equations(self.jaxpr))
 
 
-class _Split(NamedTuple):
-    early: list[JaxprEqn]
+class _SplitEquations(NamedTuple):
+    hoisted: list[JaxprEqn]
     """The equations that don't depend on the arguments."""
-    late: list[JaxprEqn]
-    known: set[Var]
-    """The variables that the early equations work out from the closure."""
+    per_call: list[JaxprEqn]
+    from_closure: set[Var]
+    """The closure's variables, and those that the hoisted equations compute from them."""
 
 
-def _split_equations(jaxpr: Jaxpr) -> _Split:
-    """Equations of literals alone go in both lists, so that the compiler still sees constants."""
+def _split_equations(jaxpr: Jaxpr) -> _SplitEquations:
     varying = set(jaxpr.invars)
-    split = _Split([], [], set(jaxpr.constvars))
+    split = _SplitEquations(hoisted=[], per_call=[], from_closure=set(jaxpr.constvars))
     for equation in jaxpr.eqns:
         inputs = variables(equation.invars)
         if equation.effects or not varying.isdisjoint(inputs):
             varying.update(equation.outvars)
-            split.late.append(equation)
-            continue
-        split.early.append(equation)
-        if split.known.isdisjoint(inputs):
-            split.late.append(equation)
+            split.per_call.append(equation)
+        elif split.from_closure.isdisjoint(inputs):
+            # Made of literals alone, it goes in both lists, so that the compiler sees a constant.
+            split.hoisted.append(equation)
+            split.per_call.append(equation)
         else:
-            split.known.update(equation.outvars)
+            split.hoisted.append(equation)
+            split.from_closure.update(equation.outvars)
     return split

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._jax.arrays import as_floats, float_dtype
 from ..._jax.trees import is_array
@@ -13,6 +13,9 @@ from ..._model.model import Model
 from ..scheme import Setup
 from ..status import Code, Outcome
 from .flat import round_off
+
+_COARSEST_TIME = 1e-4
+"""The start time's round-off may be at most this share of the span of the solve."""
 
 
 def check_model(model: object) -> None:
@@ -23,7 +26,8 @@ def check_model(model: object) -> None:
 
 def output_times(ts: npt.ArrayLike) -> Float[Array, " times"]:
     """`ts` as a 1-D float array that the caller can't alter."""
-    times = ts if is_array(ts) and ts.dtype is float_dtype() else as_floats(ts, "ts")
+    is_ready = is_array(ts) and ts.dtype is float_dtype()
+    times: PyTree = ts if is_ready else as_floats(ts, "ts")
     if isinstance(times, np.ndarray):
         times = times.copy()
     if times.ndim != 1 or times.size == 0:
@@ -33,7 +37,7 @@ def output_times(ts: npt.ArrayLike) -> Float[Array, " times"]:
     return times
 
 
-class _Check(NamedTuple):
+class _Rule(NamedTuple):
     """A rule that each of some values must keep."""
 
     code: Code
@@ -49,40 +53,73 @@ def _out_of_order(times: Array) -> Array:
     return ~(times >= earlier)
 
 
-def _checks(setup: Setup) -> list[_Check]:
+def _is_bad_delay(delays: Array) -> Array:
+    """Marks NaN too."""
+    return ~(delays >= 0) | jnp.isinf(delays)
+
+
+def _general_rules(setup: Setup) -> list[_Rule]:
+    """The rules that apply to every model."""
     system, scheme, problem = setup
     start = problem.start
     end = problem.end
     ts = problem.ts
     delays = problem.delays
     eps = float(jnp.finfo(start.dtype).eps)
+
+    initial_and_start = jnp.concatenate([problem.initial, start[None]])
+    delay_positions = jnp.array(system.delay_positions[: delays.size], jnp.int32)
+    too_early = (ts < start - round_off(start)) & (not scheme.allow_history)
+    too_late = ts > end + round_off(end, start)
+    tolerances_are_valid = (problem.rtol >= 4 * eps) & (problem.atol >= 0)
     span = end - start
-    beginning = jnp.concatenate([problem.initial, start[None]])
-    early = (ts < start - round_off(start)) & (not scheme.allow_history)
-    positions = jnp.array(system.delay_positions[: delays.size], jnp.int32)
-    reachable = (problem.rtol >= 4 * eps) & (problem.atol >= 0)
-    checks = [
-        _Check(Code.BAD_START, beginning, ~jnp.isfinite(beginning)),
-        _Check(Code.BAD_START, problem.history_times, jnp.isnan(problem.history_times)),
-        _Check(Code.BAD_DELAY, delays, ~(delays >= 0) | jnp.isinf(delays), positions),
-        _Check(Code.BAD_SWITCH, problem.switch_times, _out_of_order(problem.switch_times)),
-        _Check(Code.BAD_TIME, ts, ~jnp.isfinite(ts) | early),
-        _Check(Code.LATE_TIME, ts, ts > end + round_off(end, start)),
-        _Check(Code.BAD_TOLERANCE, problem.rtol[None], ~reachable[None]),
-        _Check(Code.COARSE_TIME, span[None], ((span > 0) & (eps * abs(start) > 1e-4 * span))[None]),
+    too_coarse = (span > 0) & (eps * abs(start) > _COARSEST_TIME * span)
+    return [
+        _Rule(Code.BAD_START, initial_and_start, ~jnp.isfinite(initial_and_start)),
+        _Rule(Code.BAD_START, problem.history_times, jnp.isnan(problem.history_times)),
+        _Rule(Code.BAD_DELAY, delays, _is_bad_delay(delays), labels=delay_positions),
+        _Rule(Code.BAD_SWITCH, problem.switch_times, _out_of_order(problem.switch_times)),
+        _Rule(Code.BAD_TIME, ts, ~jnp.isfinite(ts) | too_early),
+        _Rule(Code.LATE_TIME, ts, too_late),
+        _Rule(Code.BAD_TOLERANCE, problem.rtol[None], ~tolerances_are_valid[None]),
+        _Rule(Code.COARSE_TIME, span[None], too_coarse[None]),
     ]
-    if system.edges and (edges := problem.edge_delays) is not None:
+
+
+def _rules(setup: Setup) -> list[_Rule]:
+    """All rules for this model, in the order in which their faults are reported."""
+    system, scheme, problem = setup
+    rules = _general_rules(setup)
+
+    delays = problem.edge_delays
+    if system.edges and delays is not None:
         sources = jnp.asarray(problem.edge_sources)
-        absent = (sources < 0) | (sources >= len(system.edges.columns))
-        checks.append(_Check(Code.BAD_EDGE_DELAY, edges, ~(edges >= 0) | jnp.isinf(edges)))
-        checks.append(_Check(Code.BAD_EDGE_SOURCE, sources.astype(edges.dtype), absent))
+        n_nodes = len(system.edges.columns)
+        no_such_node = (sources < 0) | (sources >= n_nodes)
+        rules.append(_Rule(Code.BAD_EDGE_DELAY, delays, _is_bad_delay(delays)))
+        rules.append(_Rule(Code.BAD_EDGE_SOURCE, sources.astype(delays.dtype), no_such_node))
+
     for number, times in enumerate(problem.input_times):
         broken = _out_of_order(times) | jnp.isinf(times)
-        label = jnp.array([number], jnp.int32)
-        checks.append(_Check(Code.BAD_SIGNAL, times, broken, jnp.broadcast_to(label, times.shape)))
+        labels = jnp.broadcast_to(jnp.array([number], jnp.int32), times.shape)
+        rules.append(_Rule(Code.BAD_SIGNAL, times, broken, labels))
+
     if scheme.differentiated and problem.history_complete is not None:
-        checks.append(_Check(Code.BUSY_HISTORY, start[None], ~problem.history_complete[None]))
-    return checks
+        rules.append(_Rule(Code.BUSY_HISTORY, problem.start[None], ~problem.history_complete[None]))
+    return rules
+
+
+def _with_fault(outcome: Outcome, rule: _Rule) -> Outcome:
+    """The outcome, overwritten by the first value that breaks the rule, if any does."""
+    count = rule.values.size
+    first = jnp.min(jnp.where(rule.broken, jnp.arange(count, dtype=jnp.int32), count))
+    found = first < count
+    label = first if rule.labels is None else rule.labels[first]
+    return outcome._replace(
+        code=jnp.where(found, int(rule.code), outcome.code),
+        entry=jnp.where(found, label, outcome.entry),
+        value=jnp.where(found, rule.values[first], outcome.value),
+    )
 
 
 def check_problem(setup: Setup) -> Outcome:
@@ -91,17 +128,12 @@ def check_problem(setup: Setup) -> Outcome:
     The numbers may be traced, so a fault is a status and not an exception.
     """
     outcome = Outcome.at_start(setup.problem.start)
-    for code, values, broken, labels in reversed(_checks(setup)):
-        if values.size:
-            first = jnp.min(
-                jnp.where(broken, jnp.arange(values.size, dtype=jnp.int32), values.size)
-            )
-            found = first < values.size
-            outcome = outcome._replace(
-                code=jnp.where(found, int(code), outcome.code),
-                entry=jnp.where(found, first if labels is None else labels[first], outcome.entry),
-                value=jnp.where(found, values[first], outcome.value),
-            )
-    if setup.system.edges and len(shape := setup.system.edges.shape) == 2:
-        outcome = outcome._replace(rejected=jnp.int32(shape[1]))
+    for rule in reversed(_rules(setup)):  # so that the first has the last word
+        if rule.values.size:
+            outcome = _with_fault(outcome, rule)
+
+    # A message names an edge of a matrix by row and column; see `Outcome.rejected`.
+    edges = setup.system.edges
+    if edges and len(edges.shape) == 2:
+        outcome = outcome._replace(rejected=jnp.int32(edges.shape[1]))
     return outcome

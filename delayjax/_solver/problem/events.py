@@ -21,13 +21,15 @@ def read_events(model: Model) -> list[Event]:
     try:
         found = setting(model, "events")
     except Exception as error:
+        # An unrelated method may need arguments, say. One that builds an `Event` is meant for us.
         if passed_code_that_reads(error, "Event"):
             raise
         return []
-    listed = list(found) if isinstance(found, list | tuple | Iterator) else [found]
+
+    if isinstance(found, dict) and any(isinstance(entry, Event) for entry in found.values()):
+        raise TypeError("events() must return a list, whose order numbers the events.")
+    listed: list = list(found) if isinstance(found, list | tuple | Iterator) else [found]
     if not any(isinstance(entry, Event) for entry in listed):
-        if isinstance(found, dict) and any(isinstance(entry, Event) for entry in found.values()):
-            raise TypeError("events() must return a list, whose order numbers the events.")
         return []
     for index, entry in enumerate(listed):
         if not isinstance(entry, Event):
@@ -56,14 +58,23 @@ def _trace_condition(
 
 
 def _trace_action(tracer: MethodTracer, index: int, event: Event) -> FlatMethod | None:
-    if (action := event.action) is None:
+    action = event.action
+    if action is None:
         return None
     name = f"The action of events()[{index}]"
+
+    def new_state(*args: PyTree) -> Array:
+        return tracer.states.flatten(action(*args), name)
+
     check_signature(name, action, ("t", "x", "ctx"))
-    return tracer.trace_method(name, lambda *args: tracer.states.flatten(action(*args), name))
+    return tracer.trace_method(name, new_state)
 
 
 def _any_action(actions: Sequence[FlatMethod | None]) -> Callable[..., Array] | None:
+    """`EventSystem.action`, from the action of each event."""
+    if not any(actions):
+        return None
+
     def unchanged(_params: PyTree, _t: Array, x: Array, _ctx: FlatContext) -> Array:
         return x
 
@@ -71,25 +82,31 @@ def _any_action(actions: Sequence[FlatMethod | None]) -> Callable[..., Array] | 
         functions = [unchanged if each is None else each.function for each in actions]
         return lax.switch(index, [partial(f, params, t, x, ctx) for f in functions])
 
-    return action if any(actions) else None
+    return action
 
 
 def trace_events(
     tracer: MethodTracer, events: Sequence[Event], holder: ThresholdHolder
 ) -> EventSystem | None:
     """The declared events, followed by the thresholds that are held; None if there are none."""
-    conditions = [_trace_condition(tracer, holder, *numbered) for numbered in enumerate(events)]
-    actions = [_trace_action(tracer, *numbered) for numbered in enumerate(events)]
-    if not (watched := [*conditions, *holder.levels]):
+    conditions = [
+        _trace_condition(tracer, holder, index, event) for index, event in enumerate(events)
+    ]
+    actions = [_trace_action(tracer, index, event) for index, event in enumerate(events)]
+    # Only now are the holder's levels complete: a condition may have thresholds of its own.
+    watched = [*conditions, *holder.levels]
+    if not watched:
         return None
+
+    def levels(params: PyTree, t: Array, x: Array, ctx: FlatContext) -> Array:
+        return jnp.concatenate([each.function(params, t, x, ctx) for each in watched])
+
     return EventSystem(
-        levels=lambda *args: jnp.concatenate([each.function(*args) for each in watched]),
+        levels=levels,
         action=_any_action(actions),
         directions=tuple(event.direction for event in events),
         terminal=tuple(event.terminal for event in events),
         rounds=holder.rounds,
-        reads_past=any(
-            each.reads_lagged or each.reads_slopes or each.reads_edges for each in watched
-        ),
+        reads_past=any(each.reads_past for each in watched),
         reads_slopes=any(each.reads_slopes for each in (*watched, *actions) if each),
     )

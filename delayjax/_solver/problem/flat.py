@@ -5,7 +5,8 @@ decides what is compiled; a `Problem` is a pytree of arrays, and derivatives flo
 
 A *breakpoint* is a time at which some derivative of the state jumps, and its *order* is the lowest
 derivative that does. A *primary* breakpoint is one that the model states: the start, a breakpoint
-of the history, a switching time or a sample time of an input. Delays carry these to later ones.
+of the history, a switching time or a sample time of an input. Each delay *propagates* a
+breakpoint to one delay later.
 """
 
 from collections.abc import Callable, Hashable
@@ -78,6 +79,7 @@ class EventSystem:
     """The state after the event whose index is the last argument."""
     directions: tuple[int, ...]
     terminal: tuple[bool, ...]
+    """With `directions`, those of each declared `Event`."""
     rounds: tuple[bool, ...]
     """For each threshold, whether it changes at every integer level, and not at zero alone."""
     reads_past: bool
@@ -86,10 +88,12 @@ class EventSystem:
 
     @property
     def declared(self) -> int:
+        """The number of declared events."""
         return len(self.directions)
 
     @property
     def size(self) -> int:
+        """The number of levels."""
         return self.declared + len(self.rounds)
 
 
@@ -111,6 +115,7 @@ class Blindspot(NamedTuple):
 
     message: str
     is_error: bool
+    """Whether differentiating raises, or only warns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +168,7 @@ class Problem(NamedTuple):
     orders: Int[Array, " primaries"]
     """The order of each primary breakpoint."""
     end: Float[Array, ""]
+    """The time up to which the equation is integrated."""
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
     tolerances: Float[Array, "2 n"] | None = None
@@ -180,9 +186,9 @@ class Problem(NamedTuple):
     @property
     def all_delays(self) -> Float[Array, " all"]:
         """The constant delays, and then those of the edges."""
-        return (
-            self.delays if self.edge_delays is None else jnp.append(self.delays, self.edge_delays)
-        )
+        if self.edge_delays is None:
+            return self.delays
+        return jnp.append(self.delays, self.edge_delays)
 
     @property
     def start(self) -> Float[Array, ""]:
@@ -217,6 +223,7 @@ class Problem(NamedTuple):
     def piece_starts(self, pieces: Int[Array, "*batch inputs"]) -> Int[Array, "*batch inputs"]:
         """The primary breakpoint from which each of these pieces of the inputs counts time."""
         offsets = jnp.array(self.input_offsets[:-1], jnp.int32)
+        # Piece k follows sample k - 1. Piece 0 is a constant, so any origin will do for it.
         return jnp.maximum(pieces - 1, 0) + jnp.broadcast_to(offsets, pieces.shape)
 
 
@@ -227,7 +234,8 @@ def round_off(*times: Array) -> Array:
         size = jnp.maximum(size, jnp.abs(time))
     limits = jnp.finfo(size.dtype)
     # The floor keeps the square of a step's length from underflowing in derivatives.
-    return lax.stop_gradient(4 * float(limits.eps) * size + float(limits.tiny) ** (1 / 3))
+    floor = float(limits.tiny) ** (1 / 3)
+    return lax.stop_gradient(4 * float(limits.eps) * size + floor)
 
 
 def slack(t: Array) -> float:

@@ -6,21 +6,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from ..._jax.arrays import float_dtype
 from ..._model.event import Event
 from ..._model.model import Model, history_at, overrides, setting
+from ..._model.signal import Signal
 from .edges import Network, read_network
 from .events import read_events
 from .flat import Blindspot, EdgeSystem, Problem, System, round_off
 from .history_jumps import HistoryJumps, find_history_jumps
 from .layout import Layout
-from .model_errors import (
-    check_definition,
-    explain_errors,
-    warn_of_listed_state,
-)
+from .model_errors import check_definition, explain_errors, warn_of_listed_state
 from .noise import check_noisy
 from .settings import (
     Delays,
@@ -31,9 +28,9 @@ from .settings import (
     read_times,
 )
 from .system import ModelParts, trace_system
-from .thresholds import out_of_reach, thresholds_of
+from .thresholds import blindspots_of, thresholds_of
 from .tolerances import Tolerance, flatten_tolerances, strictest
-from .tracer import MethodTracer, Traced
+from .tracer import MethodTracer, TracedMethod
 
 _VARYING_REACH = 4
 """A delay function is taken to read at most this many horizons into the history."""
@@ -68,37 +65,33 @@ def flatten_model(
     signals = read_inputs(model)
     delays = read_delays(model)
     switch_times = read_times(model, "switch_times")
-    with explain_errors("history"):
-        state = history_at(model, start)
-    initial = setting(model, "initial_state")
-    states = Layout.of(state, "history").promoted_by(initial)
-    warn_of_listed_state(state, len(delays.positions))
     has_jump = overrides(model, "jump") and switch_times.size > 0
+    states, initial = _read_state(model, start, n_delays=len(delays.positions))
     events = read_events(model)
-    if (network := read_network(model, states)) and edges_as_delays:
+
+    network = read_network(model, states)
+    # Without any edge there is nothing to look up, and `ctx.edges` is simply empty.
+    looks_up_edges = network is not None and network.delays.size > 0 and not edges_as_delays
+    if network is not None and edges_as_delays:
         delays = delays.extended_by(network.as_plain_delays())
     tracer = MethodTracer(states, delays.positions, signals, len(events))
-    if network:
-        # Without any edge there is nothing to look up, and `ctx.edges` is simply empty.
-        edges_as_delays |= not network.delays.size
-        tracer.add_edges(network, edges_as_delays)
-    network = None if edges_as_delays else network
+    if network is not None:
+        tracer.add_edges(network, as_delays=not looks_up_edges)
+    if not looks_up_edges:
+        network = None
+
     history = tracer.trace_history(lambda t: states.flatten(history_at(model, t), "history"))
     parts = ModelParts(history, delays, events, has_jump, noisy=key is not None)
     system, outputs, output_reads_edges = trace_system(model, tracer, parts)
     if key is not None:
         check_noisy(system)
-    end = lax.stop_gradient(jnp.maximum(jnp.max(ts) if end is None else end, start))
-    if events:  # one at the last output time must be crossed, to fire before that output
-        end += 16 * round_off(end, start) + 2e-9 * lax.stop_gradient(jnp.minimum(end - start, 1))
-    jumps, blindspots = _history_jumps(
-        history, tracer.params, _reach(delays, network, end - start), start
-    )
+
+    end = _end_time(start, jnp.max(ts) if end is None else end, has_events=bool(events))
+    reach = _reach(delays, network, horizon=end - start)
+    jumps, blindspots = _history_jumps(history, tracer.params, reach, start)
     system = dataclasses.replace(system, blindspots=(*system.blindspots, *blindspots))
-    history_times, history_orders = read_history_times(model, start, jumps and jumps.times)
-    # At a switch the slope jumps, or the state itself. The state is one order smoother than inputs.
-    switch_orders = jnp.full(switch_times.size, 0 if has_jump else 1, jnp.int32)
-    input_orders = [signal._orders() + 1 for signal in signals]
+    history_times, history_orders = read_history_times(model, start, jumps.times if jumps else None)
+
     problem = Problem(
         params=tracer.params,
         initial=states.flatten(initial, "initial_state"),
@@ -108,20 +101,56 @@ def flatten_model(
         input_times=tuple(signal._edges() for signal in signals),
         input_pieces=tuple(signal._pieces() for signal in signals),
         ts=ts,
-        orders=jnp.concatenate([history_orders, switch_orders, *input_orders]),
+        orders=_primary_orders(history_orders, switch_times.size, has_jump, signals),
         end=end,
-        rtol=lax.stop_gradient(jnp.asarray(strictest(rtol), float_dtype())),
-        atol=lax.stop_gradient(jnp.asarray(strictest(atol), float_dtype())),
+        rtol=_one_number(rtol),
+        atol=_one_number(atol),
         tolerances=flatten_tolerances(rtol, atol, states),
-        history_complete=jumps and jumps.complete,
+        history_complete=jumps.complete if jumps else None,
         noise_key=key,
     )
-    if network:
-        may_jump = has_jump or _may_jump(model, events, history_times.size - 1)
+    if network is not None:
+        may_jump = has_jump or _may_jump(model, events, history_breakpoints=problem.start_index)
         edges = EdgeSystem(network.columns, network.shape, may_jump, output_reads_edges)
         system = dataclasses.replace(system, edges=edges)
         problem = problem._replace(edge_delays=network.delays, edge_sources=network.sources)
     return FlatModel(system, problem, states, outputs)
+
+
+def _read_state(model: Model, start: Array, n_delays: int) -> tuple[Layout, PyTree]:
+    """The state's layout, which the history sets, and the initial state."""
+    with explain_errors("history"):
+        history_at_start = history_at(model, start)
+    initial = setting(model, "initial_state")
+    states = Layout.of(history_at_start, "history").promoted_by(initial)
+    warn_of_listed_state(history_at_start, n_delays)
+    return states, initial
+
+
+def _end_time(start: Array, last_time: Array, has_events: bool) -> Array:
+    """`Problem.end`."""
+    end = lax.stop_gradient(jnp.maximum(last_time, start))
+    if not has_events:
+        return end
+    # An event at the last output time must be crossed, to fire before that output. So the solve
+    # goes on for a few times the precision of a root, `crossing_margin`.
+    time_unit = lax.stop_gradient(jnp.minimum(end - start, 1))
+    overshoot = 16 * round_off(end, start) + 2e-9 * time_unit
+    return end + overshoot
+
+
+def _primary_orders(
+    history_orders: Array, n_switches: int, has_jump: bool, signals: Sequence[Signal]
+) -> Int[Array, " primaries"]:
+    """`Problem.orders`."""
+    # At a switch the slope jumps, or the state itself. The state is one order smoother than inputs.
+    switch_orders = jnp.full(n_switches, 0 if has_jump else 1, jnp.int32)
+    input_orders = [signal._orders() + 1 for signal in signals]
+    return jnp.concatenate([history_orders, switch_orders, *input_orders])
+
+
+def _one_number(tolerance: Tolerance) -> Array:
+    return lax.stop_gradient(jnp.asarray(strictest(tolerance), float_dtype()))
 
 
 def _may_jump(model: Model, events: Sequence[Event], history_breakpoints: int) -> bool:
@@ -134,19 +163,19 @@ def _reach(delays: Delays, network: Network | None, horizon: Array) -> Array | N
     """How far back any delay is likely to read; None if the model has no delay."""
     if not (delays.positions or network):
         return None
-    reach = jnp.max(
-        jnp.append(delays.constants, network.delays) if network else delays.constants, initial=0
-    )
+    constants = jnp.append(delays.constants, network.delays) if network else delays.constants
+    reach = jnp.max(constants, initial=0)
     return jnp.maximum(reach, _VARYING_REACH * horizon) if delays.functions else reach
 
 
 def _history_jumps(
-    history: Traced, params: PyTree, reach: Array | None, start: Array
+    history: TracedMethod, params: PyTree, reach: Array | None, start: Array
 ) -> tuple[HistoryJumps | None, list[Blindspot]]:
     """The undeclared jumps of the history, as far back as `reach`."""
-    if reach is None or (found := thresholds_of(history)) is None:
+    found = None if reach is None else thresholds_of(history)
+    if reach is None or found is None:
         return None, []
-    blindspots = out_of_reach("history", history, found, found.unreachable)
+    blindspots = blindspots_of("history", history, found, found.unreachable)
     if not found.surfaces:
         return None, blindspots
     return find_history_jumps(history, found, params, start, reach), blindspots

@@ -50,9 +50,11 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(math.prod(shape) * self._parts(k) for k, shape in enumerate(self.shapes))
+        """The length of the vector."""
+        return sum(math.prod(shape) * self.count_parts(k) for k, shape in enumerate(self.shapes))
 
-    def _parts(self, leaf: int) -> int:
+    def count_parts(self, leaf: int) -> int:
+        """How many reals each number of this leaf takes up."""
         return 2 if leaf in self.complex_leaves else 1
 
     def flatten(self, tree: PyTree, name: str) -> Float[Array, " size"]:
@@ -61,36 +63,48 @@ class Layout:
         if jax.tree_util.treedef_is_leaf(self.structure) and isinstance(tree, list | tuple):
             tree = as_numbers(tree, f"What {name} returns")
         found = Layout.of(tree, name)
-        if (found.structure, found.shapes) != (self.structure, self.shapes):
+        self._check_matches(found, tree, name)
+
+        parts = []
+        real_in_complex_state = self.complex_leaves - found.complex_leaves
+        for k, leaf in enumerate(jax.tree.leaves(tree)):
+            parts += real_parts(as_numbers(leaf, name).ravel())
+            if k in real_in_complex_state:
+                parts.append(jnp.zeros_like(parts[-1]))
+        return jnp.concatenate(parts)
+
+    def _check_matches(self, found: "Layout", tree: PyTree, name: str) -> None:
+        """Raise unless `tree`, whose layout is `found`, fits into this one."""
+        if found.structure != self.structure or found.shapes != self.shapes:
             raise ValueError(f"{name} returned {found}, but the state is {self}.")
-        for leaf in sorted(found.complex_leaves - self.complex_leaves):
-            where = jax.tree_util.keystr(jax.tree.leaves_with_path(tree)[leaf][0])
+
+        if complex_in_real_state := found.complex_leaves - self.complex_leaves:
+            path, _ = jax.tree.leaves_with_path(tree)[min(complex_in_real_state)]
+            where = jax.tree_util.keystr(path)
             raise TypeError(
                 f"{name} returned a complex value, but the state{where} is real. For a complex "
                 "state, make history or initial_state complex: write 1 + 0j for 1, or add 0j to an "
                 "array. For a real one, return the .real part."
             )
-        parts = []
-        for k, leaf in enumerate(jax.tree.leaves(tree)):
-            parts += real_parts(as_numbers(leaf, name).ravel())
-            if k in self.complex_leaves - found.complex_leaves:
-                parts.append(jnp.zeros_like(parts[-1]))
-        return jnp.concatenate(parts)
 
     def for_each_part(self, leaves: Sequence[Array]) -> Float[Array, " size"]:
         """Real `leaves` as a vector, in which both parts of a complex number get its value."""
-        repeated = [leaf.ravel() for k, leaf in enumerate(leaves) for _ in range(self._parts(k))]
-        return jnp.concatenate(repeated)
+        parts = []
+        for k, leaf in enumerate(leaves):
+            for _ in range(self.count_parts(k)):
+                parts.append(leaf.ravel())
+        return jnp.concatenate(parts)
 
     def unflatten(self, flat: Float[Array, "*batch size"]) -> PyTree:
         """The inverse of `flatten`; leading axes go on every leaf."""
         leaves = []
         start = 0
         for k, shape in enumerate(self.shapes):
-            stop = start + math.prod(shape) * self._parts(k)
+            stop = start + math.prod(shape) * self.count_parts(k)
             leaf = flat[..., start:stop]
             if k in self.complex_leaves:
-                leaf = lax.complex(*jnp.split(leaf, 2, axis=-1))
+                real, imaginary = jnp.split(leaf, 2, axis=-1)
+                leaf = lax.complex(real, imaginary)
             leaves.append(leaf.reshape(flat.shape[:-1] + shape))
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
@@ -100,6 +114,7 @@ class Layout:
 
     def __str__(self) -> str:
         if jax.tree_util.treedef_is_leaf(self.structure):
-            return f"an array of shape {self.shapes[0]}" if self.shapes[0] else "a scalar"
+            (shape,) = self.shapes
+            return f"an array of shape {shape}" if shape else "a scalar"
         outline = str(self.structure).removeprefix("PyTreeDef(").removesuffix(")")
         return f"the pytree {outline} with leaves of shapes {list(self.shapes)}"

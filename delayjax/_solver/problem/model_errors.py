@@ -1,4 +1,8 @@
-"""Common slips in writing a model, explained in the user's terms."""
+"""Common mistakes in writing a model, explained in the user's terms.
+
+`check_definition` runs before anything is traced. The `explain_` context managers translate the
+errors that tracing raises.
+"""
 
 import dataclasses
 import difflib
@@ -8,7 +12,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from types import CodeType
+from types import CodeType, FunctionType
 
 import equinox as eqx
 import jax
@@ -20,28 +24,36 @@ from ..._model.model import Model, overrides
 from ..._model.signal import Signal
 from ..analysis.overruns import Overrun, find_overruns
 
-_OPTIONAL = (
-    "delays switch_times inputs history_breakpoints start_time initial_state jump output".split()  # noqa: SIM905
-)
-_HOOKS = {
+_ARGUMENTS = {
+    "delays": (),
+    "switch_times": (),
+    "inputs": (),
+    "history_breakpoints": (),
+    "start_time": (),
+    "initial_state": (),
+    "jump": ("t", "x", "ctx"),
+    "output": ("t", "x", "ctx"),
+    "dynamics": ("t", "x", "ctx"),
+    "history": ("t",),
+}
+"""The methods whose signatures are checked. `events` and `edges` may be the user's own names."""
+
+_OPTIONAL = [name for name in _ARGUMENTS if name not in ("dynamics", "history")]
+
+_DECLARED_BY = {
     "inputs": ("inputs", "a list of delayjax.Signal"),
     "fired": ("events", "a list of delayjax.Event"),
     "edges": ("edges", "a delayjax.Edges"),
 }
+"""For an attribute of `ctx`, the method that declares it and what that returns."""
+
 _SYNONYMS = {
     "initial_condition": "initial_state",
     "x0": "initial_state",
     "observe": "output",
     "lags": "delays",
 }
-
-
-_ARGUMENTS = dict.fromkeys(_OPTIONAL, ()) | {
-    "dynamics": ("t", "x", "ctx"),
-    "history": ("t",),
-    "jump": ("t", "x", "ctx"),
-    "output": ("t", "x", "ctx"),
-}
+"""Names that a user might give a method in place of ours."""
 
 
 def passed_code_that_reads(error: Exception, attribute: str) -> bool:
@@ -60,7 +72,7 @@ def explain_undeclared(method: str, attribute: str, is_declared: bool) -> Iterat
     except (IndexError, TypeError, ValueError) as error:
         if is_declared or not passed_code_that_reads(error, attribute):
             raise
-        hook, kind = _HOOKS[attribute]
+        hook, kind = _DECLARED_BY[attribute]
         raise ValueError(
             f"{method} reads ctx.{attribute}, but the model defines no {hook}(). Add a method "
             f"{hook}(self) that returns {kind}."
@@ -96,15 +108,16 @@ def explain_errors(method: str, has_delays: bool = True) -> Iterator[None]:
         ) from error
 
 
-def check_indices(method: str, overruns: Iterable[Overrun], delays: int = -1) -> None:
+def check_indices(method: str, overruns: Iterable[Overrun], n_delays: int | None = None) -> None:
     """Object to a constant index beyond its array, which JAX would clip or drop without a word."""
     for index, shape, is_single_read in overruns:
         message = (
             f"{method} uses the index {index} on an array of shape {shape}. Indices start at 0."
         )
         if is_single_read:
-            hint = " The first axis of ctx.lagged counts the delays." * (shape[0] == delays)
-            raise ValueError(message + hint)
+            if shape[0] == n_delays:
+                message += " The first axis of ctx.lagged counts the delays."
+            raise ValueError(message)
         warnings.warn(f'{message} If that is meant, say so: .at[i].get(mode="clip").', stacklevel=2)
 
 
@@ -112,51 +125,64 @@ def check_methods(model: Model) -> None:
     """Raise if a method takes the wrong arguments, or if one without any overruns an array."""
     for name, arguments in _ARGUMENTS.items():
         method = getattr(model, name)
-        is_delay = name == "delays" and name in vars(model)
-        if overrides(model, name) and callable(method) and not is_delay:
-            check_signature(f"{type(model).__name__}.{name}", method, arguments)
-            if not arguments and not isinstance(method, Signal):
-                _check_indices_of_setting(name, method)
+        is_delay_function = name == "delays" and name in vars(model)
+        if not overrides(model, name) or not callable(method) or is_delay_function:
+            continue
+        check_signature(f"{type(model).__name__}.{name}", method, arguments)
+        # The methods with arguments have their indices checked when they are traced.
+        if not arguments and not isinstance(method, Signal):
+            _check_indices_of_setting(name, method)
+
+
+def _signature_of(method: Callable) -> inspect.Signature | None:
+    """The signature without `self`, or None for a callable that doesn't tell."""
+    try:
+        signature = inspect.signature(method, follow_wrapped=False)
+        # Equinox wraps a bound method in a module, which hides the function's own signature.
+        function = getattr(method, "__func__", None) if isinstance(method, eqx.Module) else None
+        if inspect.isfunction(function):
+            return inspect.signature(partial(function, None), follow_wrapped=False)
+    except (TypeError, ValueError):
+        return None
+    return signature
 
 
 def check_signature(name: str, method: Callable, arguments: tuple[str, ...]) -> None:
     """Raise unless a function of the user's can be called with these arguments."""
-    if isinstance(method, Signal):
+    signature = None if isinstance(method, Signal) else _signature_of(method)
+    if signature is None:
         return
-    try:
-        signature = inspect.signature(method, follow_wrapped=False)
-        if isinstance(method, eqx.Module) and inspect.isfunction(getattr(method, "__func__", None)):
-            signature = inspect.signature(partial(method.__func__, None), follow_wrapped=False)  # pyright: ignore[reportAttributeAccessIssue]
-    except (TypeError, ValueError):  # some callables don't tell
-        return
+
     is_method = hasattr(method, "__self__")
     found = list(signature.parameters)
-    wanted = ", ".join(("self",) * is_method + arguments)
+    wanted = ", ".join(("self", *arguments) if is_method else arguments)
     try:
         signature.bind(*arguments)
     except TypeError:
-        hint = " Delayed states are in ctx.lagged, and parameters are fields of self."
-        raise TypeError(
-            f"{name} must take the arguments ({wanted}), but {'after self ' * is_method}it takes "
-            f"({', '.join(found)})." + hint * ("ctx" in arguments)
-        ) from None
-    if "x" in arguments and found[1:2] in (["t"], ["time"]):
+        takes = "after self it takes" if is_method else "it takes"
+        message = f"{name} must take the arguments ({wanted}), but {takes} ({', '.join(found)})."
+        if "ctx" in arguments:
+            message += " Delayed states are in ctx.lagged, and parameters are fields of self."
+        raise TypeError(message) from None
+
+    time_is_second = len(found) > 1 and found[1] in ("t", "time")
+    if "x" in arguments and time_is_second:
         warnings.warn(f"{name} is given ({wanted}): the time comes first.", stacklevel=2)
 
 
 def _check_indices_of_setting(name: str, method: Callable[[], object]) -> None:
     def call() -> None:
-        method()
+        method()  # its result is dropped, as it may hold what JAX can't return
 
     with explain_errors(name):
         closed = jax.make_jaxpr(call)()
     check_indices(f"{name}()", find_overruns(closed.jaxpr, closed.consts))
 
 
-def warn_of_listed_state(state: PyTree, delays: int) -> None:
+def warn_of_listed_state(state: PyTree, n_delays: int) -> None:
     """A list of numbers looks like a vector, but is a pytree: `lagged` is then a list too."""
     is_list = type(state) in (list, tuple) and len(state) > 1
-    if is_list and delays > 1 and all(map(jnp.isscalar, state)):
+    if is_list and n_delays > 1 and all(map(jnp.isscalar, state)):
         warnings.warn(
             f"history is a {type(state).__name__} of numbers, so ctx.lagged[i][j] is state i at "
             "delay j. For ctx.lagged[delay][state], write the history as jnp.array([...]). To keep "
@@ -171,21 +197,30 @@ def names_in(code: CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
+def _own_methods(model: Model) -> dict[str, FunctionType]:
+    """The functions that the model's classes define, other than those of `Model`."""
+    own_classes = [cls for cls in type(model).__mro__ if cls not in Model.__mro__]
+    return {
+        name: member
+        for cls in own_classes
+        for name, member in vars(cls).items()
+        if inspect.isfunction(member)
+    }
+
+
 def warn_of_misspellings(model: Model) -> None:
     """Warn of a method that nothing calls, and whose name is nearly one that would be called."""
-    own = (cls for cls in type(model).__mro__ if cls not in Model.__mro__)
-    methods = {n: f for cls in own for n, f in vars(cls).items() if inspect.isfunction(f)}
-    called = set().union(*(names_in(method.__code__) for method in methods.values()))
-    absent = [name for name in _OPTIONAL if not overrides(model, name)]
     kind = type(model).__name__
-    for name in sorted(methods.keys() - called - set(_OPTIONAL)):
-        for meant in difflib.get_close_matches(_SYNONYMS.get(name, name), absent, 1, 0.85):
-            warnings.warn(f"{kind}.{name} is never called. Did you mean {meant}?", stacklevel=2)
-    if (
-        "event" in methods
-        and "Event" in names_in(methods["event"].__code__)
-        and "event" not in called
-    ):
+    methods = _own_methods(model)
+    called = set().union(*(names_in(method.__code__) for method in methods.values()))
+    never_called = methods.keys() - called - set(_OPTIONAL)
+    absent = [name for name in _OPTIONAL if not overrides(model, name)]
+
+    for name in sorted(never_called):
+        meant = difflib.get_close_matches(_SYNONYMS.get(name, name), absent, n=1, cutoff=0.85)
+        if meant:
+            warnings.warn(f"{kind}.{name} is never called. Did you mean {meant[0]}?", stacklevel=2)
+    if "event" in never_called and "Event" in names_in(methods["event"].__code__):
         warnings.warn(f"{kind}.event is never called. Did you mean events?", stacklevel=2)
     if "jump" in methods and "switch_times" in absent:
         warnings.warn(f"{kind}.jump never fires, as there is no switch_times().", stacklevel=2)
@@ -196,7 +231,7 @@ def warn_of_ignored_overrides(model: Model) -> None:
     for field in dataclasses.fields(model):
         for cls in type(model).__mro__:
             if field.name in inspect.get_annotations(cls):
-                break
+                break  # this class declares the field, and all before it were subclasses
             if field.name in vars(cls):
                 warnings.warn(
                     f"{cls.__name__}.{field.name} is ignored, since a base class has a field of "
@@ -212,7 +247,8 @@ def warn_of_undeclared_signals(model: Model) -> None:
     if overrides(model, "inputs") or not inspect.isfunction(dynamics):
         return
     for name in sorted(names_in(dynamics.__code__) - {"history"}):
-        if isinstance(signal := vars(model).get(name), Signal) and signal.hold == "previous":
+        field = vars(model).get(name)
+        if isinstance(field, Signal) and field.hold == "previous":
             warnings.warn(
                 f"dynamics reads the Signal {name} itself, so the solver may step over a pulse. "
                 "Return it from inputs(), and read ctx.inputs.",

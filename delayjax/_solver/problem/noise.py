@@ -25,12 +25,13 @@ def read_key(key: object, steps: int | None, method: str) -> UInt32[Array, "2"]:
             f"solve takes one key, got an array of shape {data.shape[:-1]}. For an ensemble, use "
             "jax.vmap over the keys."
         )
-    return data[-2:]
+    return data[-2:]  # some kinds of key hold more, but the noise is always drawn by threefry2x32
 
 
 def flat_diffusion(model: Model, states: Layout) -> Callable[..., Array]:
     """The method, or the field that stands for it, as a function that gives a flat vector."""
-    if (diffusion := getattr(model, "diffusion", None)) is None:
+    diffusion = getattr(model, "diffusion", None)
+    if diffusion is None:
         raise TypeError(
             f"solve was given a key, but {type(model).__name__} has no method "
             "diffusion(self, t, x, ctx) for it to drive."
@@ -43,7 +44,9 @@ def flat_diffusion(model: Model, states: Layout) -> Callable[..., Array]:
     def flat(*args: PyTree) -> Array:
         value = diffusion(*args) if callable(diffusion) else diffusion
         if jnp.isscalar(value):
-            return jnp.full(states.size, Layout.of(0.0, "").flatten(value, "diffusion")[0])
+            # One number serves the whole state. Flattening it checks that it is a real one.
+            real_scalar = Layout.of(0.0, "diffusion")
+            return jnp.full(states.size, real_scalar.flatten(value, "diffusion")[0])
         return states.flatten(value, "diffusion")
 
     return flat

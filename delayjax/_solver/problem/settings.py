@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..._jax.arrays import as_floats
 from ..._model.model import Model, setting
@@ -23,10 +23,16 @@ class Delays(NamedTuple):
 
     def extended_by(self, more: Float[Array, " more"]) -> "Delays":
         """As if `delays()` ended with these constants."""
-        own = self.constants.size
-        count = len(self.positions)
-        positions = *self.positions[:own], *range(count, count + more.size), *self.positions[own:]
-        return Delays(jnp.concatenate([self.constants, more]), self.functions, positions)
+        n_constants = self.constants.size
+        n_delays = len(self.positions)
+        of_constants = self.positions[:n_constants]
+        of_more = range(n_delays, n_delays + more.size)
+        of_functions = self.positions[n_constants:]
+        return Delays(
+            constants=jnp.concatenate([self.constants, more]),
+            functions=self.functions,
+            positions=(*of_constants, *of_more, *of_functions),
+        )
 
 
 def read_times(model: Model, name: str) -> Float[Array, " times"]:
@@ -41,22 +47,32 @@ def read_times(model: Model, name: str) -> Float[Array, " times"]:
 def read_delays(model: Model) -> Delays:
     """The model's `delays()`."""
     # A callable field is itself a delay, whereas a method is called to give the list.
-    entries = model.delays if "delays" in vars(model) else setting(model, "delays")
-    entries = [entries] if callable(entries) else entries
-    if not (isinstance(entries, list | tuple) and any(map(callable, entries))):
+    entries: PyTree = model.delays if "delays" in vars(model) else setting(model, "delays")
+    if callable(entries):
+        entries = [entries]
+
+    has_functions = isinstance(entries, list | tuple) and any(map(callable, entries))
+    if not has_functions:
         constants = read_times(model, "delays")
-        return Delays(constants, [], tuple(range(constants.size)))
+        return Delays(constants, functions=[], positions=tuple(range(constants.size)))
+
     functions: list[Callable] = [entry for entry in entries if callable(entry)]
     for function in functions:
-        try:
-            inspect.signature(function).bind("t", "x", "ctx")
-        except TypeError:
-            raise TypeError("A delay function must take the three arguments (t, x, ctx).") from None
+        _check_delay_function(function)
     constants = as_floats([entry for entry in entries if not callable(entry)], "delays()")
     if constants.ndim > 1:
         raise ValueError("Each entry of delays() must be one number, or a function (t, x, ctx).")
-    positions = sorted(range(len(entries)), key=lambda index: callable(entries[index]))
-    return Delays(constants, functions, tuple(positions))
+
+    of_constants = [index for index, entry in enumerate(entries) if not callable(entry)]
+    of_functions = [index for index, entry in enumerate(entries) if callable(entry)]
+    return Delays(constants, functions, positions=(*of_constants, *of_functions))
+
+
+def _check_delay_function(function: Callable) -> None:
+    try:
+        inspect.signature(function).bind("t", "x", "ctx")
+    except TypeError:
+        raise TypeError("A delay function must take the three arguments (t, x, ctx).") from None
 
 
 def read_start_time(model: Model) -> Float[Array, ""]:
@@ -70,9 +86,9 @@ def read_start_time(model: Model) -> Float[Array, ""]:
 def read_inputs(model: Model) -> list[Signal]:
     """The model's `inputs()`."""
     inputs = setting(model, "inputs")
-    signals: list[Signal] = (
-        [inputs] if isinstance(inputs, Signal) else [*(() if inputs is None else inputs)]
-    )
+    if inputs is None:
+        return []
+    signals = [inputs] if isinstance(inputs, Signal) else list(inputs)
     for index, signal in enumerate(signals):
         if not isinstance(signal, Signal):
             raise TypeError(
@@ -90,15 +106,20 @@ def read_history_times(
         times = jnp.concatenate([times, found])
         # Of those that coincide, the last is kept: one that was found moves as the jump does.
         same = jnp.abs(times[:, None] - times[None]) <= 4 * round_off(times, start)[:, None]
-        times = jnp.where(jnp.triu(same, 1).any(axis=1), -jnp.inf, times)
-    orders = jnp.zeros(times.size, jnp.int32)
+        recurs_later = jnp.triu(same, 1).any(axis=1)
+        times = jnp.where(recurs_later, -jnp.inf, times)
+
+    orders = jnp.zeros(times.size, jnp.int32)  # nothing is known of these, so they may be jumps
     if isinstance(model.history, Signal):
         times = jnp.concatenate([times, model.history._edges()])
         orders = jnp.concatenate([orders, model.history._orders()])
+
     if times.size:
         # The history ends at the start. Later breakpoints move to where no delay reaches.
         times = jnp.where(times >= start - round_off(start), -jnp.inf, times)
-        rank = jnp.argsort(times)
-        times = times[rank]
-        orders = orders[rank]
+        by_time = jnp.argsort(times)
+        times = times[by_time]
+        orders = orders[by_time]
+
+    # The start counts as a kink here. The log makes it a jump if the initial state calls for that.
     return jnp.append(times, start), jnp.append(orders, jnp.int32(1))

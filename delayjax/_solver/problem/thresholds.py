@@ -6,7 +6,7 @@ rollout locates. Where that can't be done, a `Blindspot` makes differentiating s
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
 
 import jax
@@ -14,87 +14,123 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ..._jax.arrays import merge
 from ..._jax.jaxprs import JaxprEqn, all_equations, types_of
 from ..._jax.transforms import untransformed
-from ..analysis.thresholds import LIVE, Thresholds, evaluate_held, find_thresholds
-from ..analysis.thresholds.unfold import name_of
+from ..analysis.thresholds import LIVE, HeldResult, Thresholds, evaluate_held, find_thresholds
+from ..analysis.thresholds.unfold import LOOPS, name_of
 from ..analysis.tracing import TracedFunction
 from .flat import Blindspot, FlatContext, StateFunction, System
-from .tracer import FlatMethod, Traced, method_arguments
+from .tracer import FlatMethod, TracedMethod, method_arguments
 
 MOST_THRESHOLDS = 1024
 _NOISY = (
     "{} jumps at a threshold, which has no derivative along a noisy path. Smooth it, as with "
     "jnp.tanh; or if it is a change at a given time, declare that in switch_times()."
 )
-_PARTIAL_FUNCTIONS = set("acos acosh asin atanh log log1p pow rsqrt sqrt".split())  # noqa: SIM905
+_PARTIAL_FUNCTIONS = {"acos", "acosh", "asin", "atanh", "log", "log1p", "pow", "rsqrt", "sqrt"}
+"""The operations that give NaN for some real arguments."""
 
 
-def thresholds_of(traced: Traced) -> Thresholds | None:
+def thresholds_of(traced: TracedMethod) -> Thresholds | None:
     """Where a traced method may jump as its arguments change."""
     jaxpr = traced.function.jaxpr
-    constants = len(traced.moving)
-    return find_thresholds(jaxpr, [k >= constants for k in range(len(jaxpr.invars))])
+    n_constants = len(traced.differentiable)
+    is_argument = [index >= n_constants for index in range(len(jaxpr.invars))]
+    return find_thresholds(jaxpr, varying=is_argument)
 
 
-def out_of_reach(
-    name: str, traced: Traced, found: Thresholds, equations: Sequence[JaxprEqn]
+def _with_derivatives(
+    traced: TracedMethod, found: Thresholds, equations: Sequence[JaxprEqn]
+) -> list[JaxprEqn]:
+    """Those of the equations that depend on more than the time and fixed constants."""
+    n_constants = len(traced.differentiable)
+    constants = found.jaxpr.invars[:n_constants]
+    arguments = found.jaxpr.invars[n_constants:]
+    reads_time = traced.function.reads[0]
+    if reads_time:
+        arguments = arguments[1:]
+    sources = [*compress(constants, traced.differentiable), *arguments]
+    return found.downstream(sources, equations)
+
+
+def blindspots_of(
+    name: str, traced: TracedMethod, found: Thresholds, equations: Sequence[JaxprEqn]
 ) -> list[Blindspot]:
-    """Jumps that aren't followed. One at a fixed time does no harm, as no derivative moves it."""
-    is_time = traced.function.reads[0]
-    others = len(found.jaxpr.invars) - len(traced.moving) - is_time
-    marks = [*traced.moving, *[False] * is_time, *[True] * others]
-    moving = found.downstream(compress(found.jaxpr.invars, marks), equations)
-    kinds = sorted({name_of(equation) for equation in moving})
-    causes = ["a comparison within a loop" if k in ("scan", "while") else k for k in kinds]
+    """For jumps that aren't followed. One at a fixed time is harmless: no derivative moves it."""
+    kinds = sorted({name_of(each) for each in _with_derivatives(traced, found, equations)})
+    if not kinds:
+        return []
+    causes = ["a comparison within a loop" if kind in LOOPS else kind for kind in kinds]
     message = (
         f"{name} uses {' and '.join(dict.fromkeys(causes))}, which the solver can't follow. If "
         "that makes it jump, the derivatives are wrong. Write the jump with jnp.where in dynamics, "
         "outside any loop, or declare it in switch_times() or events()."
     )
-    return [Blindspot(message, is_error=False)] if kinds else []
+    return [Blindspot(message, is_error=False)]
 
 
 def _may_leave_its_domain(found: Thresholds) -> bool:
-    return any(e.primitive.name in _PARTIAL_FUNCTIONS for e in all_equations(found.jaxpr))
+    return any(each.primitive.name in _PARTIAL_FUNCTIONS for each in all_equations(found.jaxpr))
 
 
-def _held(traced: Traced, found: Thresholds, first: int) -> tuple[StateFunction, FlatMethod]:
-    """The function under its modes, which begin at `first`; and the levels of its thresholds."""
+def _within_its_domain(held: StateFunction) -> StateFunction:
+    """A branch may be undefined beyond its threshold, where a step must then do without it."""
 
-    def part(which: int) -> TracedFunction:
-        types = types_of(found.jaxpr.invars)
-        modes = jax.ShapeDtypeStruct((len(found.rounds),), jnp.int32)
-        with untransformed():  # its own constants must be numbers, as they outlive this trace
-            return TracedFunction(lambda *a: evaluate_held(found, *a)[which], types, modes)
+    def function(params: PyTree, t: Array, x: Array, ctx: FlatContext) -> Array:
+        assert ctx.held is not None
+        trial = held(*lax.stop_gradient((params, t, x, ctx)))
+        modes = jnp.where(jnp.all(jnp.isfinite(trial)), ctx.held, LIVE)
+        return held(params, t, x, ctx._replace(held=modes))
 
-    def on_flat_arrays(inner: TracedFunction) -> StateFunction:
+    return function
+
+
+def _trace_held(found: Thresholds, pick: Callable[[HeldResult], Array]) -> TracedFunction:
+    """One part of `evaluate_held`, as a function of the operands and the modes."""
+
+    def function(operands: list[Array], modes: Array) -> Array:
+        return pick(evaluate_held(found, operands, modes))
+
+    operand_types = types_of(found.jaxpr.invars)
+    mode_type = jax.ShapeDtypeStruct((len(found.rounds),), jnp.int32)
+    with untransformed():  # its own constants must be numbers, as they outlive this trace
+        return TracedFunction(function, operand_types, mode_type)
+
+
+def _held(method: FlatMethod, found: Thresholds, first: int) -> tuple[FlatMethod, FlatMethod]:
+    """The method under its modes, which begin at `first`; and the levels of its thresholds."""
+    traced = method.traced
+    own_modes = slice(first, first + len(found.rounds))
+
+    def as_state_function(inner: TracedFunction) -> StateFunction:
         def function(params: PyTree, t: Array, x: Array, ctx: FlatContext) -> Array:
             operands = traced.operands(params, *method_arguments(t, x, ctx))
             assert ctx.held is not None
-            return inner(inner.constants, operands, ctx.held[first : first + len(found.rounds)])
+            return inner(inner.constants, operands, ctx.held[own_modes])
 
         return function
 
-    slope = on_flat_arrays(part(0))
-    levels = part(1)
+    held = as_state_function(_trace_held(found, lambda result: result.value))
+    if _may_leave_its_domain(found):
+        held = _within_its_domain(held)
 
-    def within_its_domain(params: PyTree, t: Array, x: Array, ctx: FlatContext) -> Array:
-        """A branch may be undefined beyond its threshold, where a step must then do without it."""
-        assert ctx.held is not None
-        defined = jnp.all(jnp.isfinite(slope(*lax.stop_gradient((params, t, x, ctx)))))
-        return slope(params, t, x, ctx._replace(held=jnp.where(defined, ctx.held, LIVE)))
-
-    read = iter(levels.reads[len(traced.moving) :])
-    _, _, reads_lagged, reads_slopes, *_, last = [
-        was and next(read) for was in traced.function.reads
-    ]
-    function = within_its_domain if _may_leave_its_domain(found) else slope
-    return function, FlatMethod(on_flat_arrays(levels), reads_lagged, reads_slopes, traced, last)
+    # The levels were offered the method's constants, and only those arguments that it reads.
+    levels = _trace_held(found, lambda result: result.levels)
+    reads_offered = levels.reads[len(traced.differentiable) :]
+    reads = merge(traced.function.reads, traced.function.reads, reads_offered)
+    flat_levels = FlatMethod.of(as_state_function(levels), traced, reads, method.reads_edges)
+    return method._replace(function=held), flat_levels
 
 
 class ThresholdHolder:
-    """Holds the thresholds of one function after another, and numbers them all in one row."""
+    """Holds the thresholds of one function after another, and numbers them all in one vector.
+
+    Attributes:
+        levels: For each function that has any, the levels of its thresholds.
+        rounds: `EventSystem.rounds`.
+        blindspots: The jumps that couldn't be held.
+    """
 
     def __init__(self, noisy: bool = False) -> None:
         self.noisy = noisy
@@ -104,26 +140,31 @@ class ThresholdHolder:
 
     def hold(self, name: str, method: FlatMethod) -> FlatMethod:
         """The method under the modes in `FlatContext.held`, as far as that can be done."""
-        traced = method.traced
-        if (found := thresholds_of(traced)) is None:
+        found = thresholds_of(method.traced)
+        if found is None:
             return method
-        self.blindspots += out_of_reach(name, traced, found, found.unreachable)
-        if self.noisy:
-            crossed = [surface.equations[0] for surface in found.surfaces]
-            if out_of_reach(name, traced, found, crossed):
+        self.blindspots += blindspots_of(name, method.traced, found, found.unreachable)
+
+        if self.noisy:  # a noisy path has no crossings that could be located
+            if _with_derivatives(method.traced, found, found.crossed):
                 self.blindspots.append(Blindspot(_NOISY.format(name), is_error=True))
             return method
-        if obstacle := _obstacle(name, found, len(self.rounds) + len(found.rounds)):
+
+        obstacle = _obstacle(name, found, count=len(self.rounds) + len(found.rounds))
+        if obstacle is not None:
             self.blindspots.append(Blindspot(obstacle, is_error=True))
-        if obstacle or not found.rounds:
             return method
-        function, levels = _held(traced, found, first=len(self.rounds))
-        self.levels.append(levels._replace(reads_edges=method.reads_edges and levels.reads_edges))
+        if not found.rounds:  # it has no level
+            return method
+
+        held, levels = _held(method, found, first=len(self.rounds))
+        self.levels.append(levels)
         self.rounds += found.rounds
-        return method._replace(function=function)
+        return held
 
 
 def _obstacle(name: str, found: Thresholds, count: int) -> str | None:
+    """Why these thresholds, which bring the total to `count`, can't be held; or None."""
     if count > MOST_THRESHOLDS:
         return (
             f"{name} has {count:,} comparisons or other thresholds that may make it jump, but "
@@ -136,16 +177,18 @@ def _obstacle(name: str, found: Thresholds, count: int) -> str | None:
 
 
 def _levels_are_reverse_only(found: Thresholds) -> bool:
-    custom = {v for e in found.jaxpr.eqns if "custom_vjp" in e.primitive.name for v in e.outvars}
-    return bool(found.downstream(custom, (s.equations[0] for s in found.surfaces)))
+    """The rollout takes the rate of each level in forward mode, which a `custom_vjp` forbids."""
+    custom = [each for each in found.jaxpr.eqns if "custom_vjp" in each.primitive.name]
+    results = [variable for equation in custom for variable in equation.outvars]
+    return bool(found.downstream(results, found.crossed))
 
 
-def blindspots_of_delays(traced: Traced) -> list[Blindspot]:
+def blindspots_of_delays(traced: TracedMethod) -> list[Blindspot]:
     """A delay that jumps makes the dynamics jump, at a time that nothing locates."""
-    if (found := thresholds_of(traced)) is None:
+    found = thresholds_of(traced)
+    if found is None:
         return []
-    equations = [*found.unreachable, *(surface.equations[0] for surface in found.surfaces)]
-    return out_of_reach("A delay function", traced, found, equations)
+    return blindspots_of("A delay function", traced, found, [*found.unreachable, *found.crossed])
 
 
 def check_differentiable(system: System) -> None:

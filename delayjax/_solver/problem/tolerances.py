@@ -25,7 +25,8 @@ def is_shaped(tolerance: Tolerance) -> bool:
     """Whether this is anything but one number."""
     if isinstance(tolerance, float | int):
         return False
-    return not jax.tree_util.all_leaves([tolerance]) or np.ndim(tolerance) > 0
+    is_container = not jax.tree_util.all_leaves([tolerance])
+    return is_container or np.ndim(tolerance) > 0
 
 
 def read_tolerance(tolerance: Tolerance, name: str) -> Tolerance:
@@ -50,10 +51,13 @@ def read_tolerance(tolerance: Tolerance, name: str) -> Tolerance:
 def _check_entries(values: np.ndarray, label: str) -> None:
     if values.dtype.kind not in "iuf":
         raise TypeError(f"{label} must be real numbers, got {values.tolist()!r}.")
-    for index in np.argwhere(~((values >= 0) & np.isfinite(values)))[:1]:
+    valid = (values >= 0) & np.isfinite(values)
+    if not valid.all():
+        index = np.argwhere(~valid)[0]
+        subscript = str(index.tolist()) if values.ndim else ""
         raise ValueError(
-            f"{label}{index.tolist() or ''} is {values[tuple(index)]:g}, but a tolerance must be "
-            "finite and not negative."
+            f"{label}{subscript} is {values[tuple(index)]:g}, but a tolerance must be finite and "
+            "not negative."
         )
 
 
@@ -62,7 +66,8 @@ def strictest(tolerance: Tolerance) -> ArrayLike:
     if not is_shaped(tolerance):
         return tolerance
     xp = array_module(tolerance)
-    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tolerance)]).min()
+    entries = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tolerance)])
+    return entries.min()
 
 
 def _flatten(tolerance: Tolerance, name: str, states: Layout) -> Float[Array, " n"]:
@@ -73,7 +78,8 @@ def _flatten(tolerance: Tolerance, name: str, states: Layout) -> Float[Array, " 
         # A list of numbers stands for an array, wherever the state has one.
         leaves = [as_floats(leaf, name) for leaf in states.structure.flatten_up_to(tolerance)]
     except (TypeError, ValueError):
-        leaves = []
+        leaves = []  # another structure, which the error below describes
+
     pairs = list(zip(leaves, states.shapes, strict=False))
     if not pairs or any(leaf.shape not in ((), shape) for leaf, shape in pairs):
         raise ValueError(
@@ -100,5 +106,6 @@ def component_tolerances(problem: Problem, size: int) -> tuple[Array, Array]:
     """
     if problem.tolerances is None:
         return problem.rtol, problem.atol
-    rtol, atol = jnp.tile(problem.tolerances, (1, size // problem.tolerances.shape[1]))
+    copies = size // problem.tolerances.shape[1]
+    rtol, atol = jnp.tile(problem.tolerances, (1, copies))
     return rtol, atol

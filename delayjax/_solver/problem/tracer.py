@@ -20,12 +20,13 @@ from .layout import Layout
 from .model_errors import check_indices, explain_errors, explain_undeclared
 
 
-class Traced(NamedTuple):
+class TracedMethod(NamedTuple):
     """A traced function whose constants are a part of `Problem.params`."""
 
     function: TracedFunction
     own: slice
-    moving: list[bool]
+    """Where its constants lie in `Problem.params`."""
+    differentiable: list[bool]
     """For each constant, whether it may have a derivative."""
 
     def __call__(self, params: PyTree, *args: PyTree) -> Array:
@@ -40,10 +41,23 @@ class FlatMethod(NamedTuple):
     """A method that takes `(t, x, ctx)`, and which parts of the past it turned out to read."""
 
     function: Callable[..., Array]
+    traced: TracedMethod
     reads_lagged: bool
     reads_slopes: bool
-    traced: Traced
-    reads_edges: bool = False
+    reads_edges: bool
+
+    @staticmethod
+    def of(
+        function: Callable[..., Array], traced: TracedMethod, reads: Sequence[bool], has_edges: bool
+    ) -> "FlatMethod":
+        """The method, given for each leaf of its `method_arguments` whether it `reads` that."""
+        _time, _state, reads_lagged, reads_slopes = reads[:4]
+        reads_edges = has_edges and reads[-1]
+        return FlatMethod(function, traced, reads_lagged, reads_slopes, reads_edges)
+
+    @property
+    def reads_past(self) -> bool:
+        return self.reads_lagged or self.reads_slopes or self.reads_edges
 
 
 def method_arguments(t: Array, x: Array, ctx: FlatContext) -> tuple[PyTree, ...]:
@@ -58,6 +72,16 @@ class _NoPast:
         raise ValueError("A delay function can't read the past: its ctx has only stage and inputs.")
 
 
+def _type_of_present(signals: Sequence[Signal], n_events: int) -> Present:
+    """A `Present` that holds types in place of arrays."""
+    stage: PyTree = jax.ShapeDtypeStruct((), jnp.int32)
+    inputs: PyTree = tuple(
+        jax.ShapeDtypeStruct((signal.values[0].size,), float_dtype()) for signal in signals
+    )
+    fired: PyTree = jax.ShapeDtypeStruct((n_events,), jnp.int32) if n_events else None
+    return Present(stage, inputs, fired)
+
+
 class MethodTracer:
     """Turns the methods of one model into flat functions.
 
@@ -66,7 +90,7 @@ class MethodTracer:
     """
 
     def __init__(
-        self, states: Layout, positions: Sequence[int], signals: list[Signal], events: int
+        self, states: Layout, positions: Sequence[int], signals: list[Signal], n_events: int
     ) -> None:
         self.states = states
         self.positions = list(positions)
@@ -76,33 +100,30 @@ class MethodTracer:
         self.effects: frozenset[Hashable] = frozenset()
         self._network: Network | None = None
         self._edges: jax.ShapeDtypeStruct | None = None
+
+        # The types of the arguments with which the methods are traced.
         dtype = float_dtype()
         self._t = jax.ShapeDtypeStruct((), dtype)
         self._x = jax.ShapeDtypeStruct((states.size,), dtype)
         self._lagged = jax.ShapeDtypeStruct((len(positions), states.size), dtype)
-        self._present = Present(
-            stage=jax.ShapeDtypeStruct((), jnp.int32),  # pyright: ignore[reportArgumentType]
-            inputs=tuple(jax.ShapeDtypeStruct((s.values[0].size,), dtype) for s in signals),  # pyright: ignore[reportArgumentType]
-            fired=jax.ShapeDtypeStruct((events,), jnp.int32) if events else None,  # pyright: ignore[reportArgumentType]
-        )
+        self._present = _type_of_present(signals, n_events)
 
     def add_edges(self, network: Network, as_delays: bool) -> None:
         """Give the methods `ctx.edges`; if `as_delays`, from the last rows of `ctx.lagged`."""
         self._network = network
         if not as_delays:
-            self._edges = jax.ShapeDtypeStruct(
-                (network.delays.size, network.node.size), float_dtype()
-            )
+            shape = network.delays.size, network.node.size
+            self._edges = jax.ShapeDtypeStruct(shape, float_dtype())
 
-    def trace_history(self, history: Callable[[Array], Array]) -> Traced:
+    def trace_history(self, history: Callable[[Array], Array]) -> TracedMethod:
         """The flat form of a function of time."""
         return self._trace("history", history, self._t)
 
-    def trace_delays(self, functions: Sequence[Callable[..., ArrayLike]]) -> Traced:
+    def trace_delays(self, functions: Sequence[Callable[..., ArrayLike]]) -> TracedMethod:
         """The delay functions, as one function that gives a vector."""
 
         def flat(t: Array, x: Array, present: Present) -> Array:
-            ctx = self._context(_NoPast(), _NoPast(), present, _NoPast())
+            ctx = self._context(present, lagged=_NoPast(), lagged_slope=_NoPast(), edges=_NoPast())
             x = self.states.unflatten(x)
             delays = [as_floats(function(t, x, ctx), "A delay") for function in functions]
             if any(delay.size != 1 for delay in delays):
@@ -123,50 +144,63 @@ class MethodTracer:
         ) -> Array:
             lagged = self._in_model_order(lagged)
             slope = self._in_model_order(slope)
-            if (network := self._network) is not None and edges is None:
-                own = len(lagged) - network.delays.size
-                lagged, slope, edges = lagged[:own], slope[:own], network.pick(lagged[own:])
-            nodes = () if network is None or edges is None else network.unflatten(edges)
-            ctx = self._context(unflatten(lagged), unflatten(slope), present, nodes)
+            nodes = ()
+            if self._network is not None:
+                if edges is None:  # they are the last of the delays
+                    n_own = len(lagged) - self._network.delays.size
+                    edges = self._network.pick(lagged[n_own:])
+                    lagged = lagged[:n_own]
+                    slope = slope[:n_own]
+                nodes = self._network.unflatten(edges)
+            ctx = self._context(present, unflatten(lagged), unflatten(slope), nodes)
             return method(t, unflatten(x), ctx)
 
         arguments = self._t, self._x, self._lagged, self._lagged, self._present, self._edges
         traced = self._trace(name, flat, *arguments)
 
+        # As `System.jump` it is also given an `Arrival`, which a user's method has no need of.
         def function(params: PyTree, t: Array, x: Array, ctx: FlatContext, *_: object) -> Array:
             return traced(params, *method_arguments(t, x, ctx))
 
-        _, _, reads_lagged, reads_slopes, *_ = traced.function.reads
-        reads_edges = self._edges is not None and traced.function.reads[-1]
-        return FlatMethod(function, reads_lagged, reads_slopes, traced, reads_edges)
+        has_edges = self._edges is not None
+        return FlatMethod.of(function, traced, traced.function.reads, has_edges)
 
     def _in_model_order(self, lagged: Array) -> Array:
-        in_order = self.positions == sorted(self.positions)
-        return lagged if in_order else lagged[np.argsort(self.positions)]
+        """From the solver's order, with the constant delays first, to that of `delays()`."""
+        if self.positions == sorted(self.positions):
+            return lagged
+        return lagged[np.argsort(self.positions)]
 
     def _context(
-        self, lagged: PyTree, lagged_slope: PyTree, present: Present, edges: PyTree
+        self, present: Present, lagged: PyTree, lagged_slope: PyTree, edges: PyTree
     ) -> Context:
         pairs = zip(present.inputs, self.input_shapes, strict=True)
         inputs = tuple(values.reshape(shape) for values, shape in pairs)
         # As one array, inputs of one shape can also be multiplied by a matrix.
-        inputs = jnp.stack(inputs) if len(set(self.input_shapes)) == 1 else inputs
-        fired = () if present.fired is None else present.fired
-        return Context(lagged, lagged_slope, present.stage, inputs, fired, edges)
+        if len(set(self.input_shapes)) == 1:
+            inputs = jnp.stack(inputs)
+        return Context(
+            lagged=lagged,
+            lagged_slope=lagged_slope,
+            stage=present.stage,
+            inputs=inputs,
+            fired=() if present.fired is None else present.fired,
+            edges=edges,
+        )
 
-    def _trace(self, name: str, function: Callable[..., Array], *arguments: PyTree) -> Traced:
-        has_inputs = bool(self.input_shapes)
+    def _trace(self, name: str, function: Callable[..., Array], *arguments: PyTree) -> TracedMethod:
         with (
-            explain_undeclared(name, "inputs", has_inputs),
-            explain_undeclared(name, "fired", self._present.fired is not None),
-            explain_undeclared(name, "edges", self._network is not None),
-            explain_errors(name, bool(self.positions)),
+            explain_undeclared(name, "inputs", is_declared=bool(self.input_shapes)),
+            explain_undeclared(name, "fired", is_declared=self._present.fired is not None),
+            explain_undeclared(name, "edges", is_declared=self._network is not None),
+            explain_errors(name, has_delays=bool(self.positions)),
         ):
             traced = TracedFunction(function, *arguments)
-        check_indices(name, traced.overruns, len(self.positions))
-        first = len(self.params)
-        self.params += traced.detach_constants()
-        own = slice(first, len(self.params))
+        check_indices(name, traced.overruns, n_delays=len(self.positions))
         self.reverse_only |= traced.reverse_only
         self.effects |= traced.effects
-        return Traced(traced, own, list(map(is_traced, self.params[own])))
+
+        constants = traced.detach_constants()
+        own = slice(len(self.params), len(self.params) + len(constants))
+        self.params += constants
+        return TracedMethod(traced, own, differentiable=list(map(is_traced, constants)))

@@ -8,8 +8,10 @@ from typing import NamedTuple
 from jaxtyping import Array
 
 from ...._jax.jaxprs import Jaxpr, JaxprEqn, Var, jaxprs_in_params, type_of, variables
-from .terms import Algebra
+from ..interpret import dependents
+from .continuity import Algebra
 from .unfold import (
+    LOOPS,
     ROUNDINGS,
     UNREACHABLE,
     is_examined,
@@ -30,13 +32,23 @@ class Surface(NamedTuple):
     """For each, whether it has its operands the other way round from the first."""
 
     @property
+    def first(self) -> JaxprEqn:
+        """The equation whose level stands for them all."""
+        return self.equations[0]
+
+    @property
     def rounds(self) -> bool:
         """Whether it changes at every integer level, and not at zero alone."""
-        return self.equations[0].primitive.name in ROUNDINGS
+        return self.first.primitive.name in ROUNDINGS
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return type_of(self.equations[0].outvars[0]).shape
+        return type_of(self.first.outvars[0]).shape
+
+    @property
+    def size(self) -> int:
+        """The number of its levels: one for each element."""
+        return math.prod(self.shape)
 
 
 @dataclass(frozen=True)
@@ -51,54 +63,69 @@ class Thresholds:
 
     @property
     def rounds(self) -> tuple[bool, ...]:
-        """`Surface.rounds` for each level, of which a surface has one for each element."""
-        return tuple(s.rounds for s in self.surfaces for _ in range(math.prod(s.shape)))
+        """`Surface.rounds` for each level."""
+        return tuple(surface.rounds for surface in self.surfaces for _ in range(surface.size))
+
+    @property
+    def crossed(self) -> list[JaxprEqn]:
+        """One equation of each surface."""
+        return [surface.first for surface in self.surfaces]
 
     def downstream(self, sources: Iterable[Var], equations: Iterable[JaxprEqn]) -> list[JaxprEqn]:
         """Those of the equations that any of the `sources` affects."""
-        reached = set(sources)
-        for equation in self.jaxpr.eqns:
-            if not reached.isdisjoint(variables(equation.invars)):
-                reached.update(equation.outvars)
-        return [e for e in equations if not reached.isdisjoint(e.outvars)]
+        affected = dependents(self.jaxpr, sources)
+        return [equation for equation in equations if not affected.isdisjoint(equation.outvars)]
 
 
 def _with_varying_operands(jaxpr: Jaxpr, varying: Sequence[bool]) -> Iterator[JaxprEqn]:
-    """The result of a threshold doesn't count: it is constant while the threshold is held."""
-    moving: set[Var] = {v for v, mark in zip(jaxpr.invars, varying, strict=True) if mark}
+    """The equations that have an operand which varies continuously with the `varying` arguments."""
+    marked = zip(jaxpr.invars, varying, strict=True)
+    varies = {argument for argument, is_varying in marked if is_varying}
     for equation in jaxpr.eqns:
-        if not moving.isdisjoint(variables(equation.invars)):
-            yield equation
-            if not is_threshold(equation):
-                moving.update(v for v in equation.outvars if is_inexact(v))
+        if varies.isdisjoint(variables(equation.invars)):
+            continue
+        yield equation
+        # The result of a threshold doesn't count: it is constant while the threshold is held.
+        if not is_threshold(equation):
+            varies.update(filter(is_inexact, equation.outvars))
 
 
-def _surfaces(algebra: Algebra, equations: Iterable[JaxprEqn]) -> list[Surface]:
+def _surface_key(algebra: Algebra, equation: JaxprEqn) -> Hashable:
+    """Equal for thresholds that change together."""
+    name = equation.primitive.name
+    left, right = algebra.operands(equation)
+    shape = type_of(equation.outvars[0]).shape
+    if name == "round":
+        return "at halves", left, shape
+    if name in ROUNDINGS:
+        return "at integers", left, shape
+    return "where equal", frozenset((left, right)), shape
+
+
+def _group_into_surfaces(algebra: Algebra, thresholds: Iterable[JaxprEqn]) -> list[Surface]:
     surfaces: dict[Hashable, Surface] = {}
-    for equation in equations:
-        name = equation.primitive.name
-        a, b = algebra.operands(equation)
-        kind = (name == "round", a) if name in ROUNDINGS else frozenset((a, b))
-        key = name in ROUNDINGS, kind, type_of(equation.outvars[0]).shape
-        surface = surfaces.setdefault(key, Surface([], []))
+    for equation in thresholds:
+        key = _surface_key(algebra, equation)
+        surface = surfaces.setdefault(key, Surface(equations=[], reversed=[]))
         surface.equations.append(equation)
-        surface.reversed.append(algebra.operands(surface.equations[0])[0] != a)
-    return [
-        surface
-        for surface in surfaces.values()
-        if surface.rounds
-        or not algebra.is_continuous(*algebra.operands(surface.equations[0]), surface.equations)
-    ]
+        left, _ = algebra.operands(equation)
+        left_of_first, _ = algebra.operands(surface.first)
+        surface.reversed.append(left != left_of_first)
+    return list(surfaces.values())
 
 
 def _is_unreachable(equation: JaxprEqn) -> bool:
+    """Whether the operation may jump, in a way that can't be held."""
     name = name_of(equation)
-    if name not in ("scan", "while") or not is_examined(equation):
+    if name not in LOOPS or not is_examined(equation):
         return name in UNREACHABLE
+
     # A loop's own test of convergence is no jump worth the name.
     params = {key: value for key, value in equation.params.items() if key != "cond_jaxpr"}
-    bodies = jaxprs_in_params(params)
-    return any(find_thresholds(body, list(map(is_float, body.invars))) for body in bodies)
+    return any(
+        find_thresholds(body, varying=list(map(is_float, body.invars)))
+        for body in jaxprs_in_params(params)
+    )
 
 
 def find_thresholds(jaxpr: Jaxpr, varying: Sequence[bool]) -> Thresholds | None:
@@ -107,6 +134,14 @@ def find_thresholds(jaxpr: Jaxpr, varying: Sequence[bool]) -> Thresholds | None:
         return None
     flat, constants = unfold(jaxpr)
     equations = list(_with_varying_operands(flat, varying))
-    surfaces = _surfaces(Algebra(flat), filter(is_threshold, equations))
+
+    algebra = Algebra(flat)
+    surfaces = [
+        surface
+        for surface in _group_into_surfaces(algebra, filter(is_threshold, equations))
+        if surface.rounds or not algebra.is_continuous(surface.equations)
+    ]
     unreachable = list(filter(_is_unreachable, equations))
-    return Thresholds(flat, constants, surfaces, unreachable) if surfaces or unreachable else None
+    if not (surfaces or unreachable):
+        return None
+    return Thresholds(flat, constants, surfaces, unreachable)

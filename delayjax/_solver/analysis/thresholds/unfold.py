@@ -14,28 +14,34 @@ from ...._jax.jaxprs import (
     JaxprEqn,
     Literal,
     Var,
-    eval_jaxpr,
     jaxprs_in_params,
-    rebuild,
     type_of,
     types_of,
     variables,
 )
 from ...._model.signal import SKIPPED_SCOPE
+from ..interpret import equations_by_result, interpret
 
 COMPARISONS = {"lt": lax.lt, "le": lax.le, "gt": lax.gt, "ge": lax.ge}
 ROUNDINGS = {"floor", "ceil", "round", "convert_element_type"}
+"""The last counts only where it makes integers of floats."""
+LOOPS = {"scan", "while"}
 UNREACHABLE = {"argmax", "argmin", "argsort", "copysign", "digitize", "searchsorted", "signbit"}
 """Operations and functions of JAX that jump, but have no level that could be followed."""
 
 _OPENED = set("_where _piecewise ceil fix floor heaviside rint round select sign trunc".split())  # noqa: SIM905
 """JAX's own compiled functions that jump. Its others, `interp` say, count as continuous."""
+_CONTAINERS = {"jit", "checkpoint", "remat2", "cond", *LOOPS}
+"""The operations that hold more of the user's own code."""
 _JAX_SOURCE = str(Path(jax.__file__).parent)
 _AS_ROUNDINGS: dict[str, Callable[[Array, Array], list[Array]]] = {
     "floor_divide": lambda a, b: [jnp.floor(a / b)],
     "remainder": lambda a, b: [a - b * jnp.floor(a / b)],
     "rem": lambda a, b: [a - b * (a / b).astype(int).astype(a.dtype)],
 }
+"""Operations that jump, written with a rounding whose level can be followed."""
+_DEEPEST_COMPARISON = 8
+"""Through how many operations two variables are traced back, to show that they are equal."""
 
 
 def is_float(atom: Atom) -> bool:
@@ -60,108 +66,120 @@ def is_threshold(equation: JaxprEqn) -> bool:
     """Whether the operation is of a kind that jumps, whatever its operands depend on."""
     name = equation.primitive.name
     if name == "convert_element_type":
-        return is_float(equation.invars[0]) and jnp.issubdtype(
-            equation.params["new_dtype"], jnp.integer
-        )
-    return (name in COMPARISONS or name in ROUNDINGS or name == "sign") and is_float(
-        equation.invars[0]
-    )
+        to_integer = jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
+        return is_float(equation.invars[0]) and to_integer
+    jumps = name in COMPARISONS or name in ROUNDINGS or name == "sign"
+    return jumps and is_float(equation.invars[0])
 
 
 def is_examined(equation: JaxprEqn) -> bool:
     """Whether to look inside. A function with a derivative rule of its own is taken at its word."""
-    opened = name_of(equation) in (*_OPENED, "jit", "checkpoint", "remat2", "cond", "scan", "while")
-    is_call = any(True for _ in jaxprs_in_params(equation.params))
-    return is_call and opened and SKIPPED_SCOPE not in str(equation.source_info.name_stack)
+    name = name_of(equation)
+    if name not in _OPENED and name not in _CONTAINERS:
+        return False
+    is_call = bool(list(jaxprs_in_params(equation.params)))
+    return is_call and SKIPPED_SCOPE not in str(equation.source_info.name_stack)
+
+
+def _inside_may_jump(equation: JaxprEqn) -> bool:
+    return any(map(may_jump, jaxprs_in_params(equation.params)))
 
 
 def may_jump(jaxpr: Jaxpr) -> bool:
     """A quick test that lets smooth functions skip all the rest."""
-    absolutes = {e.outvars[0] for e in jaxpr.eqns if e.primitive.name == "abs"}
-    return any(
-        is_threshold(equation)
-        or name_of(equation) in (*UNREACHABLE, *_AS_ROUNDINGS)
-        or (
-            equation.primitive.name == "div"
-            and not absolutes.isdisjoint(variables(equation.invars))
-        )
-        or (is_examined(equation) and any(map(may_jump, jaxprs_in_params(equation.params))))
-        for equation in jaxpr.eqns
-    )
-
-
-def interpret(
-    jaxpr: Jaxpr,
-    values: Sequence[Array],
-    special: Callable[[JaxprEqn, list[Array]], Sequence[Array] | None],
-) -> list[Array]:
-    """Evaluate a jaxpr on its constants and arguments. `special` may stand in for any equation."""
-    known: dict[Var, Array] = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
-
-    def read(atom: Atom) -> Array:
-        return (
-            jnp.asarray(atom.val, type_of(atom).dtype) if isinstance(atom, Literal) else known[atom]
-        )
-
+    absolute_values = {each.outvars[0] for each in jaxpr.eqns if each.primitive.name == "abs"}
     for equation in jaxpr.eqns:
-        results = special(equation, [read(atom) for atom in equation.invars])
-        if results is None:
-            inputs = list(dict.fromkeys(variables(equation.invars)))
-            alone = rebuild(jaxpr, inputs, equation.outvars, [equation])
-            results = eval_jaxpr(alone, [], *map(read, inputs))
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+        name = name_of(equation)
+        if is_threshold(equation) or name in UNREACHABLE or name in _AS_ROUNDINGS:
+            return True
+        if name == "div" and not absolute_values.isdisjoint(variables(equation.invars)):
+            return True  # it may be x / abs(x)
+        if is_examined(equation) and _inside_may_jump(equation):
+            return True
+    return False
 
 
-def _are_equal(makers: dict[Var, JaxprEqn], one: Atom, other: Atom, depth: int = 8) -> bool:
-    """Whether two variables are worked out in the same way."""
+def _are_equal(
+    equations: dict[Var, JaxprEqn], one: Atom, other: Atom, depth: int = _DEEPEST_COMPARISON
+) -> bool:
+    """Whether two variables are computed in the same way."""
     if isinstance(one, Literal) or isinstance(other, Literal):
         return isinstance(one, Literal) and isinstance(other, Literal) and one.val == other.val
-    first = makers.get(one)
-    second = makers.get(other)
-    if one is other or first is None or second is None or first is second or not depth:
-        return one is other
-    pairs = zip(first.invars, second.invars, strict=False)
-    alike = (first.primitive, first.params) == (second.primitive, second.params)
-    return alike and all(_are_equal(makers, a, b, depth - 1) for a, b in pairs)
+    if one is other:
+        return True
+
+    first = equations.get(one)
+    second = equations.get(other)
+    # Arguments have no equation, and two results of one equation are different things.
+    if first is None or second is None or first is second or depth == 0:
+        return False
+    if first.primitive != second.primitive or first.params != second.params:
+        return False
+    operands = zip(first.invars, second.invars, strict=False)
+    return all(_are_equal(equations, a, b, depth - 1) for a, b in operands)
 
 
-def _unfolded(closed: Jaxpr, *args: Array) -> list[Array]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    constants = getattr(closed, "consts", ())
-    makers = {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
+def _is_absolute_value_of(equations: dict[Var, JaxprEqn], candidate: Atom, value: Atom) -> bool:
+    """Whether `candidate` is computed as `abs(value)`, for a real value."""
+    if not (isinstance(candidate, Var) and is_float(value)):
+        return False
+    equation = equations.get(candidate)
+    if equation is None or equation.primitive.name != "abs":
+        return False
+    return _are_equal(equations, value, equation.invars[0])
 
-    def is_sign(one: Atom, other: Atom) -> bool:
-        maker = makers.get(other) if isinstance(other, Var) and is_float(one) else None
-        is_absolute = maker is not None and maker.primitive.name == "abs"
-        return is_absolute and _are_equal(makers, one, maker.invars[0])  # pyright: ignore[reportOptionalMemberAccess]
 
-    def special(equation: JaxprEqn, operands: list[Array]) -> Sequence[Array] | None:
+def _as_sign(
+    equations: dict[Var, JaxprEqn], division: JaxprEqn, operands: list[Array]
+) -> list[Array] | None:
+    """x / abs(x) or abs(x) / x as sign(x), or None for any other division."""
+    numerator, denominator = division.invars
+    if _is_absolute_value_of(equations, denominator, numerator):
+        return [lax.sign(operands[0])]
+    if _is_absolute_value_of(equations, numerator, denominator):
+        return [lax.sign(operands[1])]
+    return None
+
+
+def _as_rounding(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
+    result = type_of(equation.outvars[0])
+    a, b = [jnp.broadcast_to(operand, result.shape).astype(result.dtype) for operand in operands]
+    return _AS_ROUNDINGS[name_of(equation)](a, b)
+
+
+def _as_selection(conditional: JaxprEqn, operands: list[Array]) -> list[Array] | None:
+    """A `cond` that holds thresholds, as a selection among the results of all its branches."""
+    chooses_platform = conditional.params.get("branches_platforms")
+    if chooses_platform or not _inside_may_jump(conditional):
+        return None
+    which, *args = operands
+    branches = [_evaluate_unfolded(branch, *args) for branch in conditional.params["branches"]]
+    return [lax.select_n(which, *cases) for cases in zip(*branches, strict=True)]
+
+
+def _evaluate_unfolded(maybe_closed: Jaxpr, *args: Array) -> list[Array]:
+    """Evaluate a jaxpr, with or without constants, so that tracing this unfolds it."""
+    jaxpr = getattr(maybe_closed, "jaxpr", maybe_closed)
+    constants = getattr(maybe_closed, "consts", ())
+    equations = equations_by_result(jaxpr)
+
+    def replace(equation: JaxprEqn, operands: list[Array]) -> Sequence[Array] | None:
         name = name_of(equation)
-        atoms = equation.invars
-        params = equation.params
         if name in _AS_ROUNDINGS and is_float(equation.outvars[0]):
-            dtype = type_of(equation.outvars[0]).dtype
-            shape = type_of(equation.outvars[0]).shape
-            return _AS_ROUNDINGS[name](
-                *(jnp.broadcast_to(a, shape).astype(dtype) for a in operands)
-            )
-        if name == "div" and (is_sign(*atoms) or is_sign(*atoms[::-1])):  # x / abs(x)
-            return [lax.sign(operands[0 if is_sign(*atoms) else 1])]
-        if not is_examined(equation) or name in ("scan", "while"):
+            return _as_rounding(equation, operands)
+        if name == "div":
+            return _as_sign(equations, equation, operands)
+        if name in LOOPS or not is_examined(equation):
             return None
-        if name != "cond":
-            return _unfolded(params["jaxpr"], *operands)
-        if not any(map(may_jump, jaxprs_in_params(params))) or params.get("branches_platforms"):
-            return None
-        branches = [_unfolded(branch, *operands[1:]) for branch in params["branches"]]
-        return [lax.select_n(operands[0], *cases) for cases in zip(*branches, strict=True)]
+        if name == "cond":
+            return _as_selection(equation, operands)
+        return _evaluate_unfolded(equation.params["jaxpr"], *operands)
 
-    return interpret(jaxpr, [*constants, *args], special)
+    return interpret(jaxpr, [*constants, *args], replace)
 
 
 def unfold(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Array]]:
     """The same function with its calls and branches opened, and its constants."""
     types = types_of(jaxpr.invars)
-    closed = jax.make_jaxpr(lambda *args: _unfolded(jaxpr, *args))(*types)
+    closed = jax.make_jaxpr(lambda *args: _evaluate_unfolded(jaxpr, *args))(*types)
     return closed.jaxpr, closed.consts
