@@ -1,1 +1,4 @@
-"""What a user writes a model with."""
+"""What a user writes a model with: `Model`, `Signal`, `Event` and `Edges`.
+
+`fields` turns a model's numbers into parameters, and `free` resolves the names of those to fit.
+"""

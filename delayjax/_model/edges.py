@@ -20,6 +20,10 @@ class Edges(eqx.Module):
         sources: For a sparse network, integers shaped like `delays`. `ctx.edges[e]` is then node
             `sources[e]` at `t - delays[e]`.
 
+    Raises:
+        TypeError: If `delays` is a function, or `sources` holds anything but integers.
+        ValueError: If their shapes differ.
+
     Example:
         With `Edges(lengths / speed)`, the input of each node is `(weights * ctx.edges).sum(1)`.
     """
@@ -33,12 +37,17 @@ class Edges(eqx.Module):
         if callable(delays):
             raise TypeError("The delays of Edges must be numbers. Put one that varies in delays().")
         self.delays = as_floats(delays, "The delays of Edges")
-        nodes = None if sources is None else array_module(sources).asarray(sources)
-        if nodes is not None and nodes.size and not jnp.issubdtype(nodes.dtype, np.integer):
-            raise TypeError(f"The sources of Edges must be integers, got {nodes.dtype}.")
-        if nodes is not None and nodes.shape != self.delays.shape:
-            raise ValueError(
-                f"Edges has delays of shape {self.delays.shape}, but sources of shape "
-                f"{nodes.shape}. Give one of each for every edge."
-            )
-        self.sources = nodes
+        self.sources = None if sources is None else _read_sources(sources, self.delays.shape)
+
+
+def _read_sources(sources: ArrayLike, shape: tuple[int, ...]) -> Int[Array, "*edges"]:
+    nodes = array_module(sources).asarray(sources)
+    # An empty list makes an array of floats.
+    if nodes.size and not jnp.issubdtype(nodes.dtype, np.integer):
+        raise TypeError(f"The sources of Edges must be integers, got {nodes.dtype}.")
+    if nodes.shape != shape:
+        raise ValueError(
+            f"Edges has delays of shape {shape}, but sources of shape {nodes.shape}. Give one of "
+            "each for every edge."
+        )
+    return nodes

@@ -18,6 +18,10 @@ class Event(eqx.Module):
         action: Takes `(t, x, ctx)` and returns the new state. Its `ctx.fired` counts this firing.
         terminal: Whether the solve ends here. Later outputs are then NaN.
 
+    Raises:
+        TypeError: If `condition` or `action` is no function.
+        ValueError: If `direction` is not -1, 0 or 1.
+
     Example:
         `Event(lambda t, x, ctx: x[0], direction=-1, action=lambda t, x, ctx: x.at[1].mul(-0.9))`
         makes a ball bounce.
@@ -42,6 +46,7 @@ class Event(eqx.Module):
             raise TypeError(f"An Event's action must be a function (t, x, ctx): {action!r}.")
         if not isinstance(direction, numbers.Real) or direction not in (-1, 0, 1):
             raise ValueError(f"An Event's direction must be -1, 0 or 1, got {direction!r}.")
+
         self.condition = condition
         self.action = action
         self.direction = int(direction)

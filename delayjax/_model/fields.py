@@ -19,20 +19,22 @@ from jaxtyping import PyTree
 from .._jax.arrays import float_dtype
 from .._jax.transforms import ModuleMeta, is_untransformed
 
+_NUMERIC = (int, float, complex, jax.Array, np.ndarray, np.generic)
 _FLOAT = re.compile(r"\b[fF]loat")
 _INT = re.compile(r"\b[iI]nt\b")
+"""What an annotation holds if it asks for floats, or for integers."""
+
 _on_device = jax.jit(lambda number: number)
 """Several times quicker than `jnp.asarray`, which counts when models are made in a loop."""
 
 
-def _as_parameter(leaf: object, integers_too: bool) -> object:
+def _as_parameter(leaf: PyTree, integers_too: bool) -> PyTree:
     """A float as a strongly typed JAX array, so that all its values share one compilation."""
     if type(leaf) is float and is_untransformed():
         return _on_device(np.asarray(leaf, float_dtype()))
-    if isinstance(leaf, bool) or not isinstance(
-        leaf, int | float | complex | jax.Array | np.ndarray | np.generic
-    ):
+    if isinstance(leaf, bool) or not isinstance(leaf, _NUMERIC):
         return leaf
+
     if isinstance(leaf, np.ndarray):
         leaf = leaf.copy()  # JAX may share the memory of the caller's array
     kind = jnp.result_type(leaf)
@@ -51,7 +53,7 @@ def _with_parameters(value: PyTree, integers_too: bool) -> PyTree:
             return _as_parameter(node, integers_too)
         if type(node).__module__.startswith("equinox."):
             return node  # its floats are settings, such as a dropout rate
-        copy = jax.tree.map(lambda leaf: leaf, node)
+        copy = jax.tree.map(lambda leaf: leaf, node)  # the caller's module must stay as it is
         _convert_fields(copy)
         return copy
 
@@ -68,25 +70,29 @@ def _item_annotations(annotation: str, count: int) -> tuple[str, ...] | None:
         nodes = ast.walk(ast.parse(annotation, mode="eval"))
     except SyntaxError:
         return None
-    for node in (node for node in nodes if isinstance(node, ast.Subscript)):
-        container = ast.unparse(node.value).rpartition(".")[2].lower()
+
+    for node in nodes:
+        if not isinstance(node, ast.Subscript):
+            continue
+        container = ast.unparse(node.value).split(".")[-1].lower()  # "typing.Tuple" gives "tuple"
         parts = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
         items = tuple(text for text in map(ast.unparse, parts) if text != "...")
         if container == "tuple" and len(items) == count:
             return items
         if container in ("tuple", "list", "sequence", "dict", "mapping"):
-            return items[-1:] * count
+            return items[-1:] * count  # the last, since a mapping's first is that of its keys
     return None
 
 
 def _as_annotated(value: PyTree, annotation: str) -> PyTree:
     """`value` with its parameters as arrays, item by item for the like of `tuple[int, float]`."""
     has_floats = _FLOAT.search(annotation) is not None
-    if has_floats and _INT.search(annotation) and isinstance(value, tuple | list | dict) and value:
+    is_mixed = has_floats and _INT.search(annotation) is not None
+    if is_mixed and isinstance(value, tuple | list | dict) and value:
         items, structure = eqx.tree_flatten_one_level(value)
         if annotations := _item_annotations(annotation, len(items)):
             return jax.tree.unflatten(structure, list(map(_as_annotated, items, annotations)))
-    return _with_parameters(value, has_floats)
+    return _with_parameters(value, integers_too=has_floats)
 
 
 def _convert_fields(module: eqx.Module) -> None:
@@ -97,12 +103,15 @@ def _convert_fields(module: eqx.Module) -> None:
 
 
 class _ParametricMeta(ModuleMeta):
+    """Converts the fields after the whole construction, whatever `__init__` a subclass has."""
+
     def __call__(self, *args: object, **kwargs: object) -> eqx.Module:
         module = super().__call__(*args, **kwargs)
         _convert_fields(module)
         return module
 
 
+# A type checker sees a plain module, so that it derives each model's constructor from its fields.
 if TYPE_CHECKING:
     Parametric = eqx.Module
 else:

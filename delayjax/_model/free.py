@@ -58,7 +58,7 @@ class ParameterNameError(ValueError):
         return self.with_subject("free names")
 
 
-class Part(NamedTuple):
+class ArrayPart(NamedTuple):
     """Fitted numbers that lie in one array of the model."""
 
     position: int
@@ -67,17 +67,25 @@ class Part(NamedTuple):
     """Which element or row of it is fitted; empty for the whole array."""
     shape: tuple[int, ...]
     label: str
+    """Its name, in the user's spelling."""
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def labels(self) -> list[str]:
+        """A name for each of its numbers, such as `rates[2]`."""
+        if not self.shape:
+            return [self.label]
+        return [f"{self.label}{list(index)}" for index in np.ndindex(self.shape)]
 
-class Entry(NamedTuple):
+
+class FreeEntry(NamedTuple):
     """One key of `free`, and the parts that it covers."""
 
     name: str
-    parts: tuple[Part, ...]
+    parts: tuple[ArrayPart, ...]
 
     @property
     def size(self) -> int:
@@ -93,20 +101,16 @@ class Free:
     """
 
     skeleton: Skeleton
-    entries: tuple[Entry, ...]
+    entries: tuple[FreeEntry, ...]
 
     @property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[ArrayPart]:
         return [part for entry in self.entries for part in entry.parts]
 
     @property
     def labels(self) -> list[str]:
         """A name for each fitted number."""
-        return [
-            part.label + (str(list(index)) if index else "")
-            for part in self.parts
-            for index in np.ndindex(part.shape)
-        ]
+        return [label for part in self.parts for label in part.labels]
 
     def extract(self, arrays: Sequence[ArrayLike]) -> Float[Array, " p"]:
         """The fitted numbers as they stand in the model's arrays."""
@@ -116,11 +120,13 @@ class Free:
 
     def _split(self, x: Vector) -> list[Vector]:
         """The last axis of `x`, cut into one array for each part."""
-        stops = np.cumsum([part.size for part in self.parts])
-        return [
-            x[..., stop - part.size : stop].reshape(x.shape[:-1] + part.shape)
-            for part, stop in zip(self.parts, stops, strict=True)
-        ]
+        batch_shape = x.shape[:-1]
+        pieces = []
+        start = 0
+        for part in self.parts:
+            pieces.append(x[..., start : start + part.size].reshape(batch_shape + part.shape))
+            start += part.size
+        return pieces
 
     def insert(self, arrays: Sequence[ArrayLike], x: Float[Array, " p"]) -> list[ArrayLike]:
         """The model's arrays with the fitted numbers replaced by `x`."""
@@ -145,7 +151,8 @@ class Free:
         """
         structure = self.skeleton.structure
         fixed = self.skeleton.fixed
-        leaves: list[Vector | None] = [None] * (structure.num_leaves - len(fixed))
+        n_arrays = structure.num_leaves - len(fixed)
+        leaves: list[Vector | None] = [None] * n_arrays
         for part, value in zip(self.parts, self._split(x), strict=True):
             leaves[part.position] = value
         for leaf in fixed:
@@ -164,14 +171,21 @@ class Free:
             own = {part.label: next(values) for part in parts}
             if list(own) == [name]:
                 named[name] = own[name]
-            elif all(not p.shape and p.label == f"{name}[{i}]" for i, p in enumerate(parts)):
+            elif _are_listed_scalars(name, parts):
                 named[name] = array_module(x).stack(list(own.values()), axis=-1)
             else:
                 named[name] = own
         return named
 
 
-class FreeParameters(NamedTuple):
+def _are_listed_scalars(name: str, parts: Sequence[ArrayPart]) -> bool:
+    """Whether the parts are the scalars `name[0]`, `name[1]` and so on."""
+    return all(
+        not part.shape and part.label == f"{name}[{index}]" for index, part in enumerate(parts)
+    )
+
+
+class ResolvedFree(NamedTuple):
     """A model and its `free`, ready for an optimiser."""
 
     free: Free
@@ -200,20 +214,30 @@ _Leaves = dict[str, _FloatLeaf | None]
 
 
 def _array_types(arrays: Sequence[ArrayLike]) -> tuple[_ArrayType, ...]:
-    # A Python number has no dtype.
-    return tuple(
-        _ArrayType(np.shape(a), a.dtype if hasattr(a, "dtype") else jnp.result_type(a))  # pyright: ignore[reportAttributeAccessIssue]
-        for a in arrays
-    )
+    def type_of(array: PyTree) -> _ArrayType:
+        # A Python number has no dtype.
+        dtype = array.dtype if hasattr(array, "dtype") else jnp.result_type(array)
+        return _ArrayType(np.shape(array), dtype)
+
+    return tuple(map(type_of, arrays))
 
 
 def _label(path: jax.tree_util.KeyPath) -> str:
     """A path into a pytree as a user writes it, such as `plant[0].gain`."""
-    steps = [
-        f"[{key.idx}]" if hasattr(key, "idx") else f".{getattr(key, 'name', None) or key.key}"
-        for key in path
-    ]
+    steps = []
+    for key in path:
+        if hasattr(key, "idx"):
+            steps.append(f"[{key.idx}]")
+        elif hasattr(key, "name"):
+            steps.append(f".{key.name}")
+        else:
+            steps.append(f".{key.key}")
     return "".join(steps).removeprefix(".")
+
+
+def _as_label(name: str) -> str:
+    """A key of `free` as `_label` would spell it."""
+    return _STRING_KEY.sub(r".\1", name.replace(" ", ""))
 
 
 def _leaves_by_label(skeleton: Skeleton, types: tuple[_ArrayType, ...]) -> _Leaves:
@@ -228,28 +252,31 @@ def _leaves_by_label(skeleton: Skeleton, types: tuple[_ArrayType, ...]) -> _Leav
     return {_label(path): floats.get(id(leaf)) for path, leaf in leaves}
 
 
-def _subscripted_part(name: str, leaves: _Leaves) -> Part | None:
+def _subscripted_part(name: str, leaves: _Leaves) -> ArrayPart | None:
     """The part that a name such as `rates[2]` picks out of an array, if the name is such."""
     for label, leaf in leaves.items():
         suffix = name.removeprefix(label)
         if not (leaf and name.startswith(label) and _SUBSCRIPTS.fullmatch(suffix)):
             continue
+
         subscript = tuple(map(int, re.findall(r"-?\d+", suffix)))
         in_range = all(-n <= i < n for i, n in zip(subscript, leaf.shape, strict=False))
         if len(subscript) > len(leaf.shape) or not in_range:
             raise ParameterNameError(f'"{name}", but {label} has the shape {leaf.shape}.')
-        return Part(leaf.position, subscript, leaf.shape[len(subscript) :], name)
+        shape = leaf.shape[len(subscript) :]
+        return ArrayPart(leaf.position, subscript, shape, label=name)
     return None
 
 
-def _resolve_name(name: str, leaves: _Leaves, model: PyTree) -> tuple[Part, ...]:
+def _resolve_name(name: str, leaves: _Leaves, model: PyTree) -> tuple[ArrayPart, ...]:
     """The parts for one key of `free`: all float arrays at or below it, or a piece of one."""
-    key = _STRING_KEY.sub(r".\1", name.replace(" ", ""))
+    key = _as_label(name)
     at_or_below = re.compile(re.escape(key) + r"($|[.\[])")
     covered = {label: leaf for label, leaf in leaves.items() if at_or_below.match(label)}
+
     # Labels keep the user's spelling, so that results are keyed as `free` was.
     parts = [
-        Part(leaf.position, (), leaf.shape, name + label.removeprefix(key))
+        ArrayPart(leaf.position, (), leaf.shape, name + label.removeprefix(key))
         for label, leaf in covered.items()
         if leaf
     ]
@@ -257,6 +284,7 @@ def _resolve_name(name: str, leaves: _Leaves, model: PyTree) -> tuple[Part, ...]
         return tuple(parts)
     if part := _subscripted_part(key, leaves):
         return (part._replace(label=name),)
+
     # A static field is not a leaf, so it is looked for among the fields.
     if covered or key in (field.name for field in dataclasses.fields(model)):
         raise ParameterNameError(
@@ -279,8 +307,9 @@ def _locate(skeleton: Skeleton, types: tuple[_ArrayType, ...], names: tuple[str,
     """The map for these keys of `free`. Raises if two of them cover the same number."""
     leaves = _leaves_by_label(skeleton, types)
     model = skeleton.fill([None] * len(types))
-    entries = tuple(Entry(name, _resolve_name(name, leaves, model)) for name in names)
+    entries = tuple(FreeEntry(name, _resolve_name(name, leaves, model)) for name in names)
     free = Free(skeleton, entries)
+
     taken = {part.position: np.zeros(types[part.position].shape, bool) for part in free.parts}
     for part in free.parts:
         if taken[part.position][part.subscript].any():
@@ -294,15 +323,20 @@ def all_floats(model: PyTree, samples: bool = True) -> Free:
     skeleton, arrays = split_arrays(model)
     nodes = jax.tree.leaves_with_path(model, is_leaf=lambda node: isinstance(node, Signal))
     signals = tuple(_label(path) + "." for path, node in nodes if isinstance(node, Signal))
-    entries = tuple(
-        Entry(label, (Part(leaf.position, (), leaf.shape, label),))
-        for label, leaf in _leaves_by_label(skeleton, _array_types(arrays)).items()
-        if leaf and (samples or not label.startswith(signals))
-    )
+
+    entries = []
+    for label, leaf in _leaves_by_label(skeleton, _array_types(arrays)).items():
+        is_in_signal = label.startswith(signals)
+        if leaf and (samples or not is_in_signal):
+            whole = ArrayPart(leaf.position, subscript=(), shape=leaf.shape, label=label)
+            entries.append(FreeEntry(label, (whole,)))
+
     if not any(entry.size for entry in entries):
-        hint = f" Complex ones don't count here. {SPLIT_COMPLEX}" * has_complex(arrays)
-        raise ValueError(f"{type(model).__name__} has no float field to differentiate by.{hint}")
-    return Free(skeleton, entries)
+        message = f"{type(model).__name__} has no float field to differentiate by."
+        if has_complex(arrays):
+            message += f" Complex ones don't count here. {SPLIT_COMPLEX}"
+        raise ValueError(message)
+    return Free(skeleton, tuple(entries))
 
 
 def complex_labels(model: PyTree) -> list[str]:
@@ -315,22 +349,27 @@ def _refuse_complex(model: PyTree, names: Iterable[str]) -> None:
     """Raise if a key of `free` names a complex leaf, or an element of one."""
     for label in complex_labels(model):
         for name in names:
-            key = _STRING_KEY.sub(r".\1", name.replace(" ", ""))
+            key = _as_label(name)
             if key == label or key.startswith(label + "[") or label.startswith(key + "["):
                 raise ParameterNameError(f'"{name}", which is complex. {SPLIT_COMPLEX}')
 
 
-def _read_bounds(entry: Entry, pair: Bounds) -> list[Vector]:
+def _read_bounds(entry: FreeEntry, pair: Bounds) -> tuple[Vector, Vector]:
     """The lower and the upper bounds of an entry, with one value for each of its numbers."""
     pair = (None, None) if pair is None else pair
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f'free["{entry.name}"] must be (low, high) or None, got {pair!r}.')
+
     xp = array_module(pair)
-    low, high = pair
     shape = entry.parts[0].shape if len(entry.parts) == 1 else entry.size
-    sides = -np.inf if low is None else low, np.inf if high is None else high
+
+    def for_each_number(bound: npt.ArrayLike | None, default: float) -> Vector:
+        values = xp.asarray(default if bound is None else bound, float_dtype())
+        return xp.broadcast_to(values, shape).ravel()
+
+    low, high = pair
     try:
-        return [xp.broadcast_to(xp.asarray(side, float_dtype()), shape).ravel() for side in sides]
+        return for_each_number(low, -np.inf), for_each_number(high, np.inf)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f'The bounds of "{entry.name}" must be numbers, or arrays of shape {shape}; '
@@ -350,6 +389,7 @@ def check_start(labels: Callable[[], list[str]], x: Vector, lower: Vector, upper
     valid = (lower <= x) & (x <= upper) & np.isfinite(x)
     if valid.all():
         return
+
     index = int(np.argmin(valid))
     name = labels()[index]
     bounds = f"[{lower[index]:g}, {upper[index]:g}]"
@@ -361,7 +401,7 @@ def check_start(labels: Callable[[], list[str]], x: Vector, lower: Vector, upper
     )
 
 
-def read_free(model: PyTree, free: Mapping[str, Bounds]) -> FreeParameters:
+def read_free(model: PyTree, free: Mapping[str, Bounds]) -> ResolvedFree:
     """Check the user's `free` against the model, and resolve its names and bounds."""
     if not isinstance(free, Mapping) or not free or not all(isinstance(key, str) for key in free):
         raise ValueError(
@@ -370,7 +410,14 @@ def read_free(model: PyTree, free: Mapping[str, Bounds]) -> FreeParameters:
     skeleton, arrays = split_arrays(model)
     if has_complex(arrays):
         _refuse_complex(model, free)
-    located = Free(skeleton, _locate(skeleton, _array_types(arrays), tuple(free)).entries)
-    pairs = [_read_bounds(entry, free[entry.name]) for entry in located.entries]
-    lower, upper = (array_module(side).concatenate(side) for side in zip(*pairs, strict=True))
-    return FreeParameters(located, arrays, lower, upper)
+
+    # The cache holds a skeleton that is only equal to this one, so just its entries are taken.
+    entries = _locate(skeleton, _array_types(arrays), tuple(free)).entries
+    bounds = [_read_bounds(entry, free[entry.name]) for entry in entries]
+    lowers, uppers = zip(*bounds, strict=True)
+    return ResolvedFree(
+        free=Free(skeleton, entries),
+        arrays=arrays,
+        lower=array_module(lowers).concatenate(lowers),
+        upper=array_module(uppers).concatenate(uppers),
+    )

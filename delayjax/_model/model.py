@@ -54,6 +54,7 @@ class _MethodOrField:
 
 
 def _method_or_field(function: Method) -> Method:
+    """`_MethodOrField` as a decorator that leaves the method's type as it is."""
     return cast(Method, _MethodOrField(function))
 
 
@@ -66,6 +67,20 @@ class Model(Parametric):
     is complex if it is so in `history` or in `initial_state`.
 
     For process noise, add `diffusion(t, x, ctx)`, shaped like the state, and give `solve` a key.
+
+    Example:
+        The delayed logistic equation, x' = rate x (1 - x(t - delay))::
+
+            class Logistic(dj.Model):
+                rate: float
+                delay: float
+                history: float = 0.1
+
+                def delays(self):
+                    return [self.delay]
+
+                def dynamics(self, t, x, ctx):
+                    return self.rate * x * (1 - ctx.lagged[0])
     """
 
     def dynamics(self, t: Float[Array, ""], x: PyTree, ctx: Context) -> PyTree:
@@ -133,7 +148,9 @@ class Model(Parametric):
 def setting(model: Model, name: str) -> Any:
     """The value of a method without arguments, or of the field that replaces it."""
     value = getattr(model, name)
-    return value() if callable(value) and not isinstance(value, Signal) else value
+    if isinstance(value, Signal):  # callable, but a function of time
+        return value
+    return value() if callable(value) else value
 
 
 def history_at(model: Model, t: Array) -> PyTree:
@@ -143,5 +160,8 @@ def history_at(model: Model, t: Array) -> PyTree:
 
 def overrides(model: Model, name: str) -> bool:
     """Whether the model replaces the default method `name`."""
-    owners = [cls for cls in type(model).__mro__ if name in vars(cls)]
-    return name in vars(model) or owners[0] is not Model
+    is_field = name in vars(model)
+    if is_field:
+        return True
+    defining_class = next(cls for cls in type(model).__mro__ if name in vars(cls))
+    return defining_class is not Model

@@ -44,6 +44,10 @@ class Signal(eqx.Module):
 
     Raises:
         ValueError: If the times are out of order, a number is not finite, or shapes differ.
+
+    Example:
+        `Signal([0, 5], [1, 0], before=0)` is a pulse of height 1 from t = 0 to 5. Return it from a
+        model's `inputs()`, and read it as `ctx.inputs[0]`.
     """
 
     ts: Float[Array, " samples"]
@@ -74,8 +78,8 @@ class Signal(eqx.Module):
         edges = self._edges()
         with jax.named_scope(SKIPPED_SCOPE):  # a signal's steps are declared as breakpoints
             piece = count_in(edges, t)
-        origin = take(edges, jnp.maximum(piece - 1, 0))
-        value = evaluate_piece(take(self._pieces(), piece), t - origin)
+        left_edge = take(edges, jnp.maximum(piece - 1, 0))
+        value = evaluate_piece(take(self._pieces(), piece), t - left_edge)
         return value.reshape(t.shape + self.values.shape[1:])
 
     def delayed(self, delay: ArrayLike) -> "Signal":
@@ -93,12 +97,14 @@ class Signal(eqx.Module):
         """The lowest derivative that may jump at each edge."""
         repeated = jnp.diff(self.ts) == 0
         # The value itself jumps at both copies of a repeated time, and where `before` ends.
-        step = jnp.append(repeated, False) | jnp.append(self.before is not None, repeated)
-        inner = _DISCONTINUITY_ORDER[self.hold]
-        index = jnp.arange(self.ts.size)
+        is_step = jnp.append(repeated, False) | jnp.append(self.before is not None, repeated)
+
         # Outside its samples a signal is constant, so at both ends even a spline has a kink.
+        inner_order = _DISCONTINUITY_ORDER[self.hold]
+        index = jnp.arange(self.ts.size)
         at_end = (index == 0) | (index == self.ts.size - 1)
-        return jnp.where(step, 0, jnp.where(at_end, min(inner, 1), inner)).astype(jnp.int32)
+        orders = jnp.where(at_end, min(inner_order, 1), inner_order)
+        return jnp.where(is_step, 0, orders).astype(jnp.int32)
 
     def _pieces(self) -> Float[Array, "pieces powers width"]:
         """The coefficients of each piece, in rising powers of the time since its left edge.
@@ -107,6 +113,7 @@ class Signal(eqx.Module):
         """
         values = self.values.reshape(self.ts.size, -1)
         powers = [values, *_higher_powers(self.hold, self.ts, values)]
+
         before = self.values[0] if self.before is None else self.before
         first = jnp.broadcast_to(before, self.values.shape[1:]).reshape(1, 1, -1)
         first = jnp.pad(first, ((0, 0), (0, len(powers) - 1), (0, 0)))
@@ -118,6 +125,7 @@ def padded(signal: Signal, length: int) -> Signal:
     extra = length - signal.ts.size
     if extra == 0:
         return signal
+
     xp = array_module(signal)
     ts = xp.asarray(signal.ts)
     values = xp.asarray(signal.values)
@@ -162,11 +170,13 @@ def _higher_powers(hold: Hold, ts: Array, values: Array) -> list[Array]:
     secant = jnp.where(nonempty, jnp.diff(values, axis=0, append=values[-1:]) / h, 0)
     if hold == "linear":
         return [secant]
+
     # The cubic Hermite polynomial with the spline's slopes at the interval's two ends.
     left = _spline_slopes(_Intervals(nonempty, h, secant))
     right = jnp.roll(left, -1, axis=0)
-    powers = left, (3 * secant - 2 * left - right) / h, (left + right - 2 * secant) / h**2
-    return [jnp.where(nonempty, power, 0) for power in powers]
+    quadratic = (3 * secant - 2 * left - right) / h
+    cubic = (left + right - 2 * secant) / h**2
+    return [jnp.where(nonempty, coefficient, 0) for coefficient in (left, quadratic, cubic)]
 
 
 class _EndCondition(NamedTuple):
@@ -204,19 +214,20 @@ def _spline_slopes(intervals: _Intervals) -> Float[Array, "samples width"]:
     """
     left = intervals.shifted(-1)
     right = intervals.shifted(0)
-    first = _not_a_knot(*map(intervals.shifted, (0, 1, 2)))
-    last = _not_a_knot(*map(intervals.shifted, (-1, -2, -3)))
+    first = _not_a_knot(intervals.shifted(0), intervals.shifted(1), intervals.shifted(2))
+    last = _not_a_knot(intervals.shifted(-1), intervals.shifted(-2), intervals.shifted(-3))
 
     def by_place(inner: Array, at_first: ArrayLike, at_last: ArrayLike, alone: float) -> Array:
         """An entry of each sample's row, chosen by the sample's place in its run."""
-        leftmost = jnp.where(right.nonempty, at_first, alone)
-        return jnp.where(left.nonempty, jnp.where(right.nonempty, inner, at_last), leftmost)
+        if_run_begins = jnp.where(right.nonempty, at_first, alone)
+        if_run_continues = jnp.where(right.nonempty, inner, at_last)
+        return jnp.where(left.nonempty, if_run_continues, if_run_begins)
 
-    lower = by_place(right.length, 0, last.neighbour, 0)
-    diagonal = by_place(2 * (left.length + right.length), first.own, last.own, 1)
-    upper = by_place(left.length, first.neighbour, 0, 0)
+    lower = by_place(right.length, 0, last.neighbour, alone=0)
+    diagonal = by_place(2 * (left.length + right.length), first.own, last.own, alone=1)
+    upper = by_place(left.length, first.neighbour, 0, alone=0)
     inner_target = 3 * (right.length * left.secant + left.length * right.secant)
-    target = by_place(inner_target, first.target, last.target, 0)
+    target = by_place(inner_target, first.target, last.target, alone=0)
     return lax.linalg.tridiagonal_solve(lower[:, 0], diagonal[:, 0], upper[:, 0], target)
 
 
@@ -232,11 +243,13 @@ def _check_samples(signal: Signal) -> None:
         )
     if before is not None and before.shape not in ((), values.shape[1:]):
         raise ValueError(f"before has shape {before.shape}, but a sample has {values.shape[1:]}.")
+
     for name, array in (("ts", ts), ("values", values), ("before", before)):
         numbers = known_value(array)
         if numbers is not None and not np.isfinite(numbers).all():
             where = np.argwhere(~np.isfinite(np.atleast_1d(numbers)))[0, 0]
             raise ValueError(f"The signal's {name}[{where}] is not finite. Drop or fill it in.")
+
     times = known_value(ts)
     if times is not None and (np.diff(times) < 0).any():
         at = int(np.argmax(np.diff(times) < 0))
