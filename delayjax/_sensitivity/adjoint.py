@@ -1,4 +1,8 @@
-"""The adjoint method: the state forward, the costate backward, then the gradient integrals."""
+"""The adjoint method: the state forward, the costate backward, then the gradient integrals.
+
+`solved` is the state's solution throughout. The costate is solved for in the reversed time s = -t,
+by the same solver; see `costate.py`.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,13 +26,15 @@ from .._solver.options import Options, choose_scheme
 from .._solver.problem.flat import Problem, System, round_off
 from .._solver.rollout.loop import rollout
 from .._solver.scheme import Setup
-from .._solver.status import Code
-from . import costate_events
+from .._solver.status import Code, Outcome
 from .costate import CostateEquations, CostateJumps, costate_problem, list_jumps, through_jump
+from .costate_events import add_breakpoint, reversed_setup, until_stopped
+from .crossing import delay_mask
 from .parametric import ParametricProblem, require_coverage
-from .trajectory import Gradient, Partials, Trajectory
+from .trajectory import Partials, ProblemGradient, Trajectory
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+"""Gauss's rule on [-1, 1], for the gradient integrals."""
 
 
 class Adjoint(NamedTuple):
@@ -38,147 +44,185 @@ class Adjoint(NamedTuple):
     gradient: PyTree[Array]
     costates: Float[Array, "watched n"]
     outcome: Array
+    """Packed. That of the state's solve if it failed, and else that of the costate's."""
 
 
-def _add_breakpoint(path: Trajectory, total: Gradient, row: Array, z: Array) -> Gradient:
+def _add_breakpoint(
+    solved: Trajectory, total: ProblemGradient, row: Array, z: Array
+) -> ProblemGradient:
     """The terms of the breakpoint at which step `row` begins, from the reversed system's state."""
-    if path.system.events:
-        return costate_events.add_breakpoint(path, total, row, z)
-    plan = path.plan(row)
-    costate = z[: path.problem.initial.size]
-    moment, partials = through_jump(path, row, costate)
-    before, after = (path.segment(r).slope(moment.t) for r in (jnp.maximum(row - 1, 0), row))
+    if solved.system.events:
+        return add_breakpoint(solved, total, row, z)
+    costate = z[: solved.problem.initial.size]
+    moment, partials = through_jump(solved, row, costate)
+    total = solved.accumulate(total, moment, partials)
+
     # Moving the breakpoint later keeps the old slope for longer, and moves the jump's arguments.
-    rate = jnp.sum(partials.x * before - costate * after) + partials.t
-    rate += sum(jnp.sum(drift) for drift in path.drifts(moment, partials))
-    rate = jnp.where(plan.arrival.origin < total.primaries.size, rate, 0)  # else nothing jumps
-    total = path.accumulate(total, moment, partials)
-    crossed = jnp.arange(total.delays.size, dtype=jnp.int32) == plan.arrival.channel
+    slope_before = solved.segment(jnp.maximum(row - 1, 0)).slope(moment.t)
+    slope_after = solved.segment(row).slope(moment.t)
+    by_time = jnp.sum(partials.x * slope_before - costate * slope_after) + partials.t
+    by_time += solved.through_lookups(moment, partials)
+
+    # Further than one delay from a primary breakpoint, neither the state nor its slope jumps.
+    origin, channel = solved.plan(row).arrival
+    by_time = jnp.where(origin < total.primaries.size, by_time, 0)
     return total._replace(
         initial=total.initial + jnp.where(row == 1, costate, 0),
-        delays=total.delays + jnp.where(crossed, rate, 0),
-        primaries=add_rows(total.primaries, plan.arrival.origin, rate),
+        delays=total.delays + jnp.where(delay_mask(solved.problem, channel), by_time, 0),
+        primaries=add_rows(total.primaries, origin, by_time),
     )
 
 
-def _costate_segment(path: Trajectory, costates: Trajectory, rows: Array) -> DenseSegment:
+def _costate_segment(solved: Trajectory, costates: Trajectory, rows: Array) -> DenseSegment:
     """The costate itself, which is the first part of the reversed system's state."""
     segment = costates.segment(rows)
-    return segment._replace(terms=segment.terms[..., : path.problem.initial.size])
+    return segment._replace(terms=segment.terms[..., : solved.problem.initial.size])
 
 
-def _integrals(
-    path: Trajectory, jumps: CostateJumps, costates: Trajectory, total: Gradient
-) -> Gradient:
-    """Add the gradient integrals, by Gauss's rule on the costate's steps, and the jump terms."""
-    dtype = path.problem.initial.dtype
-    rule: PyTree = ((1 + _NODES) / 2).astype(dtype), (_WEIGHTS / 2).astype(dtype)
+def _add_integral(
+    solved: Trajectory, total: ProblemGradient, step: DenseSegment
+) -> ProblemGradient:
+    """Add the gradient integrals over one step of the costate, by Gauss's rule."""
+    dtype = solved.problem.initial.dtype
+    fractions: PyTree = ((1 + _NODES) / 2).astype(dtype)
+    weights: PyTree = (_WEIGHTS / 2).astype(dtype)
+    # The last step may reach a little past the start, where the integrals end.
+    length = jnp.maximum(jnp.minimum(step.t1, -solved.problem.start) - step.t0, 0)
 
-    def add_step(row: Array, total: Gradient) -> Gradient:
-        plan = costates.plan(row)
+    def add_node(total: ProblemGradient, node: tuple[Array, Array]) -> tuple[ProblemGradient, None]:
+        fraction, weight = node
+        s = step.t0 + fraction * length
+        moment = solved.at(-s, side=1)
+        covector = weight * length * step.value(s)
+        partials = solved.partials(solved.system.dynamics, moment, covector)
+        return solved.accumulate(total, moment, partials), None
+
+    total, _ = lax.scan(add_node, total, (fractions, weights))
+    return total
+
+
+def _add_steps(
+    solved: Trajectory, jumps: CostateJumps, costates: Trajectory, total: ProblemGradient
+) -> ProblemGradient:
+    """Add the integrals over all the costate's steps, and the terms of the state's breakpoints."""
+
+    def add_step(row: Array, total: ProblemGradient) -> ProblemGradient:
+        origin, channel = costates.plan(row).arrival
+        state_row = take(jumps.rows, jnp.maximum(origin - 1, 0))  # primary 0 is the reversed start
+        on_breakpoint = (channel == switch_channel(costates.problem)) & (state_row > 0)
         previous = costates.segment(row - 1)
-        step = _costate_segment(path, costates, row)
-        length = jnp.maximum(jnp.minimum(step.t1, -path.problem.start) - step.t0, 0)
 
-        def add_node(total: Gradient, node: tuple[Array, Array]) -> tuple[Gradient, None]:
-            s = step.t0 + node[0] * length
-            moment = path.at(-s, 1)
-            covector = node[1] * length * step.value(s)
-            partials = path.partials(path.system.dynamics, moment, covector)
-            return path.accumulate(total, moment, partials), None
+        def add_terms(_: Array, total: ProblemGradient) -> ProblemGradient:
+            return _add_breakpoint(solved, total, state_row, previous.x1)
 
-        state_row = take(jumps.rows, jnp.maximum(plan.arrival.origin - 1, 0))
-        on_breakpoint = (plan.arrival.channel == switch_channel(costates.problem)) & (state_row > 0)
         # A loop of no or one turn, as a conditional would copy the totals.
-        total = lax.fori_loop(
-            0,
-            on_breakpoint.astype(jnp.int32),
-            lambda _, total: _add_breakpoint(path, total, state_row, previous.x1),
-            total,
-        )
-        return lax.scan(add_node, total, rule)[0]
+        total = lax.fori_loop(0, on_breakpoint.astype(jnp.int32), add_terms, total)
+        return _add_integral(solved, total, _costate_segment(solved, costates, row))
 
     return lax.fori_loop(jnp.int32(1), costates.tape.steps + 1, add_step, total)
 
 
-def _add_samples(path: Trajectory, weights: Array) -> tuple[Gradient, Partials]:
+def _through_outputs(solved: Trajectory, weights: Array) -> tuple[ProblemGradient, Partials]:
     """The gradient through the output function alone, and its partials at each sample."""
-    problem = path.problem
-    start = (
-        path.moving_params,
-        problem.initial,
-        problem.delays,
-        path.primaries,
-        problem.input_pieces,
+    problem = solved.problem
+    numbers = ProblemGradient(
+        params=solved.differentiated_params,
+        initial=problem.initial,
+        delays=problem.delays,
+        primaries=solved.primaries,
+        input_pieces=problem.input_pieces,
     )
 
-    def add(total: Gradient, sample: tuple[Array, Array]) -> tuple[Gradient, Partials]:
-        moment = path.at(sample[0], 1)
-        partials = path.partials(path.system.output, moment, sample[1])
-        return path.accumulate(total, moment, partials), partials._replace(params=[])
+    def add_sample(
+        total: ProblemGradient, sample: tuple[Array, Array]
+    ) -> tuple[ProblemGradient, Partials]:
+        t, weight = sample
+        moment = solved.at(t, side=1)
+        partials = solved.partials(solved.system.output, moment, weight)
+        # The partials by the params are in the total, so they aren't kept for each sample.
+        return solved.accumulate(total, moment, partials), partials._replace(params=[])
 
-    return lax.scan(add, jax.tree.map(jnp.zeros_like, Gradient(*start)), (problem.ts, weights))
+    return lax.scan(add_sample, jax.tree.map(jnp.zeros_like, numbers), (problem.ts, weights))
 
 
 def _reversed_setup(
-    path: Trajectory, options: Options, impulses: Partials
+    solved: Trajectory, options: Options, impulses: Partials
 ) -> tuple[CostateJumps, Setup]:
-    if path.system.events:
-        return costate_events.reversed_setup(path, options, impulses)
-    jumps = list_jumps(path)
-    system, problem = costate_problem(CostateEquations(path, jumps, impulses))
-    rougher = int(path.system.jump is not None or path.system.output_reads_past)
-    return jumps, Setup(system, choose_scheme(options, system, problem, rougher), problem)
+    if solved.system.events:
+        return reversed_setup(solved, options, impulses)
+    jumps = list_jumps(solved)
+    system, problem = costate_problem(CostateEquations(solved, jumps, impulses))
+    # A jump or an output that reads the past makes the costate jump again, one delay before.
+    may_read_past = solved.system.jump is not None or solved.system.output_reads_past
+    scheme = choose_scheme(options, system, problem, rougher=1 if may_read_past else 0)
+    return jumps, Setup(system, scheme, problem)
 
 
 def _backward(
-    path: Trajectory, options: Options, weights: Array, watched: Array
-) -> tuple[Gradient, Array, Array]:
+    solved: Trajectory, options: Options, weights: Array, watched: Array
+) -> tuple[ProblemGradient, Array, Array]:
     """The gradient, the costate at the `watched` times, and the outcome of its solve."""
-    total, impulses = fused(lambda: _add_samples(path, weights))
+    total, impulses = fused(lambda: _through_outputs(solved, weights))
+
     # The costate is linear in its jumps; scaling them to one gives the tolerances a meaning.
     scale = jnp.max(jnp.abs(jnp.concatenate([impulses.x.ravel(), impulses.lagged.ravel()])))
     scale = jnp.where(scale > 0, scale, 1)
     total, impulses = jax.tree.map(lambda array: array / scale, (total, impulses))
-    jumps, setup = _reversed_setup(path, options, impulses)
-    problem = setup.problem
+
+    jumps, setup = _reversed_setup(solved, options, impulses)
     tape = fused(lambda: rollout(setup, taped=True))
-    reversed_path = Trajectory(setup, problem.primaries, tape, moving=[])
-    total = fused(lambda: _integrals(path, jumps, reversed_path, total))
-    rows = bisect_for(setup, tape.buffer, tape.steps, round_off(watched, problem.start) - watched)
-    costates = _costate_segment(path, reversed_path, rows).value(-watched)
+    reversed_solve = Trajectory(setup, setup.problem.primaries, tape, differentiated=[])
+    total = fused(lambda: _add_steps(solved, jumps, reversed_solve, total))
+
+    # A push comes before any sample or jump at its time, which is after it in the reversed time.
+    just_after = round_off(watched, setup.problem.start) - watched
+    rows = bisect_for(setup, tape.buffer, tape.steps, just_after)
+    costates = _costate_segment(solved, reversed_solve, rows).value(-watched)
+
     total, costates = jax.tree.map(lambda array: array * scale, (total, costates))
-    return total, costates, tape.outcome.at[1].multiply(-1)
+    in_forward_time = tape.outcome.at[Outcome._fields.index("time")].multiply(-1)
+    return total, costates, in_forward_time
+
+
+def _code_of(packed_outcome: Array) -> Array:
+    return packed_outcome[Outcome._fields.index("code")]
+
+
+def _forward(setup: Setup) -> tuple[Tape, Array]:
+    """The state's solve, and the flat outputs."""
+    tape = rollout(setup, taped=True)
+    return tape, sample_buffer(setup, tape.buffer, find_sites(setup, tape)).ys
 
 
 def _run(
     system: System,
     options: Options,
-    moving: list[bool],
+    differentiated: list[bool],
     weigh: Callable[[Array, PyTree], Array],
     problem: Problem,
     given: PyTree,
     watched: Array,
 ) -> Adjoint:
-    scheme = dataclasses.replace(choose_scheme(options, system, problem, 1), differentiated=True)
-    setup = Setup(system, scheme, problem)
-
-    def forward() -> tuple[Tape, Array]:
-        tape = rollout(setup, taped=True)
-        return tape, sample_buffer(setup, tape.buffer, find_sites(setup, tape)).ys
-
-    tape, ys = fused(forward)
-    path = Trajectory(setup, problem.primaries, tape, moving)
+    """`adjoint`, with a `ProblemGradient` for the gradient."""
+    scheme = choose_scheme(options, system, problem, rougher=1)
+    setup = Setup(system, dataclasses.replace(scheme, differentiated=True), problem)
+    tape, ys = fused(lambda: _forward(setup))
+    solved = Trajectory(setup, problem.primaries, tape, differentiated)
     weights = weigh(ys, given)
+
     if system.events and any(system.events.terminal):
-        path, weights, spoiled = costate_events.until_stopped(path, weights)
-        found = _backward(path, options, weights, watched)
-        total, costates = jax.tree.map(lambda a: jnp.where(spoiled, jnp.nan, a), found[:2])
-        outcome = found[2]
+        solved, weights, is_undefined = until_stopped(solved, weights)
+        total, costates, outcome = _backward(solved, options, weights, watched)
+        total, costates = _nan_if(is_undefined, (total, costates))
     else:
-        total, costates, outcome = _backward(path, options, weights, watched)
-    solved = tape.outcome[0] == Code.OK
-    return Adjoint(ys, total, costates, jnp.where(solved, outcome, tape.outcome))
+        total, costates, outcome = _backward(solved, options, weights, watched)
+
+    state_was_solved = _code_of(tape.outcome) == Code.OK
+    return Adjoint(ys, total, costates, jnp.where(state_was_solved, outcome, tape.outcome))
+
+
+def _nan_if(condition: Array, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda array: jnp.where(condition, jnp.nan, array), tree)
 
 
 def adjoint(
@@ -188,24 +232,30 @@ def adjoint(
     given: PyTree,
     watched: Array | None = None,
 ) -> Adjoint:
-    """The gradient of a loss by the problem's parameters, and the costate at the `watched` times.
+    """The gradient of a loss with respect to the parameters, and the costate at `watched` times.
 
-    `weigh(ys, given)` is the loss's gradient by the flat outputs.
+    `weigh(ys, given)` is the loss's gradient with respect to the flat outputs. Any arrays that it
+    needs go in `given`, so that they can be batched. After a failure the derivatives are NaN.
     """
     require_coverage(parametric.system, "adjoint system")
     problem = parametric.problem
+    if watched is None:
+        watched = problem.ts[:0]
 
-    def run(*args: PyTree) -> Adjoint:
-        return _run(parametric.system, options, parametric.moving.params, weigh, *args)
+    def run(problem: Problem, given: PyTree, watched: Array) -> Adjoint:
+        differentiated = parametric.depends_on_x.params
+        return _run(parametric.system, options, differentiated, weigh, problem, given, watched)
 
-    found = sequential_vmap(run)(problem, given, problem.ts[:0] if watched is None else watched)
-    total: Gradient = found.gradient
+    found = sequential_vmap(run)(problem, given, watched)
+    total: ProblemGradient = found.gradient
     cotangent = problem._replace(
-        params=total.params, initial=total.initial, delays=total.delays, input_pieces=total.pieces
+        params=total.params,
+        initial=total.initial,
+        delays=total.delays,
+        input_pieces=total.input_pieces,
     )
     gradient = parametric.gradient(cotangent.with_primaries(total.primaries))
-    failed = found.outcome[0] != Code.OK
-    return found._replace(
-        gradient=jnp.where(failed, jnp.nan, gradient),
-        costates=jnp.where(failed, jnp.nan, found.costates),
-    )
+
+    failed = _code_of(found.outcome) != Code.OK
+    gradient, costates = _nan_if(failed, (gradient, found.costates))
+    return found._replace(gradient=gradient, costates=costates)

@@ -14,18 +14,26 @@ from .._inference.display import Block, Grid, Printed
 from .._jax.arrays import as_floats, columns, float_dtype
 from .._jax.transforms import is_untransformed
 from .._jax.trees import split_arrays
-from .._model.free import SPLIT_COMPLEX, Free, all_floats, complex_labels, read_free
+from .._model.free import (
+    SPLIT_COMPLEX,
+    Free,
+    ParameterNameError,
+    all_floats,
+    complex_labels,
+    read_free,
+)
 from .._model.model import Model
 from .._solver.keywords import SolveKeywords, read_keywords
 from .._solver.problem.checks import check_model
 from .._solver.solution import Solution
 from .._solver.solve import solve
 from .._solver.status import SolveError
-from .differences import Differences, finite_differences, sizes_of
+from .differences import CENTRAL, LEFT, RIGHT, Differences, finite_differences, sizes_of
 from .parametric import NotCovered
 from .routes import Loss, Route, RouteName, loss_weights, run_route, weighted_outputs
 
 _DIFFERENCES = "finite differences"
+_MOST_KINKS_EXPLAINED = 5
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,18 +61,22 @@ class GradientCheck(Printed):
         """Whether all routes that cover the model agree."""
         return not self.failed
 
+    def _row(self, index: int) -> list[str]:
+        name = self.names[index]
+        if name in self.failed:
+            mark = "DISAGREES"
+        elif name in self.kinks:
+            mark = "on a kink"
+        else:
+            mark = ""
+        gradients = [reports.number(route[index], 8) for route in self.gradients.values()]
+        return [name, *gradients, f"{self.disagreement[index]:.0e}", mark]
+
     def _report(self) -> list[Block]:
-        marks = dict.fromkeys(self.kinks, "on a kink") | dict.fromkeys(self.failed, "DISAGREES")
-        rows = [
-            [
-                name,
-                *(reports.number(route[index], 8) for route in self.gradients.values()),
-                f"{self.disagreement[index]:.0e}",
-                marks.get(name, ""),
-            ]
-            for index, name in enumerate(self.names)
-        ]
-        rows.sort(key=lambda row: row[0] not in self.failed)
+        indices = range(len(self.names))
+        failed_first = sorted(indices, key=lambda index: self.names[index] not in self.failed)
+        rows = [self._row(index) for index in failed_first]
+
         verdict = "The gradients agree."
         if self.failed:
             verdict = (
@@ -79,7 +91,8 @@ def _default_loss(solution: Solution) -> Loss:
     """A sum of the outputs that the solve reached, with fixed random weights."""
     ys = np.asarray(columns(solution.ys))
     mixture = np.random.default_rng(0).uniform(0.5, 1.5, ys.shape).astype(ys.dtype)
-    if solution.status.event >= 0:
+    ended_by_event = solution.status.event >= 0
+    if ended_by_event:
         mixture[np.isnan(ys).all(axis=1)] = 0
     return lambda ys: jnp.sum(weighted_outputs(jnp.asarray(mixture), columns(ys)))
 
@@ -114,7 +127,8 @@ def _route_gradients(
 def _differences(
     free: Free, model: Model, ts: Array, loss: Loss, options: dict[str, Any]
 ) -> Differences:
-    arrays = split_arrays(model)[1]
+    """Finite differences of the loss. A step at which the solve fails gives NaN, and isn't used."""
+    _, arrays = split_arrays(model)
     x = free.extract(arrays)
     quiet: dict[str, Any] = options | {"throw": False}
 
@@ -123,7 +137,28 @@ def _differences(
         solution = solve(moved, ts, **quiet)
         return jnp.where(solution.ok, loss(solution.ys), jnp.nan)
 
-    return finite_differences(lambda *args: np.asarray(jax.vmap(value_at)(*args)), np.asarray(x))
+    def values_at(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.asarray(jax.vmap(value_at)(indices, values))  # pyright: ignore[reportArgumentType]
+
+    return finite_differences(values_at, np.asarray(x))
+
+
+def _note_on_kink(name: str, from_left: float, from_right: float) -> str:
+    return (
+        f"For {name}, a sample sits on a kink or jump that moves with it, so the loss has two "
+        f"slopes: {from_left:.6g} from the left and {from_right:.6g} from the right. The "
+        "routes give one of them, which is no fault. Shift that sample to compare them in full."
+    )
+
+
+def _formula_to_show(
+    differences: Differences, matches: np.ndarray, one_sided: np.ndarray
+) -> np.ndarray:
+    """For each parameter, the row of `differences` that goes in the report."""
+    most_accurate = np.argmin(differences.errors, axis=0)
+    has_central = np.isfinite(differences.slopes[CENTRAL])
+    matching_side = np.where(matches[LEFT], LEFT, RIGHT)
+    return np.where(one_sided, matching_side, np.where(has_central, CENTRAL, most_accurate))
 
 
 def _judge(
@@ -134,31 +169,77 @@ def _judge(
     floor: np.ndarray,
     tolerance: float,
 ) -> GradientCheck:
+    """Compare the routes with each other, and with each formula of the finite differences."""
     routes = np.array(list(gradients.values()))
-    slopes, errors = differences
+    slopes = differences.slopes
     size = np.maximum(np.abs(routes).max(axis=0), floor)
-    gaps = np.abs(routes[:, None] - slopes).max(axis=0)
-    matches = gaps <= tolerance * size + np.minimum(3 * errors, 100 * tolerance * size)
-    # Where the slope has two sides, or only one, the routes must give one of them.
-    one_sided = ~matches[0] & matches[1:].any(axis=0)
-    split = np.abs(slopes[1] - slopes[2]) > 10 * tolerance * size
-    side = np.where(one_sided, np.where(matches[1], 1, 2), np.argmin(errors, axis=0))
-    side = np.where(np.isfinite(slopes[0]) & ~one_sided, 0, side)
-    column = np.arange(len(names))
     spread = np.ptp(routes, axis=0)
+    gaps = np.abs(routes[:, None] - slopes).max(axis=0)
+
+    # A finite difference is allowed its own error too, but not so much that anything would pass.
+    allowance = np.minimum(3 * differences.errors, 100 * tolerance * size)
+    matches = gaps <= tolerance * size + allowance
     agree = (spread <= tolerance * size) & matches.any(axis=0)
-    kinks = np.flatnonzero(one_sided & split)
-    notes = notes + [
-        f"For {names[k]}, a sample sits on a kink or jump that moves with it, so the loss has two "
-        f"slopes: {slopes[1, k]:.6g} from the left and {slopes[2, k]:.6g} from the right. The "
-        "routes give one of them, which is no fault. Shift that sample to compare them in full."
-        for k in kinks[:5]
+
+    # Where the slope has two sides, or only one, the routes must give one of them.
+    one_sided = ~matches[CENTRAL] & (matches[LEFT] | matches[RIGHT])
+    sides_differ = np.abs(slopes[LEFT] - slopes[RIGHT]) > 10 * tolerance * size
+    kinks = np.flatnonzero(one_sided & sides_differ)
+    notes_on_kinks = [
+        _note_on_kink(names[k], slopes[LEFT, k], slopes[RIGHT, k])
+        for k in kinks[:_MOST_KINKS_EXPLAINED]
     ]
-    shown = slopes[side, column]
-    worst = np.maximum(spread, gaps[side, column]) / np.maximum(size, np.abs(shown))
-    failed = [names[k] for k in np.flatnonzero(~agree)]
-    columns_ = gradients | {_DIFFERENCES: shown}
-    return GradientCheck(names, columns_, worst, failed, [names[k] for k in kinks], notes)
+
+    shown = _formula_to_show(differences, matches, one_sided), np.arange(len(names))
+    largest_gap = np.maximum(spread, gaps[shown])
+    return GradientCheck(
+        names=names,
+        gradients=gradients | {_DIFFERENCES: slopes[shown]},
+        disagreement=largest_gap / np.maximum(size, np.abs(slopes[shown])),
+        failed=[names[k] for k in np.flatnonzero(~agree)],
+        kinks=[names[k] for k in kinks],
+        notes=notes + notes_on_kinks,
+    )
+
+
+def _with_tight_defaults(solve_options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords for the solves of a check. A failure of the plain solve always raises."""
+    if float_dtype() == np.float64:
+        defaults = {"rtol": 1e-11, "atol": 1e-11}
+    else:
+        defaults = {"rtol": 1e-6, "atol": 1e-7}
+    given = {name: value for name, value in solve_options.items() if value is not None}
+    return defaults | given | {"throw": True}
+
+
+def _read_only(model: Model, only: Sequence[str] | None) -> Free:
+    """The numbers to check."""
+    if only is None:
+        return all_floats(model, samples=False)
+    names = [only] if isinstance(only, str) else list(only)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise ValueError(f'only must list at least one name, as in ["delay"]; got {only!r}.')
+    try:
+        return read_free(model, dict.fromkeys(names)).free
+    except ParameterNameError as error:
+        raise ValueError(error.with_subject("only names")) from None
+
+
+def _negligible_gradients(free: Free, model: Model, weights: Array, ys: PyTree) -> np.ndarray:
+    """For each parameter, a gradient that counts as zero beside the loss's own size."""
+    _, arrays = split_arrays(model)
+    parameter_sizes = sizes_of(np.asarray(free.extract(arrays)))
+    loss_size = float(jnp.sum(jnp.abs(weighted_outputs(weights, columns(ys)))))
+    return (1e-3 * loss_size + 1e-30) / parameter_sizes
+
+
+def _accepted_gap(keywords: SolveKeywords) -> float:
+    """The relative gap up to which two routes agree."""
+    if keywords.options.steps:  # no tolerance controls the error of a fixed mesh
+        return 1e-3
+    # A route is only as accurate as its loosest component.
+    loosest = max(np.max(leaf, initial=0) for leaf in jax.tree.leaves(keywords.rtol))
+    return min(max(1e-5, 1e4 * float(loosest)), 3e-2)
 
 
 def check_gradients(
@@ -177,37 +258,37 @@ def check_gradients(
         loss: A number made from `Solution.ys`; by default a sum with fixed random weights.
         only: The fields to check, named as in `fit`. By default all floats, except the samples
             of signals. Complex fields are left out, with a note.
-        **solve_options: Those of `solve`. In float64 the tolerances default to 1e-11 here.
+        **solve_options: Those of `solve`. In float64 the tolerances default to 1e-11 here. With a
+            `key`, autodiff and the finite differences all follow that one path of noise.
+
+    Returns:
+        A report. Its `notes` name the routes that were left out, as they don't cover the model.
+
+    Raises:
+        SolveError: If the plain solve fails. A route that fails gives NaN and a note.
+        TypeError: Under `jit`, `vmap` or `grad`.
+
+    Example:
+        `assert check_gradients(model, ts, only=["delay"]).ok`
     """
     check_model(model)
     if not is_untransformed():
         raise TypeError("check_gradients makes a report, so call it outside jit, vmap and grad.")
-    rtol, atol = (1e-11, 1e-11) if float_dtype() == np.float64 else (1e-6, 1e-7)
-    options: dict[str, Any] = {"rtol": rtol, "atol": atol} | {
-        k: v for k, v in solve_options.items() if v is not None
-    }
-    options["throw"] = True
+    options = _with_tight_defaults(solve_options)
     keywords = read_keywords("check_gradients", **options)
-    if only is None:
-        free = all_floats(model, samples=False)
-    else:
-        try:
-            free = read_free(model, dict.fromkeys([only] if isinstance(only, str) else only))[0]
-        except ValueError as error:
-            raise ValueError(str(error).replace("free ", "only ", 1)) from None
+    free = _read_only(model, only)
     ts = as_floats(ts, "ts")
+
     solution = solve(model, ts, **options)
-    ys = solution.ys
-    loss = _default_loss(solution) if loss is None else loss
-    weights = loss_weights(loss, ys)
+    if loss is None:
+        loss = _default_loss(solution)
+    weights = loss_weights(loss, solution.ys)
+
     gradients, notes = _route_gradients(free, model, ts, weights, keywords)
-    if only is None and (skipped := complex_labels(model)):
+    skipped = complex_labels(model) if only is None else []
+    if skipped:
         notes.append(f"Left out, being complex: {reports.name_list(skipped)}. {SPLIT_COMPLEX}")
-    # A gradient counts as zero once it is this small beside the loss's own size.
-    sizes = sizes_of(np.asarray(free.extract(split_arrays(model)[1])))
-    floor = (1e-3 * float(jnp.sum(jnp.abs(weighted_outputs(weights, columns(ys))))) + 1e-30) / sizes
-    # A route is only as accurate as its loosest component.
-    loosest = max(np.max(leaf, initial=0) for leaf in jax.tree.leaves(options["rtol"]))
-    tolerance = 1e-3 if options.get("steps") else min(max(1e-5, 1e4 * float(loosest)), 3e-2)
+
     differences = _differences(free, model, ts, loss, options)
-    return _judge(free.labels, gradients, notes, differences, floor, tolerance)
+    floor = _negligible_gradients(free, model, weights, solution.ys)
+    return _judge(free.labels, gradients, notes, differences, floor, _accepted_gap(keywords))

@@ -11,14 +11,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.rows import take
 from .._solver.discontinuities.log import SMOOTH, count_descendants
 from .._solver.discontinuities.scheduled import switch_channel
+from .._solver.history.buffer import START
 from .._solver.history.tape import BreakpointRef
 from .._solver.problem.flat import Arrival, FlatContext, Problem, System, round_off
 from .._solver.rollout.error_tangent import arbitrary_direction
+from .crossing import delay_mask
 from .trajectory import Moment, Partials, Trajectory
 
 
@@ -29,72 +31,100 @@ class CostateJumps(NamedTuple):
     rows: Int[Array, " jumps"]
     """The step of the state that begins there, or 0 for a sample."""
     samples: Int[Array, " jumps"]
+    """The index of the output time, for a sample."""
     orders: Int[Array, " jumps"]
+    """The lowest derivative of the costate that jumps there; -1 if it jumps a delay earlier too."""
+
+    def at(self, index: Array) -> "CostateJumps":
+        """One of the jumps."""
+        return CostateJumps(*(take(field, index) for field in self))
+
+    def index_of(self, arrival: Arrival) -> Int[Array, ""]:
+        """The jump that a breakpoint of the reversed system is, or is propagated from."""
+        return jnp.maximum(arrival.primary - 1, 0)  # primary 0 is the start of the reversed time
+
+    def includes(self, arrival: Arrival) -> Bool[Array, ""]:
+        """Whether there is such a jump, at most one delay away."""
+        return (arrival.primary > 0) & (arrival.primary <= self.rows.size)
 
 
-def list_jumps(path: Trajectory) -> CostateJumps:
+def list_jumps(solved: Trajectory) -> CostateJumps:
     """The samples, and the breakpoints on which the state's mesh landed."""
-    problem = path.problem
-    tape = path.tape
-    delays = path.problem.delays.size
-    plans = jax.vmap(path.plan)(jnp.arange(len(tape.plans)))
-    index = jnp.arange(len(tape.plans), dtype=jnp.int32)
-    primaries = problem.orders.size
-    landed = (plans.arrival.channel >= 0) & (index >= 1) & (index <= tape.steps)
-    near = plans.arrival.origin < primaries
+    problem = solved.problem
+    all_rows = jnp.arange(len(solved.tape.plans), dtype=jnp.int32)
+    plans = jax.vmap(solved.plan)(jnp.arange(len(solved.tape.plans)))
+    landed = has_landed(solved, plans.arrival, all_rows)
+
     # Those within one delay of a primary carry gradient terms, and always get a place.
-    size = min(
-        primaries * count_descendants(delays, max(path.setup.scheme.generations, 2)), index.size
-    )
-    rows = jnp.argsort(jnp.where(landed, jnp.where(near, 0, 1), 2), stable=True)[:size]
+    n_primaries = problem.orders.size
+    near_primary = plans.arrival.origin < n_primaries
+    priority = jnp.where(landed, jnp.where(near_primary, 0, 1), 2)
+    generations = max(solved.setup.scheme.generations, 2)
+    capacity = n_primaries * count_descendants(problem.delays.size, generations)
+    rows = jnp.argsort(priority, stable=True)[: min(capacity, all_rows.size)]
     rows = jnp.sort(jnp.where(landed[rows], rows, 0))
-    return with_samples(path, rows, costate_orders(problem, plans.arrival)[rows])
+    return with_samples(solved, rows, costate_orders(problem, plans.arrival)[rows])
+
+
+def has_landed(solved: Trajectory, arrivals: BreakpointRef, rows: Array) -> Bool[Array, " rows"]:
+    """Which of these rows of the tape hold a step that begins on a breakpoint."""
+    return (arrivals.channel >= 0) & (rows >= 1) & (rows <= solved.tape.steps)
 
 
 def costate_orders(problem: Problem, arrivals: BreakpointRef) -> Int[Array, " rows"]:
     """How rough the costate is at these scheduled breakpoints of the state."""
-    orders = take(problem.orders.at[problem.start_index].set(0), arrivals.origin)
+    primary_orders = problem.orders.at[problem.start_index].set(0)
+    origin_orders = take(primary_orders, arrivals.origin)
+
     # One order less than the state's, as the coefficients of the advanced terms jump there too.
-    orders = jnp.minimum(orders - (arrivals.channel >= problem.delays.size).astype(jnp.int32), 2)
-    return jnp.where(arrivals.origin < problem.orders.size, orders, SMOOTH)
+    # So that is the origin's order after a delay, and one less at the primary itself.
+    is_primary = arrivals.channel >= problem.delays.size
+    orders = jnp.minimum(origin_orders - is_primary.astype(jnp.int32), 2)
+    near_primary = arrivals.origin < problem.orders.size
+    return jnp.where(near_primary, orders, SMOOTH)
 
 
-def with_samples(path: Trajectory, rows: Array, orders: Array) -> CostateJumps:
+def with_samples(solved: Trajectory, rows: Array, orders: Array) -> CostateJumps:
     """The breakpoints on which these steps begin, among the samples. Row 0 is padding."""
-    problem = path.problem
-    tape = path.tape
-    size = rows.size
-    times = jnp.where(rows > 0, tape.buffer[rows, 0], -jnp.inf)
-    # A sample reads from the right, so it follows every breakpoint that it ties with.
-    rank = jnp.argsort(jnp.concatenate([times, problem.ts + round_off(problem.ts, problem.start)]))
-    samples = jnp.arange(problem.ts.size)
-    jumps = CostateJumps(
+    problem = solved.problem
+    n_samples = problem.ts.size
+    times = jnp.where(rows > 0, solved.tape.buffer[rows, START], -jnp.inf)
+    sample_order = -1 if solved.system.output_reads_past else 0
+    unsorted = CostateJumps(
         times=jnp.concatenate([times, problem.ts]),
-        rows=jnp.pad(rows, (0, samples.size)),
-        samples=jnp.pad(samples, (size, 0)),
-        orders=jnp.pad(orders, (0, samples.size), constant_values=-path.system.output_reads_past),
+        rows=jnp.pad(rows, (0, n_samples)),
+        samples=jnp.pad(jnp.arange(n_samples), (rows.size, 0)),
+        orders=jnp.pad(orders, (0, n_samples), constant_values=sample_order),
     )
-    times, *rest = (field[rank[::-1]] for field in jumps)
+
+    # A sample reads from the right, so it follows every breakpoint that it ties with.
+    just_after_samples = problem.ts + round_off(problem.ts, problem.start)
+    last_first = jnp.argsort(jnp.concatenate([times, just_after_samples]))[::-1]
+    # That may put times out of order by round-off, which switching times must not be.
+    ordered_times = lax.cummin(unsorted.times[last_first])
     return CostateJumps(
-        jnp.minimum(lax.cummin(times), problem.end), *(a.astype(jnp.int32) for a in rest)
+        times=jnp.minimum(ordered_times, problem.end),
+        rows=unsorted.rows[last_first].astype(jnp.int32),
+        samples=unsorted.samples[last_first].astype(jnp.int32),
+        orders=unsorted.orders[last_first].astype(jnp.int32),
     )
 
 
-def through_jump(path: Trajectory, row: Array, costate: Array) -> tuple[Moment, Partials]:
+def through_jump(solved: Trajectory, row: Array, costate: Array) -> tuple[Moment, Partials]:
     """The costate just after the breakpoint at which step `row` begins, pulled back across it."""
-    plan = path.plan(row)
-    before = path.segment(jnp.maximum(row - 1, 0))
-    moment = path.at(before.t1, 1, last_row=row - 1)
+    plan = solved.plan(row)
+    before = solved.segment(jnp.maximum(row - 1, 0))
+    moment = solved.at(before.t1, side=1, last_row=row - 1)
     moment = moment._replace(x=before.x1, ctx=moment.ctx._replace(stage=plan.stage))
 
     def unchanged() -> Partials:
-        return path.partials(lambda _params, _t, x, _ctx: x, moment, costate)
+        return solved.identity_partials(moment, costate)
 
-    jump = path.system.jump
+    jump = solved.system.jump
     if jump is None:
         return moment, unchanged()
-    switched = (row > 0) & (plan.arrival.channel == switch_channel(path.problem))
-    return moment, lax.cond(switched, lambda: path.partials(jump, moment, costate), unchanged)
+    switched = (row > 0) & (plan.arrival.channel == switch_channel(solved.problem))
+    return moment, lax.cond(switched, lambda: solved.partials(jump, moment, costate), unchanged)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,83 +136,91 @@ class CostateEquations:
     for them all.
     """
 
-    path: Trajectory
+    solved: Trajectory
     jumps: CostateJumps
     impulses: Partials
     """The weighted output's partials at each sample."""
 
     @property
     def size(self) -> int:
-        return 2 * self.path.problem.initial.size + 1
+        """The length of the reversed system's state."""
+        return 2 * self.solved.problem.initial.size + 1
 
     @property
     def delays(self) -> Float[Array, " delays"]:
-        return self.path.problem.delays
+        return self.solved.problem.delays
 
     def dynamics(self, _: object, s: Array, z: Array, ctx: FlatContext) -> Array:
-        path = self.path
-        size = self.path.problem.initial.size
-        dynamics = self.path.system.dynamics
-        side = -4 * jnp.sign(ctx.side)
+        solved = self.solved
+        n = solved.problem.initial.size
+        dynamics = solved.system.dynamics
+        side = -4 * jnp.sign(ctx.side)  # into the step, which in t lies the other way
 
-        def advanced(index: Array, delay: Array, costate: Array) -> Array:
-            later = path.at(jnp.minimum(delay - s, path.problem.end), side)
-            return take(path.partials(dynamics, later, costate).lagged, index)
+        def advanced_term(index: Array, delay: Array, later_costate: Array) -> Array:
+            later = solved.at(jnp.minimum(delay - s, solved.problem.end), side)
+            return take(solved.partials(dynamics, later, later_costate).lagged, index)
 
-        moment = path.at(-s, side)
-        delays = self.delays
-        partials = path.partials(dynamics, moment, z[:size])
+        moment = solved.at(-s, side)
+        partials = solved.partials(dynamics, moment, z[:n])
         slope = partials.x
+        delays = self.delays
         if delays.size:
-            terms = jax.vmap(advanced)(jnp.arange(delays.size), delays, ctx.lagged[:, :size])
+            terms = jax.vmap(advanced_term)(jnp.arange(delays.size), delays, ctx.lagged[:, :n])
             slope += terms.sum(0)
         return jnp.concatenate([slope, jnp.zeros_like(slope), self._integrand(moment, partials)])
 
     def _integrand(self, moment: Moment, partials: Partials) -> Float[Array, "1"]:
-        path = self.path
-        values = [*path.moving_params, path.problem.delays]
-        terms = [*path.through_history(moment, partials), path.drifts(moment, partials)[0]]
-        directions = map(arbitrary_direction, values, range(len(values)))
-        products = [jnp.sum(a * b).real for a, b in zip(terms, directions, strict=True)]
+        """The integrands of the gradient, projected on one arbitrary direction."""
+        solved = self.solved
+        by_delay, _ = solved.by_lookup_time(moment, partials)
+        terms = [*solved.through_history(moment, partials), by_delay]
+        values = [*solved.differentiated_params, solved.problem.delays]
+        products = [
+            jnp.sum(term * arbitrary_direction(value, seed)).real
+            for seed, (term, value) in enumerate(zip(terms, values, strict=True))
+        ]
         return jnp.sum(jnp.stack(products), keepdims=True)
 
     def jump(self, _: object, s: Array, z: Array, ctx: FlatContext, arrival: Arrival) -> Array:
-        size = self.path.problem.initial.size
-        delays = self.path.problem.delays.size
-        costate, saved, integral = jnp.split(z, [size, 2 * size])
-        index = jnp.maximum(arrival.primary - 1, 0)  # primary 0 is the start of the reversed time
-        row = take(self.jumps.rows, index)
-        sample = take(self.jumps.samples, index)
-        crossed = (jnp.arange(delays, dtype=jnp.int32) == arrival.delay)[:, None]
-        earlier = jnp.sum(jnp.where(crossed, ctx.lagged[:, size : 2 * size], 0), axis=0)
-        _, pulled = through_jump(self.path, row, jnp.where(arrival.switched, costate, earlier))
-        direct = jnp.where(row > 0, pulled.x, costate + take(self.impulses.x, sample))
-        lagged = jnp.where(row > 0, pulled.lagged, take(self.impulses.lagged, sample))
-        echoes = (arrival.primary > 0) & (arrival.primary <= self.jumps.rows.size)
-        echo = jnp.sum(jnp.where(crossed & echoes, lagged, 0), axis=0)
-        switched = jnp.concatenate([direct, costate, integral])
-        return jnp.where(
-            arrival.switched, switched, jnp.concatenate([costate + echo, saved, integral])
-        )
+        """The costate jumps at a sample or a breakpoint, and again one delay before it."""
+        n = self.solved.problem.initial.size
+        costate, saved, integral = jnp.split(z, [n, 2 * n])
+        jump = self.jumps.at(self.jumps.index_of(arrival))
+        is_breakpoint = jump.rows > 0
+        is_delay = delay_mask(self.solved.problem, arrival.delay)[:, None]
+
+        saved_at_jump = jnp.sum(jnp.where(is_delay, ctx.lagged[:, n : 2 * n], 0), axis=0)
+        costate_at_jump = jnp.where(arrival.switched, costate, saved_at_jump)
+        _, pulled = through_jump(self.solved, jump.rows, costate_at_jump)
+
+        after_sample = costate + take(self.impulses.x, jump.samples)
+        new_costate = jnp.where(is_breakpoint, pulled.x, after_sample)
+        at_the_jump = jnp.concatenate([new_costate, costate, integral])
+
+        lagged = jnp.where(is_breakpoint, pulled.lagged, take(self.impulses.lagged, jump.samples))
+        propagated = jnp.sum(jnp.where(is_delay & self.jumps.includes(arrival), lagged, 0), axis=0)
+        one_delay_before = jnp.concatenate([costate + propagated, saved, integral])
+        return jnp.where(arrival.switched, at_the_jump, one_delay_before)
 
 
 def costate_problem(equations: CostateEquations) -> tuple[System, Problem]:
     """The costate's delay equation, from the last sample back to the start."""
-    path = equations.path
+    solved = equations.solved
     jumps = equations.jumps
-    problem = equations.path.problem
+    problem = solved.problem
     zero = jnp.zeros(equations.size, problem.initial.dtype)
     system = System(
-        effects=path.setup.system.effects,
+        effects=solved.system.effects,
         dynamics=equations.dynamics,
         history=lambda _params, _s: zero,
         output=lambda _params, _s, z, _ctx: z,
         jump=equations.jump,
         output_size=zero.size,
-        delay_positions=path.system.delay_positions,
+        delay_positions=solved.system.delay_positions,
         jumps_everywhere=True,
         output_reads_past=False,
     )
+
     reversed_problem = Problem(
         params=[],
         initial=zero,

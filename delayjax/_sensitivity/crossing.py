@@ -14,14 +14,19 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax.rows import take
 from .._solver.discontinuities.events import crossing_margin
-from .._solver.discontinuities.scheduled import switch_channel
+from .._solver.discontinuities.scheduled import count_scheduled_channels, switch_channel
 from .._solver.history.gather import InputPieces
 from .._solver.history.segment import time_derivative
 from .._solver.history.tape import Plan
 from .._solver.problem.flat import FlatContext, Problem, StateFunction, System
 
-Arguments = tuple[Array, Array, FlatContext]
-"""The time, the state and the context."""
+
+class ModelArguments(NamedTuple):
+    """What the model's functions take after their params."""
+
+    t: Float[Array, ""]
+    x: Float[Array, " n"]
+    ctx: FlatContext
 
 
 class Reset(NamedTuple):
@@ -33,17 +38,18 @@ class Reset(NamedTuple):
 
 def level_of(problem: Problem, channel: Array) -> Int[Array, "..."]:
     """The level that a channel belongs to. It is negative for a scheduled breakpoint, or none."""
-    return channel - (switch_channel(problem) + 2)
+    return channel - count_scheduled_channels(problem)
+
+
+def delay_mask(problem: Problem, channel: Array) -> Bool[Array, " delays"]:
+    """Marks the delay that a channel belongs to, if it belongs to any."""
+    return jnp.arange(problem.delays.size, dtype=jnp.int32) == channel
 
 
 def with_modes(ctx: FlatContext, plan: Plan) -> FlatContext:
     """The context with the counts of events and the held thresholds of a step."""
     assert plan.modes is not None
     return ctx._replace(fired=plan.present(ctx.inputs).fired, held=plan.modes.held)
-
-
-def _acting(action: Callable[..., Array], index: Array, *args: PyTree) -> Array:
-    return action(*args, index)
 
 
 def reset_at(system: System, problem: Problem, plan: Plan) -> Reset:
@@ -53,17 +59,22 @@ def reset_at(system: System, problem: Problem, plan: Plan) -> Reset:
     action = system.events.action
     channel = plan.arrival.channel
     switched = channel == switch_channel(problem)
-    index = level_of(problem, channel)
     if action is None:
-        return Reset(jump, switched)
-    acts = (index >= 0) & (index < system.events.declared)
+        return Reset(jump, applies=switched)
+
+    event = level_of(problem, channel)
+    is_declared_event = (event >= 0) & (event < system.events.declared)
+
+    def act(params: PyTree, t: Array, x: Array, ctx: FlatContext) -> Array:
+        return action(params, t, x, ctx, event)
+
     if jump is None:
-        return Reset(partial(_acting, action, index), acts)
+        return Reset(act, applies=is_declared_event)
 
-    def either(*args: PyTree) -> Array:
-        return lax.cond(switched, partial(jump, *args), partial(_acting, action, index, *args))
+    def jump_or_act(*args: PyTree) -> Array:
+        return lax.cond(switched, partial(jump, *args), partial(act, *args))
 
-    return Reset(either, switched | acts)
+    return Reset(jump_or_act, applies=switched | is_declared_event)
 
 
 def closing_level(system: System, problem: Problem, plan: Plan) -> StateFunction:
@@ -77,7 +88,8 @@ def closing_level(system: System, problem: Problem, plan: Plan) -> StateFunction
 def inputs_at(problem: Problem, primaries: Array, pieces: Array, t: Array) -> tuple[Array, ...]:
     """The values of these pieces of the inputs."""
     coefficients = tuple(take(table, pieces[k]) for k, table in enumerate(problem.input_pieces))
-    return InputPieces(take(primaries, problem.piece_starts(pieces)), coefficients).at(t)
+    left_edges = take(primaries, problem.piece_starts(pieces))
+    return InputPieces(left_edges, coefficients).at(t)
 
 
 class Approach(NamedTuple):
@@ -85,14 +97,16 @@ class Approach(NamedTuple):
 
     problem: Problem
     primaries: Float[Array, " primaries"]
-    at: Arguments
+    at: ModelArguments
     slope: Float[Array, " n"]
+    """dx/dt there."""
 
-    def after(self, elapsed: Array) -> Arguments:
+    def after(self, elapsed: Array) -> ModelArguments:
+        """The arguments a short time later, along their tangents."""
         t, x, ctx = self.at
         inputs = inputs_at(self.problem, self.primaries, ctx.pieces, t + elapsed)
         ctx = ctx._replace(lagged=ctx.lagged + elapsed * ctx.lagged_slope, inputs=inputs)
-        return t + elapsed, x + elapsed * self.slope, ctx
+        return ModelArguments(t + elapsed, x + elapsed * self.slope, ctx)
 
     def slope_beyond(self, system: System, plan: Plan) -> Float[Array, " n"]:
         """dx/dt after the breakpoint on which a step begins.
@@ -102,17 +116,17 @@ class Approach(NamedTuple):
         """
         assert system.events is not None
         is_threshold = level_of(self.problem, plan.arrival.channel) >= system.events.declared
-        elapsed = jnp.where(is_threshold, 2 * crossing_margin(self.problem, self.at[0]), 0)
+        elapsed = jnp.where(is_threshold, 2 * crossing_margin(self.problem, self.at.t), 0)
         return system.dynamics(self.problem.params, *self.after(elapsed))
 
-    def linearise(self, level: Callable[..., Array], plan: Plan) -> tuple[Arguments, Array]:
-        """Where to take the level's partial derivatives, and its rate dg/dt there.
+    def linearise(self, level: Callable[..., Array], plan: Plan) -> tuple[ModelArguments, Array]:
+        """Where to take the level's partial derivatives, and its time derivative there.
 
-        A level that is flat on one side of its root is read on the other. If it has no rate there
-        either, the root has no derivative, and the rate is NaN so that the solve fails.
+        A level that is flat on one side of its root is read on the other. If it is flat there
+        too, the root has no derivative, and NaN is returned so that the solve fails.
         """
         assert plan.modes is not None
-        t = self.at[0]
+        t = self.at.t
         nudge = 4 * plan.modes.nudge.astype(t.dtype) * crossing_margin(self.problem, t)
-        rate = time_derivative(lambda elapsed: level(*self.after(elapsed)), nudge)
-        return self.after(nudge), jnp.where(rate == 0, jnp.nan, rate)
+        level_slope = time_derivative(lambda elapsed: level(*self.after(elapsed)), nudge)
+        return self.after(nudge), jnp.where(level_slope == 0, jnp.nan, level_slope)

@@ -1,13 +1,13 @@
 """The forward system of a model with events or thresholds.
 
-An event's time depends on the solution, so its *rate*, the derivative by each direction, is known
+An event's time depends on the solution, so its *rate*, its derivative in each direction, is known
 only once it is reached. Rates are kept as piecewise-constant state after the sensitivities, where
-an echo finds that of its origin one delay back.
+a propagated discontinuity finds that of its origin one delay back.
 """
 
 import dataclasses
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,128 +16,153 @@ from jaxtyping import Array, Float
 
 from .._jax.rows import take
 from .._solver.problem.flat import Arrival, FlatContext, Problem, System
-from .crossing import Approach, closing_level, level_of, reset_at
-
-if TYPE_CHECKING:
-    from .forward import _Equations, _Numbers
+from .crossing import Approach, ModelArguments, closing_level, delay_mask, level_of, reset_at
+from .forward_equations import ForwardEquations, ForwardParams, stack_sensitivities
 
 
-class _State(NamedTuple):
+class _StateWithRates(NamedTuple):
     stacked: Float[Array, "... width"]
     """The state and its sensitivities."""
     latest: Float[Array, "... directions"]
     """The rate of the last breakpoint or root. An event that a jump fires has that jump's."""
     logged: Float[Array, "... directions"]
-    """The rate of the last breakpoint that has echoes. Delays never read across one of those, so
-    round-off can't make an echo read the rate of a neighbour."""
+    """The rate of the last breakpoint that delays propagate. They never read across one of those,
+    so round-off can't make a propagated discontinuity read the rate of a neighbour."""
 
 
 @dataclasses.dataclass(frozen=True)
-class _WithRates:
+class _EquationsWithRates:
     """The functions of the forward system, on the longer state."""
 
-    equations: "_Equations"
-    directions: int
+    equations: ForwardEquations
+    n_directions: int
 
-    def _split(self, z: Array) -> _State:
-        width = z.shape[-1] - 2 * self.directions
-        return _State(*jnp.split(z, [width, width + self.directions], axis=-1))
+    def _split(self, z: Array) -> _StateWithRates:
+        width = z.shape[-1] - 2 * self.n_directions
+        return _StateWithRates(*jnp.split(z, [width, width + self.n_directions], axis=-1))
 
-    def _inner(self, ctx: FlatContext) -> FlatContext:
+    def _without_rates(self, ctx: FlatContext) -> FlatContext:
         lagged = self._split(ctx.lagged).stacked
-        slope = self._split(ctx.lagged_slope).stacked
-        return ctx._replace(lagged=lagged, lagged_slope=slope)
+        lagged_slope = self._split(ctx.lagged_slope).stacked
+        return ctx._replace(lagged=lagged, lagged_slope=lagged_slope)
 
-    def padded(self, stacked: Array) -> Array:
-        return jnp.pad(stacked, (0, 2 * self.directions))
+    def with_zero_rates(self, stacked: Array) -> Array:
+        return jnp.pad(stacked, (0, 2 * self.n_directions))
 
-    def dynamics(self, numbers: "_Numbers", t: Array, z: Array, ctx: FlatContext) -> Array:
-        slope = self.equations.dynamics(numbers, t, self._split(z).stacked, self._inner(ctx))
-        return self.padded(slope)
+    def dynamics(self, params: ForwardParams, t: Array, z: Array, ctx: FlatContext) -> Array:
+        stacked = self._split(z).stacked
+        slope = self.equations.dynamics(params, t, stacked, self._without_rates(ctx))
+        return self.with_zero_rates(slope)
 
-    def output(self, numbers: "_Numbers", t: Array, z: Array, ctx: FlatContext) -> Array:
-        return self.equations.output(numbers, t, self._split(z).stacked, self._inner(ctx))
+    def output(self, params: ForwardParams, t: Array, z: Array, ctx: FlatContext) -> Array:
+        return self.equations.output(params, t, self._split(z).stacked, self._without_rates(ctx))
 
-    def history(self, numbers: "_Numbers", t: Array) -> Array:
-        return self.padded(self.equations.history(numbers, t))
+    def history(self, params: ForwardParams, t: Array) -> Array:
+        return self.with_zero_rates(self.equations.history(params, t))
 
-    def levels(self, numbers: "_Numbers", t: Array, z: Array, ctx: FlatContext) -> Array:
-        equations = self.equations
+    def levels(self, params: ForwardParams, t: Array, z: Array, ctx: FlatContext) -> Array:
         events = self.equations.system.events
         assert events is not None
-        plain = equations._plain(self._inner(ctx))
-        return events.levels(numbers.problem.params, t, z[: equations.size], plain)
+        x = z[: self.equations.state_size]
+        model_ctx = self.equations.model_context(self._without_rates(ctx))
+        return events.levels(params.problem.params, t, x, model_ctx)
 
     def _arrival_rates(
-        self, numbers: "_Numbers", state: _State, ctx: FlatContext, arrival: Arrival
+        self, params: ForwardParams, state: _StateWithRates, ctx: FlatContext, arrival: Arrival
     ) -> Float[Array, " directions"]:
-        motions = numbers.motions
-        delays = numbers.problem.delays.size
-        crossed = jnp.arange(delays, dtype=jnp.int32) == arrival.delay
-        origin = jnp.where(
-            arrival.primary < numbers.primaries.size,
-            jax.vmap(take, (0, None))(motions.primaries, arrival.primary),
-            jnp.sum(jnp.where(crossed[:, None], self._split(ctx.lagged).logged, 0), axis=0),
-        )
-        scheduled = origin + jnp.sum(jnp.where(crossed[None], motions.delays, 0), axis=1)
-        is_event = level_of(numbers.problem, arrival.plan.arrival.channel) >= 0
-        return jnp.where(is_event, state.latest, scheduled)
+        """The rate of the breakpoint on which the step begins."""
+        tangents = params.tangents
+        is_delay = delay_mask(params.problem, arrival.delay)
+        of_primary = jax.vmap(take, (0, None))(tangents.primaries, arrival.primary)
+        logged_rates = self._split(ctx.lagged).logged
+        one_delay_back = jnp.sum(jnp.where(is_delay[:, None], logged_rates, 0), axis=0)
+        of_origin = jnp.where(arrival.primary < params.primaries.size, of_primary, one_delay_back)
+        if_scheduled = of_origin + jnp.sum(jnp.where(is_delay[None], tangents.delays, 0), axis=1)
+
+        is_event = level_of(params.problem, arrival.plan.arrival.channel) >= 0
+        return jnp.where(is_event, state.latest, if_scheduled)
 
     def _cross(
-        self, numbers: "_Numbers", t: Array, state: _State, ctx: FlatContext, arrival: Arrival
-    ) -> _State:
+        self,
+        params: ForwardParams,
+        t: Array,
+        state: _StateWithRates,
+        ctx: FlatContext,
+        arrival: Arrival,
+    ) -> _StateWithRates:
+        """The state after the breakpoint on which the step begins."""
         equations = self.equations
-        rates = self._arrival_rates(numbers, state, ctx, arrival)
-        reset = reset_at(equations.system, numbers.problem, arrival.plan)
+        rates = self._arrival_rates(params, state, ctx, arrival)
+        reset = reset_at(equations.system, params.problem, arrival.plan)
         slope = self._split(arrival.slope).stacked
-        inner = self._inner(ctx)
-        x, totals = equations.totals_after(numbers, t, state.stacked, inner, slope, rates, reset)
-        at = t, x, equations._plain(inner)
-        approach = Approach(numbers.problem, numbers.primaries, at, slope[: x.size])
-        after = approach.slope_beyond(equations.system, arrival.plan)
-        stacked = jnp.concatenate([x, jnp.ravel(totals - jnp.outer(rates, after))])
-        return _State(stacked, rates, jnp.where(arrival.plan.modes.logged > 0, rates, state.logged))
+        before = ModelArguments(t, state.stacked, self._without_rates(ctx))
+        x, totals = equations.totals_after(params, before, slope, rates, reset)
+
+        after = ModelArguments(t, x, equations.model_context(before.ctx))
+        approach = Approach(params.problem, params.primaries, after, slope[: x.size])
+        slope_after = approach.slope_beyond(equations.system, arrival.plan)
+        return _StateWithRates(
+            stacked=stack_sensitivities(x, totals - jnp.outer(rates, slope_after)),
+            latest=rates,
+            logged=jnp.where(arrival.plan.modes.logged > 0, rates, state.logged),
+        )
 
     def _close(
-        self, numbers: "_Numbers", t: Array, state: _State, ctx: FlatContext, arrival: Arrival
-    ) -> _State:
-        """Note the rate of the root that a closing step follows."""
+        self,
+        params: ForwardParams,
+        t: Array,
+        state: _StateWithRates,
+        ctx: FlatContext,
+        arrival: Arrival,
+    ) -> _StateWithRates:
+        """Note the rate of the root that a closing step follows, by implicit differentiation."""
         equations = self.equations
-        problem = numbers.problem
-        inner = self._inner(ctx)
-        x, sensitivities = equations._split(state.stacked)
-        plain = equations._plain(inner)
-        slope = equations.system.dynamics(problem.params, t, x, plain)
+        problem = params.problem
+        x, sensitivities = equations.split(state.stacked)
+        ctx = self._without_rates(ctx)
+        model_ctx = equations.model_context(ctx)
+
+        slope = equations.system.dynamics(problem.params, t, x, model_ctx)
         level = closing_level(equations.system, problem, arrival.plan)
-        approach = Approach(problem, numbers.primaries, (t, x, plain), slope)
-        (t, x, plain), rate = approach.linearise(partial(level, problem.params), arrival.plan)
-        lagged = jnp.concatenate([plain.lagged, inner.lagged[:, x.size :]], axis=1)
-        seen = inner._replace(lagged=lagged, inputs=plain.inputs)
-        still = jnp.zeros_like(state.latest)
-        _, changes = equations._with_changes(level, numbers, t, x, seen, sensitivities, still)
-        return state._replace(latest=-changes / rate)
+        approach = Approach(problem, params.primaries, ModelArguments(t, x, model_ctx), slope)
+        near_root, level_slope = approach.linearise(partial(level, problem.params), arrival.plan)
+
+        # The delayed sensitivities are put back behind the delayed states.
+        lagged = jnp.concatenate([near_root.ctx.lagged, ctx.lagged[:, x.size :]], axis=1)
+        at = near_root._replace(ctx=ctx._replace(lagged=lagged, inputs=near_root.ctx.inputs))
+        dts = jnp.zeros_like(state.latest)
+        _, level_changes = equations.value_and_changes(level, params, at, sensitivities, dts)
+        return state._replace(latest=-level_changes / level_slope)
 
     def jump(
-        self, numbers: "_Numbers", t: Array, z: Array, ctx: FlatContext, arrival: Arrival
+        self, params: ForwardParams, t: Array, z: Array, ctx: FlatContext, arrival: Arrival
     ) -> Array:
         """A step may begin on one breakpoint, and be the closing step of the next."""
-        plan = arrival.plan
+        begins_on_breakpoint = arrival.plan.arrival.channel >= 0
+        is_closing_step = level_of(params.problem, arrival.plan.target.channel) >= 0
+        cross = partial(self._cross, params, t, ctx=ctx, arrival=arrival)
+        close = partial(self._close, params, t, ctx=ctx, arrival=arrival)
+
         state = self._split(z)
-        closes = level_of(numbers.problem, plan.target.channel) >= 0
-        for applies, change in (plan.arrival.channel >= 0, self._cross), (closes, self._close):
-            changed = partial(change, numbers, t, ctx=ctx, arrival=arrival)
-            state = lax.cond(applies, changed, lambda state: state, state)
+        state = lax.cond(begins_on_breakpoint, cross, lambda state: state, state)
+        state = lax.cond(is_closing_step, close, lambda state: state, state)
         return jnp.concatenate(state)
 
 
+def _no_action(_params: object, _t: Array, z: Array, _ctx: FlatContext, _index: Array) -> Array:
+    return z
+
+
 def with_event_rates(
-    equations: "_Equations", system: System, problem: Problem
+    equations: ForwardEquations, system: System, problem: Problem
 ) -> tuple[System, Problem]:
     """The forward system and its problem, extended to events."""
     assert system.events is not None
-    extended = _WithRates(equations, problem.initial.size // equations.size - 1)
+    n_directions = problem.initial.size // equations.state_size - 1
+    extended = _EquationsWithRates(equations, n_directions)
+
     # `jump` takes the actions. One that does nothing still tells the solver that the state jumps.
-    action = system.events.action and (lambda _numbers, _t, z, _ctx, _index: z)
+    action = None if system.events.action is None else _no_action
     system = dataclasses.replace(
         system,
         dynamics=extended.dynamics,
@@ -146,4 +171,4 @@ def with_event_rates(
         jump=extended.jump,
         events=dataclasses.replace(system.events, levels=extended.levels, action=action),
     )
-    return system, problem._replace(initial=extended.padded(problem.initial))
+    return system, problem._replace(initial=extended.with_zero_rates(problem.initial))

@@ -1,10 +1,15 @@
-"""A problem as a function of a vector of parameters."""
+"""A problem as a function of a vector of parameters, and what the hand-written systems cover.
+
+The systems differentiate with respect to the numbers of a `Problem`. `ParametricProblem` supplies
+the chain rule between those and the parameters.
+"""
 
 from collections.abc import Callable
 from itertools import compress
 from typing import NoReturn
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._jax.arrays import merge
@@ -19,12 +24,12 @@ class NotCovered(NotImplementedError):
 
 
 @jax.custom_jvp
-def _final(problem: Problem) -> Problem:
+def _not_differentiable(problem: Problem) -> Problem:
     """The problem, which must not be differentiated any further."""
     return problem
 
 
-@_final.defjvp
+@_not_differentiable.defjvp
 def _refuse(*_: object) -> NoReturn:
     raise NotCovered(
         "The hand-written sensitivity systems can't be differentiated. For second derivatives, "
@@ -33,33 +38,45 @@ def _refuse(*_: object) -> NoReturn:
 
 
 class ParametricProblem:
-    """The problem at `x`, and the partial derivatives of its numbers by `x`."""
+    """The problem at `x`, and the derivatives of its numbers with respect to `x`.
+
+    Args:
+        build: Flattens the model at a vector of parameters, with `edges_as_delays=True`.
+        x: The parameters.
+
+    Attributes:
+        system: With `problem`, `states` and `outputs`, the parts of `build(x)`.
+        depends_on_x: A `Problem` that holds, for each array, whether it depends on `x`.
+    """
 
     def __init__(self, build: Callable[[Array], FlatModel], x: Float[Array, " p"]) -> None:
         self.x = x
         self._build = build
         self.system, problem, self.states, self.outputs = build(x)
-        self.problem: Problem = _final(problem)
+        self.problem: Problem = _not_differentiable(problem)
+
         self._leaves, self._structure = jax.tree.flatten(self.problem)
         self._mask = moving_outputs(lambda x: jax.tree.leaves(build(x).problem), x)
-        self.moving: Problem = jax.tree.unflatten(self._structure, self._mask)
-        """Which numbers depend on `x`."""
+        self.depends_on_x: Problem = jax.tree.unflatten(self._structure, self._mask)
 
-    def _moving_leaves(self, x: Array) -> list[Array]:
+    def _dependent_leaves(self, x: Array) -> list[Array]:
         return list(compress(jax.tree.leaves(self._build(x).problem), self._mask))
 
     def tangent(self, direction: Float[Array, " p"]) -> Problem:
-        """How the problem moves with `x`. Its `params` has the moving ones only."""
-        moving = jax.jvp(self._moving_leaves, (self.x,), (direction,))[1]
-        leaves = merge(map(jax.numpy.zeros_like, self._leaves), self._mask, moving)
+        """The problem's derivative in a direction, without the `params` that don't depend on x."""
+        _, changes = jax.jvp(self._dependent_leaves, (self.x,), (direction,))
+        leaves = merge(map(jnp.zeros_like, self._leaves), self._mask, changes)
         tangent = jax.tree.unflatten(self._structure, leaves)
-        return tangent._replace(params=list(compress(tangent.params, self.moving.params)))
+        return tangent._replace(params=list(compress(tangent.params, self.depends_on_x.params)))
 
     def gradient(self, cotangent: Problem) -> Float[Array, " p"]:
         """The transpose of `tangent`."""
-        params = merge(self.problem.params, self.moving.params, cotangent.params)
-        leaves = compress(jax.tree.leaves(cotangent._replace(params=params)), self._mask)
-        return jax.vjp(self._moving_leaves, self.x)[1](list(leaves))[0]
+        # The other params only fill their places, and the mask drops them again.
+        params = merge(self.problem.params, self.depends_on_x.params, cotangent.params)
+        leaves = jax.tree.leaves(cotangent._replace(params=params))
+        _, pull_back = jax.vjp(self._dependent_leaves, self.x)
+        (gradient,) = pull_back(list(compress(leaves, self._mask)))
+        return gradient
 
 
 def refuse_noise(route: str) -> NoReturn:

@@ -20,17 +20,30 @@ from .._solver.history.segment import DenseSegment, time_derivative
 from .._solver.history.tape import Plan, Tape
 from .._solver.problem.flat import FlatContext, Problem, System, round_off
 from .._solver.scheme import Setup
-from .crossing import with_modes
+from .crossing import ModelArguments, with_modes
 
 
 class Moment(NamedTuple):
-    """The arguments of the model's functions at one time, and what else moves them."""
+    """The arguments of the model's functions at one time, and where the delayed ones came from."""
 
     t: Float[Array, ""]
     x: Float[Array, " n"]
     ctx: FlatContext
     lagged_times: Float[Array, " delays"]
+    """Where each delay reads the history, if it does."""
     in_history: Bool[Array, " delays"]
+
+    @property
+    def arguments(self) -> ModelArguments:
+        return ModelArguments(self.t, self.x, self.ctx)
+
+
+class _InputPiece(NamedTuple):
+    """The polynomial that an input follows at some time."""
+
+    coefficients: Float[Array, "powers width"]
+    elapsed: Float[Array, ""]
+    """The time since the piece began."""
 
 
 class Partials(NamedTuple):
@@ -43,14 +56,14 @@ class Partials(NamedTuple):
     inputs: tuple[Array, ...]
 
 
-class Gradient(NamedTuple):
-    """Running totals of the gradient by a problem's numbers."""
+class ProblemGradient(NamedTuple):
+    """Running totals of the gradient with respect to a problem's numbers."""
 
     params: list[Array]
     initial: Float[Array, " n"]
     delays: Float[Array, " delays"]
     primaries: Float[Array, " primaries"]
-    pieces: tuple[Array, ...]
+    input_pieces: tuple[Array, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +74,7 @@ class Trajectory:
     primaries: Float[Array, " primaries"]
     """The problem's, joined once outside all loops."""
     tape: Tape
-    moving: list[bool]
+    differentiated: list[bool]
     """Which of the problem's `params` are differentiated."""
 
     @property
@@ -73,8 +86,8 @@ class Trajectory:
         return self.setup.problem
 
     @property
-    def moving_params(self) -> list[Array]:
-        return list(compress(self.problem.params, self.moving))
+    def differentiated_params(self) -> list[Array]:
+        return list(compress(self.problem.params, self.differentiated))
 
     def segment(self, rows: Array) -> DenseSegment:
         return read_segments(self.setup, self.tape.buffer, rows)
@@ -83,83 +96,108 @@ class Trajectory:
         return blank_plan(self.setup).unpack(take(self.tape.plans, row))
 
     def at(self, t: Array, side: ArrayLike, last_row: Array | None = None) -> Moment:
-        """The moment `t`, seen from the right if `side` is positive, and else from the left."""
+        """The moment `t`, seen from the right if `side` is positive, and else from the left.
+
+        `side` is in units of round-off. No step after `last_row` is read.
+        """
         problem = self.problem
-        offsets = jnp.concatenate([jnp.zeros(1, t.dtype), problem.delays])
         bias = side * round_off(t, problem.start)
+        # The present is read along with the past, as a first delay of zero.
+        offsets = jnp.concatenate([jnp.zeros(1, t.dtype), problem.delays])
         times = t - offsets
-        steps = self.tape.steps if last_row is None else last_row
-        rows = bisect_for(self.setup, self.tape.buffer, steps, times + bias)
-        stored = self.segment(rows)
+        last_row = self.tape.steps if last_row is None else last_row
+        rows = bisect_for(self.setup, self.tape.buffer, last_row, times + bias)
         in_history = rows == 0
-        inside = jnp.where(in_history, stored.t0, times)
-        past = jnp.minimum(times + bias, problem.start - round_off(problem.start))
-        old_values, old_slopes = history_and_slope(self.setup, past, need_slope=True)
-        values = jnp.where(in_history[:, None], old_values, stored.value(inside))
-        slopes = jnp.where(in_history[:, None], old_slopes, stored.slope(inside))
-        pieces = jnp.array([count_in(times, t + bias) for times in problem.input_times], jnp.int32)
-        inputs = tuple(evaluate_piece(*piece) for piece in self._pieces(t, pieces))
-        stage = count_in(problem.switch_times, t + bias)
-        ctx = FlatContext(values[1:], slopes[1:], stage, inputs, pieces, jnp.zeros_like(t))
+
+        # Both the buffer and the history are read for every time, each within its own domain.
+        stored = self.segment(rows)
+        stored_times = jnp.where(in_history, stored.t0, times)
+        history_times = jnp.minimum(times + bias, problem.start - round_off(problem.start))
+        old_values, old_slopes = history_and_slope(self.setup, history_times, need_slope=True)
+        values = jnp.where(in_history[:, None], old_values, stored.value(stored_times))
+        slopes = jnp.where(in_history[:, None], old_slopes, stored.slope(stored_times))
+
+        pieces = jnp.array([count_in(edges, t + bias) for edges in problem.input_times], jnp.int32)
+        ctx = FlatContext(
+            lagged=values[1:],
+            lagged_slope=slopes[1:],
+            stage=count_in(problem.switch_times, t + bias),
+            inputs=tuple(evaluate_piece(*piece) for piece in self._input_pieces(t, pieces)),
+            pieces=pieces,
+            side=jnp.zeros_like(t),
+        )
         if self.system.events:
             ctx = with_modes(ctx, self.plan(jnp.maximum(rows[0], 1)))
-        return Moment(t, values[0], ctx, past[1:], in_history[1:])
+        return Moment(t, values[0], ctx, lagged_times=history_times[1:], in_history=in_history[1:])
 
-    def _pieces(self, t: Array, pieces: Array) -> list[tuple[Array, Array]]:
-        """Each input's polynomial, and the time since it began."""
+    def _input_pieces(self, t: Array, pieces: Array) -> list[_InputPiece]:
         elapsed = t - take(self.primaries, self.problem.piece_starts(pieces))
         return [
-            (take(table, pieces[k]), elapsed[k])
+            _InputPiece(take(table, pieces[k]), elapsed[k])
             for k, table in enumerate(self.problem.input_pieces)
         ]
 
     def partials(self, function: Callable[..., Array], moment: Moment, covector: Array) -> Partials:
         """`covector` times the Jacobians of `function` at `moment`."""
 
-        def call(moving: list[Array], t: Array, x: Array, lagged: Array, inputs: tuple) -> Array:
+        def call(varied: list[Array], t: Array, x: Array, lagged: Array, inputs: tuple) -> Array:
             ctx = moment.ctx._replace(lagged=lagged, inputs=inputs)
-            return function(merge(self.problem.params, self.moving, moving), t, x, ctx)
+            return function(merge(self.problem.params, self.differentiated, varied), t, x, ctx)
 
-        point = self.moving_params, moment.t, moment.x, moment.ctx.lagged, moment.ctx.inputs
-        return Partials(*jax.vjp(call, *point)[1](covector))
+        ctx = moment.ctx
+        point = self.differentiated_params, moment.t, moment.x, ctx.lagged, ctx.inputs
+        _, pull_back = jax.vjp(call, *point)
+        return Partials(*pull_back(covector))
+
+    def identity_partials(self, moment: Moment, covector: Array) -> Partials:
+        """`partials` of a jump that leaves the state as it is."""
+        return self.partials(lambda _params, _t, x, _ctx: x, moment, covector)
 
     def through_history(self, moment: Moment, partials: Partials) -> list[Array]:
-        """The partials by the parameters, with those that act through a delayed history added."""
-        if not (self.moving_params and self.problem.delays.size):
+        """`partials.params`, plus the part that acts through the history which delays read."""
+        if not (self.differentiated_params and self.problem.delays.size):
             return partials.params
 
-        def history(moving: list[Array]) -> Array:
-            params = merge(self.problem.params, self.moving, moving)
+        def history(varied: list[Array]) -> Array:
+            params = merge(self.problem.params, self.differentiated, varied)
             return jax.vmap(partial(self.system.history, params))(moment.lagged_times)
 
         covectors = jnp.where(moment.in_history[:, None], partials.lagged, 0)
-        (extra,) = jax.vjp(history, self.moving_params)[1](covectors)
+        _, pull_back = jax.vjp(history, self.differentiated_params)
+        (extra,) = pull_back(covectors)
         return jax.tree.map(jnp.add, partials.params, extra)
 
-    def drifts(self, moment: Moment, partials: Partials) -> tuple[Array, Array]:
-        """The change per unit of a later look-up time, for each delay and for each input."""
-        by_input = [
-            jnp.sum(covector * time_derivative(partial(evaluate_piece, piece), elapsed))
-            for covector, (piece, elapsed) in zip(
-                partials.inputs, self._pieces(moment.t, moment.ctx.pieces), strict=True
-            )
-        ]
+    def by_lookup_time(self, moment: Moment, partials: Partials) -> tuple[Array, Array]:
+        """The derivative with respect to the time at which each delay, and each input, is read."""
         by_delay = jnp.sum(partials.lagged * moment.ctx.lagged_slope, axis=1)
+        by_input = []
+        pieces = self._input_pieces(moment.t, moment.ctx.pieces)
+        for covector, piece in zip(partials.inputs, pieces, strict=True):
+            slope = time_derivative(partial(evaluate_piece, piece.coefficients), piece.elapsed)
+            by_input.append(jnp.sum(covector * slope))
         return by_delay, jnp.array(by_input, moment.t.dtype)
 
-    def accumulate(self, total: Gradient, moment: Moment, partials: Partials) -> Gradient:
+    def through_lookups(self, moment: Moment, partials: Partials) -> Array:
+        """The part of the time derivative that comes from the delayed states and the inputs."""
+        by_delay, by_input = self.by_lookup_time(moment, partials)
+        return jnp.sum(by_delay) + jnp.sum(by_input)
+
+    def accumulate(
+        self, total: ProblemGradient, moment: Moment, partials: Partials
+    ) -> ProblemGradient:
         """Add all that `partials` contributes other than through the state after the start."""
-        by_delay, by_input = self.drifts(moment, partials)
         pieces = moment.ctx.pieces
-        updated = []
-        for k, (piece, elapsed) in enumerate(self._pieces(moment.t, pieces)):
-            powers = jnp.stack([elapsed**power for power in range(len(piece))])
-            updated.append(
-                add_rows(total.pieces[k], pieces[k], jnp.outer(powers, partials.inputs[k]))
-            )
+        by_coefficients = []
+        for k, (coefficients, elapsed) in enumerate(self._input_pieces(moment.t, pieces)):
+            powers = jnp.stack([elapsed**power for power in range(len(coefficients))])
+            term = jnp.outer(powers, partials.inputs[k])
+            by_coefficients.append(add_rows(total.input_pieces[k], pieces[k], term))
+
+        # A longer delay, or a later sample of an input, reads at an earlier time.
+        by_delay, by_input = self.by_lookup_time(moment, partials)
         return total._replace(
             params=jax.tree.map(jnp.add, total.params, self.through_history(moment, partials)),
             delays=total.delays - by_delay,
             primaries=add_rows(total.primaries, self.problem.piece_starts(pieces), -by_input),
-            pieces=tuple(updated),
+            input_pieces=tuple(by_coefficients),
         )
