@@ -123,3 +123,12 @@ def test_the_systems_themselves_refuse_what_their_equations_lack(model, key, fea
         forward_jacobian(parametric, options)
     with pytest.raises(NotImplementedError, match=f"adjoint system doesn't cover {feature}"):
         adjoint(parametric, options, lambda ys, _: jnp.ones_like(ys), None)
+
+
+@pytest.mark.parametrize(
+    ("only", "message"),
+    [(["rat"], '^only names "rat", but .* Did you mean "rate"'), ([], "^only must list")],
+)
+def test_an_error_in_only_names_that_argument(only, message):
+    with pytest.raises(ValueError, match=message):
+        dj.check_gradients(Drift(), [1.0], only=only)
