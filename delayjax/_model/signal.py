@@ -145,7 +145,7 @@ def evaluate_piece(piece: Float[Array, "*times powers width"], elapsed: Array) -
     return value
 
 
-class _Intervals(NamedTuple):
+class _SampleIntervals(NamedTuple):
     """The interval after each sample. It is empty at a step, and after the last sample."""
 
     nonempty: Bool[Array, "samples 1"]
@@ -154,10 +154,10 @@ class _Intervals(NamedTuple):
     secant: Float[Array, "samples width"]
     """The slope of the line between the interval's two samples."""
 
-    def shifted(self, offset: int) -> "_Intervals":
+    def shifted(self, offset: int) -> "_SampleIntervals":
         """For each sample, the interval `offset` places after its own."""
         # The last interval is empty, so what wraps around the ends never joins a spline.
-        return _Intervals(*(jnp.roll(array, -offset, axis=0) for array in self))
+        return _SampleIntervals(*(jnp.roll(array, -offset, axis=0) for array in self))
 
 
 def _higher_powers(hold: Hold, ts: Array, values: Array) -> list[Array]:
@@ -172,7 +172,7 @@ def _higher_powers(hold: Hold, ts: Array, values: Array) -> list[Array]:
         return [secant]
 
     # The cubic Hermite polynomial with the spline's slopes at the interval's two ends.
-    left = _spline_slopes(_Intervals(nonempty, h, secant))
+    left = _spline_slopes(_SampleIntervals(nonempty, h, secant))
     right = jnp.roll(left, -1, axis=0)
     quadratic = (3 * secant - 2 * left - right) / h
     cubic = (left + right - 2 * secant) / h**2
@@ -187,7 +187,9 @@ class _EndCondition(NamedTuple):
     target: Array
 
 
-def _not_a_knot(near: _Intervals, far: _Intervals, third: _Intervals) -> _EndCondition:
+def _not_a_knot(
+    near: _SampleIntervals, far: _SampleIntervals, third: _SampleIntervals
+) -> _EndCondition:
     """The condition at an end, from the three intervals that lead inwards from it.
 
     With four samples or more, the first two intervals share one cubic. Three samples make a
@@ -205,7 +207,7 @@ def _not_a_knot(near: _Intervals, far: _Intervals, third: _Intervals) -> _EndCon
     )
 
 
-def _spline_slopes(intervals: _Intervals) -> Float[Array, "samples width"]:
+def _spline_slopes(intervals: _SampleIntervals) -> Float[Array, "samples width"]:
     """The slope at each sample, of a not-a-knot spline through each run between two steps.
 
     The times may be traced, so the runs can't be cut apart. They share one tridiagonal system

@@ -23,7 +23,7 @@ from .._model.free import (
     read_free,
 )
 from .._model.model import Model
-from .._solver.keywords import SolveKeywords, read_keywords
+from .._solver.keywords import CheckedKeywords, read_keywords
 from .._solver.problem.checks import check_model
 from .._solver.solution import Solution
 from .._solver.solve import solve
@@ -98,7 +98,7 @@ def _default_loss(solution: Solution) -> Loss:
 
 
 def _route_gradient(
-    route: Route, model: Model, ts: Array, weights: Array, keywords: SolveKeywords
+    route: Route, model: Model, ts: Array, weights: Array, keywords: CheckedKeywords
 ) -> np.ndarray:
     found = run_route(route, model, ts, keywords, weights)
     if found.gradient is not None:
@@ -108,7 +108,7 @@ def _route_gradient(
 
 
 def _route_gradients(
-    free: Free, model: Model, ts: Array, weights: Array, keywords: SolveKeywords
+    free: Free, model: Model, ts: Array, weights: Array, keywords: CheckedKeywords
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """The gradient from each route that covers the model, and notes on the others."""
     gradients = {}
@@ -233,7 +233,7 @@ def _negligible_gradients(free: Free, model: Model, weights: Array, ys: PyTree) 
     return (1e-3 * loss_size + 1e-30) / parameter_sizes
 
 
-def _accepted_gap(keywords: SolveKeywords) -> float:
+def _accepted_gap(keywords: CheckedKeywords) -> float:
     """The relative gap up to which two routes agree."""
     if keywords.options.steps:  # no tolerance controls the error of a fixed mesh
         return 1e-3

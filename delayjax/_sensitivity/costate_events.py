@@ -65,7 +65,7 @@ class _CostateWithRates(NamedTuple):
         return take(self.passed, row % self.passed.size)
 
 
-class _PulledBack(NamedTuple):
+class _PulledCostate(NamedTuple):
     """The costate pulled back across a breakpoint."""
 
     reset_moment: Moment
@@ -176,7 +176,7 @@ def _through_reset(solved: Trajectory, plan: Plan, moment: Moment, costate: Arra
     return lax.cond(reset.applies, changed, lambda: unchanged)
 
 
-def _pull_back(solved: Trajectory, row: Array, costate: Array, passed: Array) -> _PulledBack:
+def _pull_back(solved: Trajectory, row: Array, costate: Array, passed: Array) -> _PulledCostate:
     """Cross the breakpoint on which step `row` begins, to which the rate `passed` has come."""
     row = jnp.maximum(row, 1)
     plan = solved.plan(row)
@@ -194,7 +194,9 @@ def _pull_back(solved: Trajectory, row: Array, costate: Array, passed: Array) ->
     root_moment, root_partials = lax.cond(
         is_root, lambda: _through_root(solved, row, rate), lambda: (moment, no_partials)
     )
-    pulled = _PulledBack(moment, partials, root_moment, root_partials, jnp.where(is_root, 0, rate))
+    pulled = _PulledCostate(
+        moment, partials, root_moment, root_partials, jnp.where(is_root, 0, rate)
+    )
 
     # The costate's jump one delay earlier can't be put on the left, so NaN makes its solve fail.
     is_read = pulled.partials.lagged != 0
@@ -260,7 +262,7 @@ class _EventCostateEquations(CostateEquations):
         return jnp.where(arrival.switched, at_the_jump, otherwise)
 
     def _after_jump(
-        self, state: _CostateWithRates, jump: CostateJumps, pulled: _PulledBack, passed: Array
+        self, state: _CostateWithRates, jump: CostateJumps, pulled: _PulledCostate, passed: Array
     ) -> _CostateWithRates:
         """The state after a sample, or after a breakpoint of the solution."""
         solved = self.solved
@@ -284,7 +286,7 @@ class _EventCostateEquations(CostateEquations):
         )
 
     def _one_delay_before(
-        self, state: _CostateWithRates, jump: CostateJumps, pulled: _PulledBack, is_delay: Array
+        self, state: _CostateWithRates, jump: CostateJumps, pulled: _PulledCostate, is_delay: Array
     ) -> _CostateWithRates:
         """The state one delay before a sample or a breakpoint."""
         solved = self.solved

@@ -17,7 +17,7 @@ from .._jax.trees import split_arrays
 from .._model.free import Free, all_floats
 from .._model.model import Model
 from .._solver.dispatch import Request, run
-from .._solver.keywords import SolveKeywords, read_keywords
+from .._solver.keywords import CheckedKeywords, read_keywords
 from .._solver.long_runs import integrate_in_bounded_memory
 from .._solver.options import Options
 from .._solver.problem.checks import check_model, output_times
@@ -132,7 +132,7 @@ def run_route(
     route: Route,
     model: Model,
     ts: ArrayLike,
-    keywords: SolveKeywords,
+    keywords: CheckedKeywords,
     weights: Array | None = None,
     watched: Array | None = None,
 ) -> RouteResult:
@@ -173,7 +173,7 @@ def loss_weights(loss: Loss, ys: PyTree) -> Float[Array, "times outputs"]:
 
 def _check_arguments(
     caller: str, route: RouteName, model: Model, solve_options: dict[str, Any]
-) -> SolveKeywords:
+) -> CheckedKeywords:
     """The checks that the public functions of both hand-written systems begin with."""
     check_model(model)
     # Refused first, since reading a key asks for other keywords that wouldn't help here.

@@ -11,7 +11,7 @@ from .problem.noise import read_key
 from .problem.tolerances import Tolerance
 
 
-class SolveKeywords(NamedTuple):
+class CheckedKeywords(NamedTuple):
     """The keywords, checked and with their defaults filled in."""
 
     options: Options
@@ -36,7 +36,7 @@ def read_keywords(
     key: ArrayLike | None = None,
     max_delay_steps: int | None = None,
     **unknown: object,
-) -> SolveKeywords:
+) -> CheckedKeywords:
     """Check the keywords that were given to the public function named `caller`."""
     if unknown:
         raise _unknown_keyword_error(caller, next(iter(unknown)))
@@ -44,7 +44,7 @@ def read_keywords(
     options, rtol, atol = read_options(rtol, atol, steps, max_steps, method)
     options = options.with_max_events(max_events).with_max_delay_steps(max_delay_steps)
     seed = None if key is None else read_key(key, steps, method)
-    return SolveKeywords(options, rtol, atol, seed, throw)
+    return CheckedKeywords(options, rtol, atol, seed, throw)
 
 
 def _unknown_keyword_error(caller: str, name: str) -> TypeError:

@@ -54,7 +54,7 @@ def _positions(atom: Atom, first: int = 0) -> Array:
     return first + jnp.arange(_size(atom), dtype=jnp.int32).reshape(type_of(atom).shape)
 
 
-class _Block(NamedTuple):
+class _ArrayBlock(NamedTuple):
     """A box-shaped part of an array."""
 
     starts: Sequence[Array]
@@ -147,13 +147,13 @@ class _LazyEvaluation:
         assert found is not None
         return found
 
-    def _block_read_by(self, equation: JaxprEqn) -> _Block | None:
+    def _block_read_by(self, equation: JaxprEqn) -> _ArrayBlock | None:
         """The block, if the equation reads one block of an array."""
         name = equation.primitive.name
         params = equation.params
         if name == "dynamic_slice":
             starts = [self.whole(start) for start in equation.invars[1:]]
-            return _Block(starts, params["slice_sizes"])
+            return _ArrayBlock(starts, params["slice_sizes"])
         if name != "gather":
             return None
 
@@ -165,7 +165,7 @@ class _LazyEvaluation:
         indexed_axes = params["dimension_numbers"].start_index_map
         given = dict(zip(indexed_axes, self.whole(indices), strict=True))
         starts = [given.get(axis, jnp.int32(0)) for axis in range(type_of(source).ndim)]
-        return _Block(starts, params["slice_sizes"])
+        return _ArrayBlock(starts, params["slice_sizes"])
 
 
 def _position_before_broadcast(operand: Atom, shape: tuple[int, ...], position: Array) -> Array:

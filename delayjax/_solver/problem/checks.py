@@ -37,7 +37,7 @@ def output_times(ts: npt.ArrayLike) -> Float[Array, " times"]:
     return times
 
 
-class _Rule(NamedTuple):
+class _InputRule(NamedTuple):
     """A rule that each of some values must keep."""
 
     code: Code
@@ -58,7 +58,7 @@ def _is_bad_delay(delays: Array) -> Array:
     return ~(delays >= 0) | jnp.isinf(delays)
 
 
-def _general_rules(setup: Setup) -> list[_Rule]:
+def _general_rules(setup: Setup) -> list[_InputRule]:
     """The rules that apply to every model."""
     system, scheme, problem = setup
     start = problem.start
@@ -75,18 +75,18 @@ def _general_rules(setup: Setup) -> list[_Rule]:
     span = end - start
     too_coarse = (span > 0) & (eps * abs(start) > _COARSEST_TIME * span)
     return [
-        _Rule(Code.BAD_START, initial_and_start, ~jnp.isfinite(initial_and_start)),
-        _Rule(Code.BAD_START, problem.history_times, jnp.isnan(problem.history_times)),
-        _Rule(Code.BAD_DELAY, delays, _is_bad_delay(delays), labels=delay_positions),
-        _Rule(Code.BAD_SWITCH, problem.switch_times, _out_of_order(problem.switch_times)),
-        _Rule(Code.BAD_TIME, ts, ~jnp.isfinite(ts) | too_early),
-        _Rule(Code.LATE_TIME, ts, too_late),
-        _Rule(Code.BAD_TOLERANCE, problem.rtol[None], ~tolerances_are_valid[None]),
-        _Rule(Code.COARSE_TIME, span[None], too_coarse[None]),
+        _InputRule(Code.BAD_START, initial_and_start, ~jnp.isfinite(initial_and_start)),
+        _InputRule(Code.BAD_START, problem.history_times, jnp.isnan(problem.history_times)),
+        _InputRule(Code.BAD_DELAY, delays, _is_bad_delay(delays), labels=delay_positions),
+        _InputRule(Code.BAD_SWITCH, problem.switch_times, _out_of_order(problem.switch_times)),
+        _InputRule(Code.BAD_TIME, ts, ~jnp.isfinite(ts) | too_early),
+        _InputRule(Code.LATE_TIME, ts, too_late),
+        _InputRule(Code.BAD_TOLERANCE, problem.rtol[None], ~tolerances_are_valid[None]),
+        _InputRule(Code.COARSE_TIME, span[None], too_coarse[None]),
     ]
 
 
-def _rules(setup: Setup) -> list[_Rule]:
+def _rules(setup: Setup) -> list[_InputRule]:
     """All rules for this model, in the order in which their faults are reported."""
     system, scheme, problem = setup
     rules = _general_rules(setup)
@@ -96,20 +96,22 @@ def _rules(setup: Setup) -> list[_Rule]:
         sources = jnp.asarray(problem.edge_sources)
         n_nodes = len(system.edges.columns)
         no_such_node = (sources < 0) | (sources >= n_nodes)
-        rules.append(_Rule(Code.BAD_EDGE_DELAY, delays, _is_bad_delay(delays)))
-        rules.append(_Rule(Code.BAD_EDGE_SOURCE, sources.astype(delays.dtype), no_such_node))
+        rules.append(_InputRule(Code.BAD_EDGE_DELAY, delays, _is_bad_delay(delays)))
+        rules.append(_InputRule(Code.BAD_EDGE_SOURCE, sources.astype(delays.dtype), no_such_node))
 
     for number, times in enumerate(problem.input_times):
         broken = _out_of_order(times) | jnp.isinf(times)
         labels = jnp.broadcast_to(jnp.array([number], jnp.int32), times.shape)
-        rules.append(_Rule(Code.BAD_SIGNAL, times, broken, labels))
+        rules.append(_InputRule(Code.BAD_SIGNAL, times, broken, labels))
 
     if scheme.differentiated and problem.history_complete is not None:
-        rules.append(_Rule(Code.BUSY_HISTORY, problem.start[None], ~problem.history_complete[None]))
+        rules.append(
+            _InputRule(Code.BUSY_HISTORY, problem.start[None], ~problem.history_complete[None])
+        )
     return rules
 
 
-def _with_fault(outcome: Outcome, rule: _Rule) -> Outcome:
+def _with_fault(outcome: Outcome, rule: _InputRule) -> Outcome:
     """The outcome, overwritten by the first value that breaks the rule, if any does."""
     count = rule.values.size
     first = jnp.min(jnp.where(rule.broken, jnp.arange(count, dtype=jnp.int32), count))

@@ -30,7 +30,7 @@ class HeldResult(NamedTuple):
     levels: Float[Array, " levels"]
 
 
-class _Hold(NamedTuple):
+class _EquationHold(NamedTuple):
     """How one equation is held."""
 
     modes: Int[Array, "..."]
@@ -60,7 +60,7 @@ def _result(equation: JaxprEqn, level: Array) -> Array:
     return equation.primitive.bind(operand, **equation.params)
 
 
-def _holds(thresholds: Thresholds, modes: Int[Array, " levels"]) -> dict[int, _Hold]:
+def _holds(thresholds: Thresholds, modes: Int[Array, " levels"]) -> dict[int, _EquationHold]:
     """The hold of each equation that is a threshold, under the equation's id."""
     holds = {}
     first = 0
@@ -68,7 +68,7 @@ def _holds(thresholds: Thresholds, modes: Int[Array, " levels"]) -> dict[int, _H
         own_modes = modes[first : first + surface.size].reshape(surface.shape)
         first += surface.size
         for equation, is_reversed in zip(surface.equations, surface.reversed, strict=True):
-            holds[id(equation)] = _Hold(own_modes, sign=-1 if is_reversed else 1)
+            holds[id(equation)] = _EquationHold(own_modes, sign=-1 if is_reversed else 1)
     return holds
 
 
