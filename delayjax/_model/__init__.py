@@ -1,4 +1,5 @@
 """What a user writes a model with: `Model`, `Signal`, `Event` and `Edges`.
 
-`fields` turns a model's numbers into parameters, and `free` resolves the names of those to fit.
+`fields` turns a model's numbers into parameters, `free` resolves the names of those to fit, and
+`parameter_vector` lays them out for an optimiser.
 """
