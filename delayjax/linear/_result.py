@@ -28,6 +28,7 @@ from . import _warnings as checks
 from ._convert import Converted, to_control, to_scipy
 from ._criteria import LeastSquares, Posterior, PredictionCriterion, read_criterion
 from ._dead_time import DeadTimeProfile, DeadTimeProfiler
+from ._derived import with_intervals_of
 from ._diagnostics import Validation, validate, with_own_offset
 from ._figure import fit_figure
 from ._intervals import ConfidenceRegion
@@ -103,9 +104,15 @@ class Fit(Estimate):
         return self._free.by_name(ends)  # pyright: ignore[reportArgumentType]
 
     def derive(self, function: Callable[[Any], Any]) -> Derived:
-        """A function of the fitted model with its standard error, as for `delayjax.Fit.derive`."""
+        """A function of the fitted model with its standard error, as for `delayjax.Fit.derive`.
+
+        Its `interval()` makes the same allowances as the fit's own, so a function that returns one
+        parameter gets that parameter's interval. An end is NaN if the function is not defined
+        throughout the parameters' intervals.
+        """
         self._require_single()
-        return self._derive(function, self._model_at)
+        derived = self._derive(function, self._model_at)
+        return with_intervals_of(self._confidence_region(), derived, function, self._model_at)
 
     @property
     def rivals(self) -> list[Rival]:

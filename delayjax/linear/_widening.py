@@ -72,6 +72,10 @@ class Widening(NamedTuple):
         """The factor by which each parameter's error grows. It is at least 1."""
         return self._factors(np.eye(self.steps.size))
 
+    def of_quantities(self, slopes: Float[np.ndarray, "quantities p"]) -> np.ndarray:
+        """Likewise for functions with these derivatives with respect to the parameters."""
+        return self._factors(slopes * self.steps)
+
     def _factors(self, changes: Float[np.ndarray, "quantities p"]) -> np.ndarray:
         """For quantities that change by this much over each step."""
         white = np.sum(changes @ self.if_white * changes, axis=1)
