@@ -120,6 +120,8 @@ def test_imports_run_down_the_layers():
                 targets = (
                     [node.module.split(".")[0]] if node.module else [n.name for n in node.names]
                 )
+                if parts == ("_inference", "result") and targets == ["_saving"]:
+                    continue  # the one late import, in `save`
                 assert all(level[target] >= level[parts[0]] for target in targets), (path, targets)
 
 

@@ -224,7 +224,7 @@ def test_every_objective_and_option_is_kept(name, reloaded):
     fit = dj.fit(Decay(0.5), data, RATE, **QUICK | keywords)
     loaded = reloaded(fit, Decay(9.0))
     assert_same(loaded._problem, fit._problem)
-    assert_same((loaded._objective, loaded.history), (fit._objective, fit.history))
+    assert_same(loaded.history, fit.history)
 
 
 @slow

@@ -1,18 +1,31 @@
 """`compare`: several fits to the same data, ranked by Akaike's criterion."""
 
+import enum
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._inference.display import Alert, Block, Grid, Printed
-from .._inference.report import number
+from .._inference.estimate import EstimateKind
+from .._inference.findings import Finding, Severity, in_words
+from .._inference.report import name_list, number
+from .._inference.residuals import ResidualKind
 from .._jax.arrays import columns
 from .nesting import LikelihoodRatio, likelihood_ratio
 from .result import Fit
 
 _CLOSE = 2
 """Models whose criteria differ by less than this are about equally well supported."""
+
+
+class ComparisonKind(enum.StrEnum):
+    NOT_CONVERGED = enum.auto()
+    MISSED_MINIMUM = enum.auto()
+    OVERSTATED = enum.auto()
+    UNDECIDED = enum.auto()
+    OF_ONE_FIT = enum.auto()
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +39,7 @@ class Comparison(Printed):
         weights: Akaike's weights, which add up to 1.
         p_values: For each pair of names `(larger, smaller)` of which the second model is a special
             case of the first, the chance of so large a gain in likelihood if the smaller is true.
-        warnings: What a reader of the table should know.
+        warnings: What a reader of the table should know, and then the best fit's own doubts.
     """
 
     best: str
@@ -44,7 +57,7 @@ class Comparison(Printed):
         numbers = fit.log_likelihood, aic, aic - self.aic[self.best], self.weights[name], fit.bic
         return [
             name,
-            f"{fit._parameter_count():.0f}",
+            f"{fit._fitted.parameter_count:.0f}",
             *(f"{float(value):.2f}" for value in numbers),
         ]
 
@@ -84,42 +97,82 @@ def _check_fits(fits: Mapping[str, Fit]) -> None:
             )
 
 
+def _difference(expected: np.ndarray, found: np.ndarray) -> str | None:
+    """In words, how two results of `_measurements` differ."""
+    if found.shape != expected.shape:
+        return f"{len(expected)} values against {len(found)}"
+    differs = ~np.isclose(found, expected, rtol=1e-12, atol=0).all(axis=1)
+    return f"they first differ at time {expected[differs][0, 0]:g}" if differs.any() else None
+
+
 def _check_same_data(fits: Mapping[str, Fit]) -> None:
-    (first, expected), *others = ((name, _measurements(fit)) for name, fit in fits.items())
-    for name, found in others:
-        if found.shape != expected.shape:
-            difference = f"{len(expected)} values against {len(found)}"
-        elif (differs := ~np.isclose(found, expected, rtol=1e-12, atol=0).all(axis=1)).any():
-            difference = f"they first differ at time {expected[differs][0, 0]:g}"
-        else:
-            continue
-        raise ValueError(
-            f"{first!r} and {name!r} were fitted to different data ({difference}), so their "
-            "likelihoods can't be compared. Fit both to the same values, in the same units; in "
-            'place of taking logarithms, use Likelihood("log-normal").'
-        )
-
-
-def _warnings(
-    fits: Mapping[str, Fit], aic: Mapping[str, float], tests: dict[tuple[str, str], LikelihoodRatio]
-) -> list[str]:
-    best, second = list(aic)[:2]
-    lines = [f"{name} did not converge." for name, fit in fits.items() if not fit.converged]
-    for (large, small), test in tests.items():
-        if test.statistic < -0.01:
-            lines.append(
-                f"{large} includes {small} but fits worse, so it has missed its best minimum. Fit "
-                f"it again from the estimates of {small}."
+    first, *others = fits
+    expected = _measurements(fits[first])
+    for name in others:
+        if difference := _difference(expected, _measurements(fits[name])):
+            raise ValueError(
+                f"{first!r} and {name!r} were fitted to different data ({difference}), so their "
+                "likelihoods can't be compared. Fit both to the same values, in the same units; in "
+                'place of taking logarithms, use Likelihood("log-normal").'
             )
-    if fits[best]._residual_warnings():
-        lines.append(
-            f"The residuals of {best} fail a check (see its warnings), so these differences may "
+
+
+def _on_the_minima(
+    fits: Mapping[str, Fit], tests: Mapping[tuple[str, str], LikelihoodRatio]
+) -> list[Finding]:
+    findings = [
+        Finding(ComparisonKind.NOT_CONVERGED, "{name} did not converge.", {"name": name})
+        for name, fit in fits.items()
+        if not fit.converged
+    ]
+    findings += [
+        Finding(
+            ComparisonKind.MISSED_MINIMUM,
+            "{large} includes {small} but fits worse, so it has missed its best minimum.",
+            {"large": large, "small": small},
+            cure="Fit it again from the estimates of {small}.",
+        )
+        for (large, small), test in tests.items()
+        if test.statistic < -0.01
+    ]
+    return findings
+
+
+def _on_the_ranking(fits: Mapping[str, Fit], aic: Mapping[str, float]) -> list[Finding]:
+    best, second = list(aic)[:2]
+    gap = aic[second] - aic[best]
+    values = {"best": best, "second": second, "gap": number(gap, 2)}
+    findings = []
+    if any(isinstance(finding.kind, ResidualKind) for finding in fits[best]._findings()):
+        statement = (
+            "The residuals of {best} fail a check (see its warnings), so these differences may "
             "be overstated."
         )
-    if aic[second] - aic[best] < _CLOSE:
-        gap = number(aic[second] - aic[best], 2)
-        lines.append(f"{second} is only {gap} above {best}: the data doesn't decide between them.")
-    return lines
+        findings.append(Finding(ComparisonKind.OVERSTATED, statement, values))
+    if gap < _CLOSE:
+        statement = "{second} is only {gap} above {best}: the data doesn't decide between them."
+        findings.append(
+            Finding(ComparisonKind.UNDECIDED, statement, values, severity=Severity.NOTE)
+        )
+    return findings
+
+
+def _of_the_fits(fits: Mapping[str, Fit], best: str) -> list[Finding]:
+    """The doubts on the best fit, which a reader will go on with, and which others have any."""
+
+    def doubts(fit: Fit) -> list[Finding]:
+        serious = [finding for finding in fit._findings() if finding.severity > Severity.NOTE]
+        return [finding for finding in serious if finding.kind is not EstimateKind.NOT_CONVERGED]
+
+    findings = [
+        Finding(ComparisonKind.OF_ONE_FIT, "{name}: {doubt}", {"name": best, "doubt": doubt})
+        for doubt in doubts(fits[best])
+    ]
+    if others := [name for name, fit in fits.items() if name != best and doubts(fit)]:
+        statement = "See also the warnings of {names}."
+        values = {"names": name_list(others)}
+        findings.append(Finding(ComparisonKind.OF_ONE_FIT, statement, values, "", Severity.NOTE))
+    return findings
 
 
 def compare(fits: Mapping[str, Fit]) -> Comparison:
@@ -143,15 +196,28 @@ def compare(fits: Mapping[str, Fit]) -> Comparison:
     ranked = dict(sorted(fits.items(), key=lambda item: float(item[1].aic)))
     aic = {name: float(fit.aic) for name, fit in ranked.items()}
     bic = {name: float(fit.bic) for name, fit in ranked.items()}
-    least = min(aic.values())
-    support = np.exp([0 if value == least else (least - value) / 2 for value in aic.values()])
+    best = next(iter(ranked))
+
+    # Compared first, since an exact fit has an infinite likelihood.
+    support = np.exp(
+        [0 if value == aic[best] else (aic[best] - value) / 2 for value in aic.values()]
+    )
     weights = dict(zip(aic, (support / support.sum()).tolist(), strict=True))
-    tests = {
-        (large, small): test
-        for large in ranked
-        for small in ranked
-        if (test := likelihood_ratio(fits[large], fits[small])) is not None
-    }
-    p_values = {pair: test.p_value for pair, test in tests.items()}
-    warnings = _warnings(fits, aic, tests)
-    return Comparison(next(iter(aic)), aic, bic, weights, p_values, warnings, ranked, tests)
+
+    tests = {}
+    for large, small in itertools.permutations(ranked, 2):
+        if test := likelihood_ratio(fits[large]._fitted, fits[small]._fitted):
+            tests[large, small] = test
+
+    findings = _on_the_minima(fits, tests) + _on_the_ranking(fits, aic)
+    findings += _of_the_fits(fits, best)
+    return Comparison(
+        best=best,
+        aic=aic,
+        bic=bic,
+        weights=weights,
+        p_values={pair: test.p_value for pair, test in tests.items()},
+        warnings=in_words(findings),
+        _fits=ranked,
+        _tests=tests,
+    )

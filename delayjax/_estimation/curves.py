@@ -4,11 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
 
 from .. import _plots as plots
 from .._jax.arrays import columns
-from .._model.model import setting
 from . import subjects
 from .data.samples import Outputs
 from .panels import measured, panel_names
@@ -30,15 +28,14 @@ class Course(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """One experiment's model with the fitted numbers `x`, as a line in a plot."""
+    """One experiment's fitted model, as a line in a plot."""
 
-    x: Float[Array, " p"]
     experiment: int
     label: str
-    predict: Callable[[np.ndarray, int], Course | None] | None = None
-    """The course at given times in an experiment. Where it gives none, the model is solved."""
-    first_time: Callable[[int], float] | None = None
-    """Where the line begins in an experiment; by default, at the model's start."""
+    course: Callable[[np.ndarray, int], Course]
+    """At given times, in a given experiment."""
+    first_time: Callable[[int], float]
+    """Where the line begins in an experiment."""
 
 
 def plot_curves(
@@ -61,24 +58,28 @@ def plot_experiments(
     options: plots.PlotOptions,
 ) -> "Figure":
     """Draw `curve` for each chosen experiment: in panels of its own, or all in the same ones."""
-    parameters = problem.parameters
     names = subjects.labels(problem.parameters)
-    chosen = range(len(names)) if selection is None else subjects.select(parameters, selection)
-    apart = selection is not None or subjects.are_shown_apart(parameters)
-    if len(chosen) == 1:
-        title += f": {names[chosen[0]]}" * apart
-        return plot_curves(problem, [curve._replace(experiment=chosen[0])], title, options)
-    outputs = _count_outputs(problem, curve._replace(experiment=chosen[0]))
-    if given := options.given_axes():
-        apart = len(given) > outputs
-    if not apart:
-        curves = [curve._replace(experiment=k, label=names[k]) for k in chosen]
+    is_chosen = selection is not None
+    chosen = subjects.select(problem.parameters, selection) if is_chosen else problem.experiments
+    curves = [curve._replace(experiment=k) for k in chosen]
+    apart = is_chosen or subjects.are_shown_apart(problem.parameters)
+    if len(curves) == 1:
+        title = f"{title}: {names[chosen[0]]}" if apart else title
         return plot_curves(problem, curves, title, options)
-    most = _MOST_PANELS // min(outputs, plots.MAX_PANELS)
-    if selection is None and not given and len(chosen) > most:
-        title += f"\n(the first {most} of {len(chosen)} experiments; choose with experiments=)"
-        chosen = chosen[:most]
-    traces = {names[k]: _traces(problem, curve._replace(experiment=k)) for k in chosen}
+
+    n_outputs = _count_outputs(problem, curves[0])
+    given_axes = options.given_axes()
+    if given_axes:
+        apart = len(given_axes) > n_outputs
+    if not apart:
+        labelled = [curve._replace(label=names[curve.experiment]) for curve in curves]
+        return plot_curves(problem, labelled, title, options)
+
+    most = _MOST_PANELS // min(n_outputs, plots.MAX_PANELS)
+    if not (is_chosen or given_axes) and len(curves) > most:
+        title += f"\n(the first {most} of {len(curves)} experiments; choose with experiments=)"
+        curves = curves[:most]
+    traces = {names[curve.experiment]: _traces(problem, curve) for curve in curves}
     return plots.subjects_figure(traces, title, options)
 
 
@@ -87,25 +88,28 @@ def _count_outputs(problem: FitProblem, curve: Curve) -> int:
     return len(_traces(problem, curve)) if values is None else values.shape[1]
 
 
+def _dense_times(problem: FitProblem, curve: Curve, ts: np.ndarray) -> np.ndarray:
+    longest = problem.common_shape.n_times
+    n_points = int(np.clip(2 * longest, _CURVE_POINTS, 10 * _CURVE_POINTS))
+    # With equally many times in all, the experiments are solved by one compiled program.
+    n_points += longest - ts.size
+    return np.linspace(curve.first_time(curve.experiment), ts.max(), n_points)
+
+
 def _traces(problem: FitProblem, curve: Curve) -> dict[str, plots.FittedOutput]:
     """For each output, its measurements and the model's values: at their times, and densely."""
-    model = problem.model(curve.x, curve.experiment)
     samples = problem.datas[curve.experiment]._samples()
     ts = np.asarray(samples.ts)
-    # With equally many times, all experiments are solved by one compiled program.
-    longest = max(data.ts.size for data in problem.datas)
-    points = max(_CURVE_POINTS, min(2 * longest, 10 * _CURVE_POINTS)) + longest - ts.size
-    first = curve.first_time(curve.experiment) if curve.first_time else setting(model, "start_time")
-    dense_ts = np.linspace(float(first), ts.max(), points)
-    times = np.concatenate([ts, dense_ts])
-    predicted = curve.predict and curve.predict(times, curve.experiment)
-    course = predicted or Course(problem.outputs(model, times))
-    fitted, dense = np.split(np.asarray(columns(course.ys)), [ts.size])
+    dense_ts = _dense_times(problem, curve, ts)
+    course = curve.course(np.concatenate([ts, dense_ts]), curve.experiment)
+    at_samples, dense = np.split(np.asarray(columns(course.ys)), [ts.size])
     edges = [np.asarray(columns(edge))[ts.size :] for edge in course.band or ()]
 
     def trace(k: int) -> plots.FittedOutput:
         band = (edges[0][:, k], edges[1][:, k]) if edges else None
-        own = measured(samples, k)
-        return plots.FittedOutput(curve.label, own, fitted[:, k], dense_ts, dense[:, k], band)
+        values = measured(samples, k)
+        return plots.FittedOutput(
+            curve.label, values, at_samples[:, k], dense_ts, dense[:, k], band
+        )
 
     return {name: trace(k) for k, name in enumerate(panel_names(course.ys))}

@@ -1,163 +1,232 @@
-"""The warnings that say when a fit's standard errors can't be taken at their word."""
+"""The findings that say when a fit's standard errors can't be taken at their word.
 
+They follow those on convergence, bounds and identifiability, which `Estimate` makes for every fit.
+"""
+
+import enum
 from collections.abc import Sequence
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from .._inference.covariance import Uncertainty
+from .._inference.findings import Finding, Severity
 from .._inference.report import name_list, number
-from .._inference.residuals import Series, check_residuals
+from .._inference.residuals import ResidualKind, Series, check_residuals
 from .._inference.sections import Rival
 from .._optimize.descent import Stop
 from .._solver import Code, describe_outcome
+from .data.measurements import Data
 from .data.samples import output_names
-from .objectives.interface import Objective, Optimum
-from .objectives.scoring import Aux
-from .start import describe_non_finite
+from .estimators.interface import Symptoms
+from .fitted import Fitted
 
-if TYPE_CHECKING:
-    from .result import Fit
-
-FIT_THE_PATH = (
-    "The model is sensitive to its start, so a small error in the history or a parameter throws "
-    'off the rest. Fit with history="estimate", or with shooting="multiple" if the history is exact'
-)
-
-_EXACT = 1e-4
-"""Residuals under this share of an output's spread are numerical error, which has patterns."""
 _MATTERS = 1.1
 """Standard errors that are too small by less than this factor are not worth a warning."""
 
 
-def _in_order_of_time(optimum: Optimum, matrices: Sequence[np.ndarray], column: int) -> np.ndarray:
+class DiagnosisKind(enum.StrEnum):
+    TRIAL_FAILED = enum.auto()
+    STARTS_FAILED = enum.auto()
+    LEARNING_RATE = enum.auto()
+    RIVAL_MINIMUM = enum.auto()
+    NARROWED_BY_BOUND = enum.auto()
+
+
+class UsualIntervals(NamedTuple):
+    """What a fit says of its own 95% intervals."""
+
+    stderr: Float[np.ndarray, " p"]
+    reach: float
+    """How many standard errors they reach to each side."""
+    rivals: Sequence[Rival]
+    any_poorly_determined: bool
+
+
+def diagnose(fitted: Fitted, intervals: UsualIntervals, was_trained: bool) -> list[Finding]:
+    """All findings on a single fit with known numbers. `was_trained` is true for optax's."""
+    estimator = fitted.estimator
+    series = _residual_series(fitted) if fitted.has_errors else []
+    on_residuals = _on_residuals(fitted, series)
+    symptoms = Symptoms(
+        has_residuals=bool(series),
+        residuals_fail=bool(on_residuals),
+        is_at_a_bound=bool(fitted.is_on_an_edge.any()),
+    )
+
+    findings = estimator.findings(fitted.estimates, symptoms)
+    converged = fitted.search.best.stop == Stop.CONVERGED
+    is_poor = bool(on_residuals) or not converged or intervals.any_poorly_determined
+    if is_poor and (on_start_time := estimator.doubt_on_start_time(fit_is_poor=True)):
+        findings.append(on_start_time)
+    findings += _on_the_search(fitted, was_trained)
+    findings += fitted.objective._findings(fitted.optimum)
+    findings += on_residuals
+    if fitted.has_errors:
+        findings += _on_rivals(fitted, intervals)
+        findings += _on_bounds(fitted, intervals.stderr)
+    return findings
+
+
+# Residuals
+
+
+def _in_order_of_time(
+    datas: Sequence[Data], matrices: Sequence[np.ndarray], column: int
+) -> np.ndarray:
     """One column of each experiment's matrix, at its measured values; NaN between experiments."""
     pieces = []
-    for data, matrix in zip(optimum.datas, matrices, strict=True):
+    for data, matrix in zip(datas, matrices, strict=True):
         if column < matrix.shape[1]:
             order = np.argsort(data.ts, kind="stable")
-            present = ~np.isnan(np.asarray(data._samples().measured)[order, column])
-            pieces += [matrix[order, column][present], [np.nan]]
+            is_present = ~np.isnan(np.asarray(data._samples().measured)[order, column])
+            pieces += [matrix[order, column][is_present], [np.nan]]
     return np.concatenate(pieces)
 
 
-def residual_series(
-    objective: Objective, optimum: Optimum, fitted: Sequence[np.ndarray], exact: float = _EXACT
-) -> list[Series]:
-    """The standardised residuals of each output that misses by more than `exact` of its spread."""
-    samples = [jax.tree.map(np.asarray, data._samples()) for data in optimum.datas]
-    each = [objective._standardised(own, ys) for own, ys in zip(samples, fitted, strict=True)]
+def _misses(fitted: Fitted, measured: np.ndarray, outputs: np.ndarray) -> bool:
+    """Whether one output misses its measurements by more than numerical error."""
+    is_present = ~np.isnan(measured)
+    if not is_present.any():
+        return False
+    measured = measured[is_present]
+    misfit = np.linalg.norm(measured - outputs[is_present])
+    of_estimator = fitted.estimator.RESOLUTION * np.linalg.norm(measured - measured.mean())
+    of_solver = 10 * float(fitted.optimum.accuracy) * np.linalg.norm(measured)
+    return bool(misfit > max(of_estimator, of_solver))
+
+
+def _residual_series(fitted: Fitted) -> list[Series]:
+    """The standardised residuals of each output that has any to speak of."""
+    datas = fitted.problem.datas
+    samples = [jax.tree.map(np.asarray, data._samples()) for data in datas]
+    if any(own.distribution is not None for own in samples):
+        return []
+    outputs = [np.asarray(ys) for ys in fitted.outputs]
+    each = map(fitted.objective._standardised, samples, outputs)
     standardised = [matrix for matrix in each if matrix is not None]
-    if not standardised or any(own.distribution is not None for own in samples):
+    if not standardised:
         return []
-    names = max((output_names(data.ys) for data in optimum.datas), key=len)
-    found = []
-    for column, name in enumerate(names):
-        residuals, levels, measured = (
-            _in_order_of_time(optimum, matrices, column)
-            for matrices in (standardised, fitted, [np.asarray(own.measured) for own in samples])
-        )
-        present = ~np.isnan(measured)
-        error, size = (np.linalg.norm(a[present]) for a in (measured - levels, measured))
-        spread = np.std(measured[present]) * present.sum() ** 0.5 if present.any() else 0
-        if error > max(exact * spread, 10 * float(optimum.accuracy) * size):
-            found.append(Series(name, residuals, abs(levels), objective._remedies(optimum, column)))
-    return found
+
+    series = []
+    measurements = [own.measured for own in samples]
+    for column, name in enumerate(max((output_names(data.ys) for data in datas), key=len)):
+        levels = _in_order_of_time(datas, outputs, column)
+        if _misses(fitted, _in_order_of_time(datas, measurements, column), levels):
+            residuals = _in_order_of_time(datas, standardised, column)
+            remedies = fitted.objective._remedies(fitted.optimum, column)
+            series.append(Series(name, residuals, abs(levels), remedies))
+    return series
 
 
-def residual_warnings(fit: "Fit") -> list[str]:
+def _on_residuals(fitted: Fitted, series: Sequence[Series]) -> list[Finding]:
     """For residuals that are correlated, too large or of uneven size."""
-    if fit._covariance_scale() is None or not np.isfinite(fit.cost):
+    if not series:
         return []
-    optimum = fit._optimum()
-    outputs = fit._residual_series()
-    share_free = float(optimum.degrees_of_freedom / max(optimum.aux.measurements, 1))
-    check = partial(check_residuals, share_free=share_free, named=optimum.measured.size > 1)
-    lines = check(outputs)
-    correlated = any(s.remedies.correlation in line for s in outputs for line in lines)
-    if correlated and (advice := fit._advice_on_sensitivity()):
-        remedies = [
-            s.remedies._replace(correlation=f"{advice}. {s.remedies.correlation}") for s in outputs
-        ]
-        return check([s._replace(remedies=r) for s, r in zip(outputs, remedies, strict=True)])
-    return lines
+    optimum = fitted.optimum
+    share_free = float(optimum.degrees_of_freedom / max(optimum.diagnostics.measurements, 1))
+    findings = check_residuals(series, share_free, named=optimum.measured.size > 1)
+
+    def with_the_estimators_cure(finding: Finding) -> Finding:
+        if finding.kind != ResidualKind.CORRELATED:
+            return finding
+        cure = fitted.estimator.cure_for_correlation(fitted.estimates)
+        return finding.with_first_cure(cure) if cure else finding
+
+    return [with_the_estimators_cure(finding) for finding in findings]
 
 
-def plausible_rivals(
-    rivals: Sequence[Rival], threshold: float, x: np.ndarray, half_widths: np.ndarray
-) -> list[str]:
-    """For other minima that cost less than `threshold`, and that the intervals leave out."""
-    found = []
-    for rival in (rival for rival in rivals if rival["cost"] < threshold):
-        values = np.array([*rival["params"].values()])
-        # A parameter at a bound has no interval, and so any other value lies outside it.
-        outside = abs(values - x) > np.nan_to_num(half_widths, nan=0, posinf=np.inf)
-        moved = [item for item, far in zip(rival["params"].items(), outside, strict=True) if far]
-        if moved:
-            found.append(name_list([f"{name} = {number(value, 4)}" for name, value in moved]))
-    if not found:
+# The search
+
+
+def _on_the_search(fitted: Fitted, was_trained: bool) -> list[Finding]:
+    search = fitted.search
+    converged = search.best.stop == Stop.CONVERGED
+    failure = search.best.failure_info
+    findings = []
+
+    if not converged and search.best.failures and failure.code != Code.OK:
+        reason = describe_outcome(np.asarray(failure.outcome))
+        findings.append(
+            Finding(
+                DiagnosisKind.TRIAL_FAILED, "A trial solve failed. {reason}", {"reason": reason}
+            )
+        )
+
+    n_failed = int((search.stops == Stop.BAD_START).sum())
+    if n_failed:
+        statement = "The model could not be evaluated at {count} of the starts."
+        where = fitted.estimator.describe_start() if search.stops[0] == Stop.BAD_START else None
+        if where:
+            statement += " At its own values, {where}."
+        values = {"count": n_failed, "where": where}
+        findings.append(Finding(DiagnosisKind.STARTS_FAILED, statement, values, "", Severity.NOTE))
+
+    if was_trained and not converged:
+        statement = "Check the optimizer's learning rate too: see the costs in `history`."
+        findings.append(Finding(DiagnosisKind.LEARNING_RATE, statement, severity=Severity.NOTE))
+    return findings
+
+
+# What standard errors don't see
+
+
+def plausible_rivals(fitted: Fitted, rivals: Sequence[Rival], reach: float) -> list[Rival]:
+    """The other minima that an interval of `reach` standard errors would not reject."""
+    assert fitted.covariance_scale is not None
+    threshold = float(fitted.cost) + fitted.covariance_scale.rise_at(reach)
+    return [rival for rival in rivals if rival["cost"] < threshold]
+
+
+def describe_outside(rival: Rival, low: np.ndarray, high: np.ndarray) -> str:
+    """The values of a rival minimum that lie outside these intervals; empty if none does."""
+    ends = zip(rival["params"].items(), low, high, strict=True)
+    outside = [(name, value) for (name, value), least, most in ends if not least <= value <= most]
+    return name_list([f"{name} = {number(value, 4)}" for name, value in outside])
+
+
+def _on_rivals(fitted: Fitted, intervals: UsualIntervals) -> list[Finding]:
+    """For other minima that the data can't reject, and that the intervals leave out."""
+    # A parameter at a bound has no interval, and so any other value lies outside it.
+    half_widths = np.nan_to_num(intervals.reach * intervals.stderr, nan=0, posinf=np.inf)
+    half_widths = np.where(fitted.optimum.is_noise, np.inf, half_widths)
+    x = np.asarray(fitted.x)
+    rivals = plausible_rivals(fitted, intervals.rivals, intervals.reach)
+    places = [describe_outside(rival, x - half_widths, x + half_widths) for rival in rivals]
+    places = [place for place in places if place]
+    if not places:
         return []
-    more = f" (and {len(found) - 1} more: see `rivals`)" * (len(found) > 1)
-    return [
-        f"The data can't reject a rival minimum, at {found[0]}{more}, which the intervals leave "
-        "out. Report both, or exclude one by the bounds if you know better."
-    ]
+    more = " (and {n_more} more: see `rivals`)" if len(places) > 1 else ""
+    finding = Finding(
+        DiagnosisKind.RIVAL_MINIMUM,
+        "The data can't reject a rival minimum, at {place}"
+        + more
+        + ", which the intervals leave out.",
+        {"place": places[0], "n_more": len(places) - 1},
+        cure="Report both, or exclude one by the bounds if you know better.",
+    )
+    return [finding]
 
 
-def narrowed_by_bounds(
-    optimum: Optimum, held: Uncertainty, released: Uncertainty, on_edge: np.ndarray
-) -> list[str]:
-    """For errors that would be larger if the parameters `on_edge` didn't count as known."""
-    names = np.array(optimum.names)
-    wider = (np.asarray(released.stderr) > _MATTERS * np.asarray(held.stderr)) & ~optimum.is_noise
-    if not wider.any():
+def _on_bounds(fitted: Fitted, stderr: np.ndarray) -> list[Finding]:
+    """For errors that would be larger if the parameters at a bound didn't count as known."""
+    on_edge = fitted.is_on_an_edge
+    released = fitted.uncertainty(fitted.search.at_bound() & ~on_edge) if on_edge.any() else None
+    if released is None:
         return []
+    is_wider = (np.asarray(released.stderr) > _MATTERS * stderr) & ~fitted.optimum.is_noise
+    if not is_wider.any():
+        return []
+    names = np.array(fitted.optimum.names)
     verb = "sits" if on_edge.sum() == 1 else "sit"
-    return [
-        f"interval() can't be trusted for {name_list(names[wider].tolist())}, since "
-        f"{name_list(names[on_edge].tolist())} {verb} at a bound. Use profile(), which allows for "
-        "that."
-    ]
-
-
-def _interval_warnings(fit: "Fit") -> list[str]:
-    """For rival minima and for bounds, neither of which the standard errors see."""
-    if (scale := fit._covariance_scale()) is None or not np.isfinite(fit.cost):
-        return []
-    search = jax.tree.map(np.asarray, fit._search)
-    errors = fit._errors()
-    is_noise = fit._is_nuisance()
-    reach = float(fit._quantile(0.95)) * fit._stderr_factor_for_exact_data()
-    threshold = float(fit.cost) + scale.rise_at(reach)
-    half_widths = np.where(is_noise, np.inf, reach * np.asarray(errors.stderr))
-    lines = plausible_rivals(fit.rivals, threshold, search.best.x, half_widths)
-    on_edge = search.at_bound() & (search.box.lower < search.box.upper) & ~is_noise
-    if on_edge.any() and (released := fit._uncertainty(search.at_bound() & ~on_edge)):
-        lines += narrowed_by_bounds(fit._optimum(), errors, released, on_edge)
-    return lines
-
-
-def _search_warnings(fit: "Fit") -> list[str]:
-    search = fit._search
-    lines = []
-    failure = Aux.unpack(search.best.failure_aux)
-    if not fit.converged and search.best.failures and failure.code != Code.OK:
-        lines.append(f"A trial solve failed. {describe_outcome(np.asarray(failure.outcome))}")
-    if failed := int((search.stops == Stop.BAD_START).sum()):
-        lines.append(f"The model could not be evaluated at {failed} of the starts.")
-        if search.stops[0] == Stop.BAD_START and (where := describe_non_finite(fit._problem)):
-            lines[-1] += f" At its own values, {where}."
-    if fit.history is not None and not fit.converged:
-        lines.append("Check the optimizer's learning rate too: see the costs in `history`.")
-    return lines
-
-
-def all_warnings(fit: "Fit") -> list[str]:
-    """Those that follow the warnings on convergence, bounds and identifiability."""
-    doubts = residual_warnings(fit)
-    poor = bool(doubts) or not fit.converged or bool(fit._is_poorly_determined().any())
-    hint = fit._start_hint() if poor else None
-    own = fit._fitted_objective()._warnings(fit._optimum())
-    return [*filter(None, [hint]), *_search_warnings(fit), *own, *doubts, *_interval_warnings(fit)]
+    finding = Finding(
+        DiagnosisKind.NARROWED_BY_BOUND,
+        "interval() can't be trusted for {narrowed}, since {at_bound} " + verb + " at a bound.",
+        {
+            "narrowed": name_list(names[is_wider].tolist()),
+            "at_bound": name_list(names[on_edge].tolist()),
+        },
+        cure="Use profile(), which allows for that.",
+    )
+    return [finding]

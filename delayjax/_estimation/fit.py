@@ -1,38 +1,33 @@
 """`fit`: from a model, data and bounds to estimates.
 
-It builds a `FitProblem`, lets the objective minimise it, and wraps what was found in a `Fit`.
-`run_search`, which `sweep` uses too, deals with solves that fail on the way.
+It reads its arguments into a `FitProblem`, has an estimator minimise that, and wraps the estimator
+and its minimum in a `Fit`.
 """
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
-from typing import TYPE_CHECKING, Literal, Protocol, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
 
-import numpy as np
-from jax import lax
-
-from .._jax.arrays import on_host
-from .._jax.transforms import is_untransformed, untransformed
+from .._jax.transforms import is_untransformed
 from .._model.model import Model
-from .._optimize.descent import REASONS, Descent, Stop
 from .._optimize.multistart import read_effort
-from .._solver import Code, SolveError, Tolerance, can_grow, error_for
+from .._solver import Tolerance
+from .arguments import Bounds, FitRequest, read_problem
 from .data.measurements import Data
+from .estimators.failed import FailedEstimator
+from .estimators.interface import CannotBegin, Choices, Estimator, Minimum, SearchSettings
+from .estimators.registry import choose_estimator
 from .objectives import LeastSquares, Objective
-from .objectives.by_value import check_by_value
-from .objectives.evaluation import GradientMethod
 from .objectives.interface import check_objective
-from .objectives.scoring import Aux
-from .objectives.search import Minimum, SearchSettings
-from .paths.fitting import fit_path
-from .paths.result import make_path_fit
-from .problem import Bounds, FitProblem, FitRequest, SolveKeywords, read_problem
+from .predictors.solver import GradientRoute, SolverKeywords
+from .problem import FitProblem
 from .result import Fit, make_fit
-from .start import describe_non_finite, far_from_start
+from .running import run_search
 
 if TYPE_CHECKING:
     import optax
+
+_MOST_ITERATIONS = 200
+_OPTAX_UPDATES = 1000
 
 
 def fit(
@@ -43,7 +38,7 @@ def fit(
     objective: Objective = LeastSquares(),  # noqa: B008
     per_experiment: Sequence[str] = (),
     starts: int | Literal["auto"] = "auto",
-    gradient: GradientMethod = "autodiff",
+    gradient: GradientRoute = "autodiff",
     optimizer: "optax.GradientTransformation | None" = None,
     max_iterations: int | None = None,
     seed: int = 0,
@@ -92,53 +87,48 @@ def fit(
 
     Warns:
         UserWarning: If the times look like a calendar's, and the model has no `start_time`.
+
+    Example:
+        `print(dj.fit(Population(1.0, 1.0), dj.Data(ts, ys), {"delay": (0, 5), "rate": (0, 3)}))`
     """
     check_objective(objective)
-    request = FitRequest(model, data, free, per_experiment, objective, gradient)
-    problem = read_problem(request, SolveKeywords(rtol, atol, steps, max_steps, method, max_events))
-    objective = objective._for_data(problem.datas)
+    problem = read_problem(
+        FitRequest(model, data, free, per_experiment, objective),
+        SolverKeywords(rtol, atol, steps, max_steps, method, max_events, gradient),
+    )
+    settings = _read_settings(problem, starts, max_iterations, seed, optimizer)
+    estimator = choose_estimator(Choices(history, shooting, optimizer), problem)
+
+    def minimise(estimator: Estimator, _: None) -> Minimum:
+        return estimator.minimise(settings)
+
+    try:
+        estimator, minimum = run_search(minimise, estimator, None, throw)
+    except CannotBegin as failure:
+        if throw:
+            raise failure.error from None
+        estimator = FailedEstimator(problem, reason=str(failure.error))
+        minimum = estimator.minimise(settings)
+
+    if not is_untransformed():
+        minimum = estimator.differentiable(minimum)
+    return make_fit(estimator, minimum)
+
+
+def _read_settings(
+    problem: FitProblem,
+    starts: int | str,
+    max_iterations: int | None,
+    seed: int,
+    optimizer: "optax.GradientTransformation | None",
+) -> SearchSettings:
     if optimizer is not None:
         _check_optimizer(optimizer, starts)
     if max_iterations is None:
-        max_iterations = 200 if optimizer is None else 1000
-    effort = read_effort(starts, max_iterations, seed, problem.model_box)
-    if _fits_a_path(history, shooting):
-        _check_for_path(request, optimizer)
-        return make_path_fit(
-            objective, fit_path(problem, history == "given", shooting, effort), effort
-        )
-    settings = SearchSettings(effort, optimizer)
-
-    def search(problem: FitProblem, objective: Objective) -> Minimum:
-        return objective._minimise(problem, settings)
-
-    problem, minimum = run_search(search, problem, objective, throw)
-    if not is_untransformed():
-        minimum = objective._differentiable(problem, minimum)
-    return make_fit(problem, objective, minimum)
-
-
-def _fits_a_path(history: str, shooting: str) -> bool:
-    if not (isinstance(history, str) and history in ("given", "estimate")):
-        raise ValueError(
-            f'history must be "given" or "estimate", got {history!r}. The history itself belongs '
-            "to the model."
-        )
-    if shooting not in ("auto", "single", "multiple"):
-        raise ValueError(f'shooting must be "auto", "single" or "multiple", got {shooting!r}.')
-    return history == "estimate" or shooting == "multiple"
-
-
-def _check_for_path(request: FitRequest, optimizer: object) -> None:
-    check_by_value(request.objective)
-    which = 'A fit with history="estimate" or shooting="multiple"'
-    if optimizer is not None or request.gradient != "autodiff":
-        raise ValueError(f"{which} has its own optimiser, and takes autodiff's gradients.")
-    if not is_untransformed():
-        raise ValueError(
-            f"{which} chooses its mesh from the data, so it can't run under jit, vmap or grad. "
-            "Call it in a loop."
-        )
+        max_iterations = _MOST_ITERATIONS if optimizer is None else _OPTAX_UPDATES
+    # The noise parameters have bounds too, but are not searched for.
+    searched = problem.box.part(~problem.parameters.is_noise)
+    return SearchSettings(read_effort(starts, max_iterations, seed, searched), optimizer)
 
 
 def _check_optimizer(optimizer: object, starts: int | str) -> None:
@@ -146,73 +136,3 @@ def _check_optimizer(optimizer: object, starts: int | str) -> None:
         raise TypeError(f"optimizer must be one such as optax.adam(0.01), got {optimizer!r}.")
     if starts not in ("auto", 1):
         raise ValueError(f"An optax optimizer runs from the model's values, not {starts} starts.")
-
-
-class _Searched(Protocol):
-    """What `run_search` reads of a search's result; see `Minimum`."""
-
-    @property
-    def starts(self) -> Descent: ...
-
-    @property
-    def best(self) -> Descent: ...
-
-
-Found = TypeVar("Found", bound=_Searched)
-Numbers = TypeVar("Numbers")
-
-
-def run_search(
-    search: Callable[[FitProblem, Numbers], Found],
-    problem: FitProblem,
-    numbers: Numbers,
-    throw: bool,
-) -> tuple[FitProblem, Found]:
-    """`search(problem, numbers)`, repeated with a larger step limit while solves run out of steps.
-
-    It returns the problem with the final limit, and what was found. No derivative passes through,
-    so any other array that the search reads must come in the pytree `numbers`.
-    """
-    if hint := far_from_start(problem):
-        warnings.warn(hint, stacklevel=3)
-    inputs = problem, numbers
-    known = inputs if is_untransformed() else on_host(inputs)
-    if known is None:  # under jit or vmap, no outcome can be looked at
-        return problem, search(*lax.stop_gradient(inputs))
-    concrete, numbers = known
-    exhausted = []
-    # Under grad alone the numbers are known, so the search can show progress and raise errors.
-    with nullcontext() if known is inputs else untransformed():
-        found = search(concrete, numbers)
-        while can_grow(concrete.cost_function.options, _out_of_steps(found), exhausted):
-            problem = problem.with_more_steps()
-            concrete = concrete.with_more_steps()
-            found = search(concrete, numbers)
-        if throw:
-            _raise_for_start(concrete, found)
-    return problem, found
-
-
-def _out_of_steps(found: _Searched) -> np.ndarray | None:
-    """The outcome of a solve that ran out of steps at the user's start, or blocked the best."""
-    starts = found.starts
-    best = found.best
-    at_start = starts.failure_aux[:1][starts.stop[:1] == Stop.BAD_START]
-    blocking = best.failure_aux[(best.failures > 0) & (best.stop != Stop.CONVERGED)]
-    failures = map(Aux.unpack, (*at_start, *blocking))
-    return next((np.asarray(aux.outcome) for aux in failures if aux.code == Code.MAX_STEPS), None)
-
-
-def _raise_for_start(problem: FitProblem, found: _Searched) -> None:
-    """Raise if no start could be evaluated, or if the model is invalid at the user's own."""
-    failure = Aux.unpack(found.starts.failure_aux[0])
-    hopeless = (found.best.stop == Stop.BAD_START).all()
-    # The codes from BAD_DELAY on are mistakes in the model, and not troubles of the solver.
-    invalid = found.starts.stop[0] == Stop.BAD_START and failure.code >= Code.BAD_DELAY
-    if invalid or (hopeless and failure.code != Code.OK):
-        error = error_for(np.asarray(failure.outcome))
-        raise type(error)(f"The model can't be solved at its starting values. {error}")
-    if hopeless:
-        where = describe_non_finite(problem)
-        reason = REASONS[Stop.BAD_START] + (f", since {where}" if where else "")
-        raise SolveError(f"The fit can't begin: {reason}. Change the start, or the model.")

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._inference.report import name_list, number
 from .._jax.trees import split_arrays
 from .._model.free import all_floats
-from .result import Fit
+from .fitted import Fitted
 
 _MOST_TRIES = 64
 
@@ -40,101 +41,113 @@ class LikelihoodRatio(NamedTuple):
         return text
 
 
-def _values_in(small: Fit, large: Fit) -> np.ndarray:
+def _values_in(small: Fitted, large: Fitted) -> np.ndarray:
     """The smaller fit's value of each number that the larger fits; NaN if it has none."""
-    parameters = large._problem.parameters
-    x = np.full(len(large.names), np.nan)
-    for model, places in zip(small.models, parameters.model_index, strict=False):
+    parameters = large.problem.parameters
+    x = np.full(large.x.size, np.nan)
+    for experiment, places in zip(small.problem.experiments, parameters.model_index, strict=False):
+        model = small.problem.model(small.x, experiment)
         floats = all_floats(model, samples=False)
-        known = dict(zip(floats.labels, floats.extract(split_arrays(model)[1]), strict=True))
+        _, arrays = split_arrays(model)
+        known = dict(zip(floats.labels, floats.extract(arrays), strict=True))
         x[places] = [known.get(label, np.nan) for label in parameters.frees[0].labels]
-    noise = dict(zip(small.names, np.asarray(small._search.best.x), strict=True))
-    for place in np.flatnonzero(parameters.is_noise):
-        name = large.names[place]
-        x[place] = noise.get(name, _implied_noise(small, name))
+
+    estimates = dict(zip(small.optimum.names, np.asarray(small.x), strict=True))
+    for place in np.flatnonzero(parameters.is_noise).tolist():
+        name = large.optimum.names[place]
+        x[place] = estimates.get(name, _implied_noise(small, name))
     return x
 
 
-def _implied_noise(fit: Fit, name: str) -> float:
+def _implied_noise(fitted: Fitted, name: str) -> float:
     """The most likely standard deviation, if least squares implies one."""
-    if not (name.startswith("sd") and fit._parameter_count() > len(fit.names)):
+    if not (name.startswith("sd") and fitted.parameter_count > fitted.x.size):
         return np.nan
-    return float(fit.cost / fit._optimum().aux.measurements) ** 0.5
+    return float(fitted.cost / fitted.optimum.diagnostics.measurements) ** 0.5
 
 
-def _special_case(large: Fit, small: Fit) -> Fit | None:
+def _special_case(large: Fitted, small: Fitted) -> Fitted | None:
     """The larger model at a point where it is the smaller fit."""
     x = _values_in(small, large)
-    box = jax.tree.map(np.asarray, large._search.box)
-    unknown = np.flatnonzero(np.isnan(x))
-    own = np.asarray(large._search.best.x)
-    choices = [
-        [v for v in dict.fromkeys([0, box.lower[k], 1, box.upper[k], own[k]]) if np.isfinite(v)]
-        for k in unknown
-    ]
-    for values in itertools.islice(itertools.product(*choices), _MOST_TRIES):
+    box = jax.tree.map(np.asarray, large.search.box)
+    unknown = np.flatnonzero(np.isnan(x)).tolist()
+
+    def candidates(place: int) -> list[float]:
+        values = 0, box.lower[place], 1, box.upper[place], float(large.x[place])
+        return [value for value in dict.fromkeys(values) if np.isfinite(value)]
+
+    tolerance = 1e-2 + 100 * box.accuracy * abs(small.log_likelihood)
+    for values in itertools.islice(itertools.product(*map(candidates, unknown)), _MOST_TRIES):
         x[unknown] = values
-        if (there := large._evaluated_at(x)) is None:
-            return None
-        tolerance = 1e-2 + 100 * box.accuracy * abs(small.log_likelihood)
-        if abs(there.log_likelihood - small.log_likelihood) < tolerance:
+        there = large.evaluated_at(x)
+        if there is None or abs(there.log_likelihood - small.log_likelihood) < tolerance:
             return there
     return None
 
 
-def _is_on_boundary(special: Fit, place: int) -> bool:
+def _is_on_boundary(special: Fitted, place: int) -> bool:
     """At a bound or beyond, or at a zero below which the model is invalid, as for a delay."""
-    x = np.array(special._search.best.x)
-    box = special._search.box
+    x = np.array(special.x)
+    box = special.search.box
     if not box.lower[place] < x[place] < box.upper[place]:
         return True
     if x[place] != 0:
         return False
-    x[place] = -1e-3 * special._search.best.scale[place]
-    below = special._evaluated_at(x)
+    x[place] = -1e-3 * special.search.best.scale[place]
+    below = special.evaluated_at(x)
     return below is None or not np.isfinite(below.cost)
 
 
-def _tail(statistic: float, count: int, large: Fit, small: Fit) -> float:
+def _noise_freedom(fitted: Fitted) -> Array | None:
+    """The degrees of freedom of the noise level, if that was estimated."""
+    scale = fitted.covariance_scale
+    return None if scale is None else scale.degrees_of_freedom
+
+
+def _tail(statistic: float, count: int, large: Fitted, small: Fitted) -> float:
     """The chance of a larger statistic from `count` useless parameters."""
     from scipy import stats
 
     if count == 0:
         return float(statistic <= 0)
-    freedom = large._noise_degrees_of_freedom()
-    if small._noise_degrees_of_freedom() is None or freedom is None or not freedom > 0:
+    freedom = _noise_freedom(large)
+    if _noise_freedom(small) is None or freedom is None or not freedom > 0:
         return float(stats.chi2.sf(statistic, count))
     # With a fitted noise level this is the F test, which is exact for a linear regression.
-    ratio = np.expm1(min(statistic / large._optimum().aux.measurements, 700))
+    exponent = statistic / large.optimum.diagnostics.measurements
+    ratio = np.expm1(min(exponent, 700))  # any larger would overflow
     return float(stats.f.sf(ratio * freedom / count, count, freedom))
 
 
-def _fitted_names(fit: Fit) -> dict[int, str]:
-    """By place, the numbers that have room to move, named without their experiment."""
-    parameters = fit._problem.parameters
-    box = fit._search.box
+def _fitted_names(fitted: Fitted) -> dict[int, str]:
+    """By place, the numbers that their bounds let move, named without their experiment."""
+    parameters = fitted.problem.parameters
+    box = fitted.search.box
     labels = [*parameters.frees[0].labels, *parameters.noise_names]
-    named = {
-        int(k): label for row in parameters.index for k, label in zip(row, labels, strict=True)
+    return {
+        int(place): label
+        for places in parameters.index
+        for place, label in zip(places, labels, strict=True)
+        if box.lower[place] < box.upper[place]
     }
-    return {k: label for k, label in named.items() if box.lower[k] < box.upper[k]}
 
 
-def likelihood_ratio(large: Fit, small: Fit) -> LikelihoodRatio | None:
+def likelihood_ratio(large: Fitted, small: Fitted) -> LikelihoodRatio | None:
     """The test, or None unless `small` is seen to be a special case of `large`."""
-    count = int(large._parameter_count() - small._parameter_count())
-    common = set(_fitted_names(small).values())
-    fitted = _fitted_names(large)
-    if count <= 0 or not common <= set(fitted.values()):
+    count = int(large.parameter_count - small.parameter_count)
+    of_small = set(_fitted_names(small).values())
+    of_large = _fitted_names(large)
+    if count <= 0 or not of_small <= set(of_large.values()):
         return None
-    if (special := _special_case(large, small)) is None:
+    special = _special_case(large, small)
+    if special is None:
         return None
-    x = np.asarray(special._search.best.x)
-    further = [k for k, name in fitted.items() if name not in common]
-    idle = [k for k in further if special._search.best.point.curvature[k, k] == 0]
-    edges = [k for k in further if _is_on_boundary(special, k)]
-    idle = [k for k in idle if not large._problem.parameters.is_noise[k]] if count > 1 else []
-    edges = [k for k in edges if k not in idle]
+
+    further = [place for place, name in of_large.items() if name not in of_small]
+    is_idle = (np.diag(special.search.best.point.curvature) == 0) & ~large.optimum.is_noise
+    idle = [place for place in further if is_idle[place] and count > 1]
+    edges = [place for place in further if place not in idle and _is_on_boundary(special, place)]
+
     statistic = 2 * float(large.log_likelihood - small.log_likelihood)
     gain = statistic if statistic > 1e-6 else 0.0
     p_value = _tail(gain, count, large, small)
@@ -142,5 +155,7 @@ def likelihood_ratio(large: Fit, small: Fit) -> LikelihoodRatio | None:
         # Half of all estimates would lie beyond the boundary, and gain nothing (Self and Liang,
         # 1987). With several parameters on boundaries this is an upper limit.
         p_value = (p_value + _tail(gain, count - 1, large, small)) / 2
-    on_boundary = [f"{large.names[k]} = {number(x[k], 3)}" for k in edges]
-    return LikelihoodRatio(statistic, p_value, on_boundary, [large.names[k] for k in idle])
+
+    names = large.optimum.names
+    on_boundary = [f"{names[place]} = {number(special.x[place], 3)}" for place in edges]
+    return LikelihoodRatio(statistic, p_value, on_boundary, [names[place] for place in idle])

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import Any, cast, get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._inference.archive import Contents, LoadError, Section
@@ -26,13 +27,16 @@ from .._inference.search import Search
 from .._jax.arrays import float_dtype
 from .._model.model import Model
 from .._optimize.budget import Blend
-from .._optimize.descent import AUX_SIZE
-from .._solver import Code, check_model, solve
+from .._solver import Code
 from .._solver.methods import NAMES as METHODS
+from .._solver.problem.checks import check_model
 from .._solver.status import Hint, Outcome
+from .arguments import FitRequest, read_problem
 from .data.measurements import Data
 from .data.saving import read_data, write_data
-from .objectives.evaluation import GradientMethod
+from .estimators.single_shooting import SingleShooting
+from .fitted import Fitted
+from .objectives.diagnostics import N_STATISTICS, Diagnostics
 from .objectives.interface import Objective
 from .objectives.saving import (
     Evaluation,
@@ -41,17 +45,17 @@ from .objectives.saving import (
     read_objective,
     write_objective,
 )
-from .objectives.scoring import Aux
-from .paths.result import PathFit
+from .paths.estimator import PathEstimator
 from .paths.saving import read_path, write_path
-from .problem import FitProblem, FitRequest, SolveKeywords, read_problem
+from .predictors.solver import GradientRoute, Solver, SolverKeywords, read_solver
+from .problem import FitProblem
 from .reproduction import check_outputs, fitted_outputs
 from .result import Fit
 
 _SECTIONS = ("experiments", "free", "per_experiment", "objective", "solver", "search", "report")
 _OPTIONAL_SECTIONS = ("budget", "cost_history", "path")
 
-_MOST_GROWTHS = 64
+_MOST_CAPACITY_RETRIES = 64
 """Far more than it takes for the capacity to reach its ceiling."""
 _CODES_WITH_HINTS = (Code.MAX_STEPS, Code.STALLED)
 _OUTCOME_NUMBERS = ("time", "entry", "value", "steps", "rejected", "breakpoints")
@@ -70,8 +74,10 @@ class _Containers:
     @cached_property
     def _examples(self) -> dict[tuple[str, ...], object]:
         def states_and_outputs() -> tuple:
-            solution = solve(self.model, np.zeros(1), throw=False)
-            return solution.xs, solution.ys
+            # Any options will do, since only the structure is wanted.
+            solver = read_solver(SolverKeywords(None, None, None, None, "auto", None, "autodiff"))
+            solved = solver.solve(self.model, jnp.zeros(1))
+            return solved.xs, solved.ys
 
         def nodes(node: object) -> Iterator[object]:
             yield node
@@ -98,18 +104,18 @@ class _Containers:
 # Writing
 
 
-def _write_solver(problem: FitProblem, model: Model) -> dict[str, Any]:
-    options = problem.cost_function.options
+def _write_solver(solver: Solver, model: Model) -> dict[str, Any]:
+    options = solver.options
     split = _Containers(model).split
     return {
-        "rtol": write_value(problem.args.rtol, split),
-        "atol": write_value(problem.args.atol, split),
+        "rtol": write_value(solver.rtol, split),
+        "atol": write_value(solver.atol, split),
         "method": options.method,
         "steps": options.steps,
         "max_steps": options.max_steps,
         "max_events": options.max_events,
         "capacity_growths": options.capacity_retries,
-        "gradient": problem.cost_function.gradient,
+        "gradient": solver.gradient,
     }
 
 
@@ -121,13 +127,13 @@ def _write_outcome(packed: jax.Array) -> dict[str, Any]:
 
 
 def _write_report(search: Search) -> dict[str, Any]:
-    aux = Aux.unpack(search.best.point.aux)
+    diagnostics = search.best.point.info
     return {
-        "measurements": aux.measurements,
-        "statistics": aux.statistics,
-        "error_moments": aux.moments,
-        "solve": _write_outcome(aux.outcome),
-        "last_failed_solve": _write_outcome(Aux.unpack(search.best.failure_aux).outcome),
+        "measurements": diagnostics.measurements,
+        "statistics": diagnostics.statistics,
+        "error_moments": diagnostics.error_moments,
+        "solve": _write_outcome(diagnostics.outcome),
+        "last_failed_solve": _write_outcome(search.best.failure_info.outcome),
     }
 
 
@@ -140,37 +146,48 @@ def _write_experiment(model: Model, data: Data, outputs: object) -> dict[str, An
     }
 
 
-def _write_optional(fit: Fit) -> dict[str, Any]:
-    """The sections that only some fits have. One that is None is left out of the file."""
-    blend = fit._constraint
-    return {
-        "budget": None if blend is None else {key: getattr(blend, key) for key in _BUDGET_NUMBERS},
-        "cost_history": fit._history,
-        "path": write_path(fit) if isinstance(fit, PathFit) else None,
-    }
+def _write_estimator(fitted: Fitted) -> tuple[list[Any], dict[str, Any]]:
+    """Each experiment's fitted outputs, and the sections that only this estimator has."""
+    estimator = fitted.estimator
+    # By exact type, since a file that left out a subclass would load as another fit.
+    if type(estimator) is SingleShooting:
+        return fitted_outputs(fitted.problem, fitted.x), {}
+    if type(estimator) is PathEstimator:
+        return estimator.shaped_outputs(fitted.estimates), {"path": write_path(fitted.latent)}
+    if not np.isfinite(fitted.cost):
+        raise ValueError("This fit could not begin, so there is nothing to save.")
+    raise ValueError(f"A fit by {type(estimator).__name__} can't be saved. Use its to_dict().")
+
+
+def _write_budget(blend: Blend | None) -> dict[str, Any]:
+    return (
+        {} if blend is None else {"budget": {key: getattr(blend, key) for key in _BUDGET_NUMBERS}}
+    )
 
 
 def write_fit(fit: Fit) -> Contents:
     """All that is saved of a single fit."""
-    problem = fit._problem
-    x = fit._search.best.x
+    fitted = fit._fitted
+    problem = fitted.problem
     parameters = problem.parameters
-    pairs = zip(parameters.frees, problem.model_arrays, strict=True)
-    models = [free.skeleton.fill(arrays) for free, arrays in pairs]
-    with jax.enable_x64(x.dtype == np.float64):  # the fit may come from a block of another type
-        outputs = fit._shaped_outputs() if isinstance(fit, PathFit) else fitted_outputs(problem, x)
-        evaluation = Evaluation(outputs, problem.datas, parameters.noise_values(x))
+    models = [problem.given_model(experiment) for experiment in problem.experiments]
+    dtype = fitted.x.dtype
+    with jax.enable_x64(dtype == np.float64):  # the fit may come from a block of another type
+        outputs, of_estimator = _write_estimator(fitted)
+        evaluation = Evaluation(outputs, problem.datas, parameters.noise_values(fitted.x))
         sections = {
             "experiments": list(map(_write_experiment, models, problem.datas, outputs)),
             "free": write_free(parameters.frees[0]),
             "per_experiment": sorted(parameters.per_experiment),
-            "objective": write_objective(fit._objective, parameters.noise_names, evaluation),
-            "solver": _write_solver(problem, models[0]),
-            "search": write_search(fit._search, fit.names),
-            "report": _write_report(fit._search),
+            "objective": write_objective(problem.objective, parameters.noise_names, evaluation),
+            "solver": _write_solver(problem.solver, models[0]),
+            "search": write_search(fitted.search, fit.names),
+            "report": _write_report(fitted.search),
         }
-    optional = {name: part for name, part in _write_optional(fit).items() if part is not None}
-    return Contents("delay", x.dtype, sections | optional)
+    sections |= _write_budget(fitted.constraint)
+    if fit.history is not None:
+        sections["cost_history"] = fit.history
+    return Contents("delay", dtype, sections | of_estimator)
 
 
 # Reading
@@ -193,7 +210,7 @@ def _read_models(archive: Section, like: Any) -> list[Model]:
         )
     for model in likes:
         check_model(model)
-    which = [f"in experiment {k}, " * (len(saved) > 1) for k in range(len(saved))]
+    which = [f"in experiment {k}, " if len(saved) > 1 else "" for k in range(len(saved))]
     return list(map(read_model, saved, likes, which))
 
 
@@ -203,14 +220,15 @@ def _read_nested(section: Section, key: str, model: Model) -> Any:
         return read_value(section.get(key), partial(_Containers(model).join, section))
 
 
-def _read_keywords(solver: Section, model: Model) -> SolveKeywords:
-    return SolveKeywords(
+def _read_keywords(solver: Section, model: Model) -> SolverKeywords:
+    return SolverKeywords(
         rtol=_read_nested(solver, "rtol", model),
         atol=_read_nested(solver, "atol", model),
         steps=solver.get("steps", int) if solver.has("steps") else None,
         max_steps=solver.get("max_steps", int) if solver.has("max_steps") else None,
         method=solver.choice("method", ("auto", *METHODS)),
         max_events=solver.get("max_events", int),
+        gradient=cast(GradientRoute, solver.choice("gradient", get_args(GradientRoute))),
     )
 
 
@@ -222,44 +240,39 @@ def _read_problem(archive: Section, models: Sequence[Model], objective: Objectiv
         read_data(experiment.section("data"), partial(_Containers(model).join, archive))
         for experiment, model in zip(experiments, models, strict=True)
     ]
-    gradient = cast(GradientMethod, solver.choice("gradient", get_args(GradientMethod)))
-    free = read_free_names(archive)
-    own = archive.items("per_experiment", str)
-    request = FitRequest(models, datas, free, own, objective, gradient)
+    per_experiment = archive.items("per_experiment", str)
+    request = FitRequest(models, datas, read_free_names(archive), per_experiment, objective)
     with archive.constructing():
         problem = read_problem(request, _read_keywords(solver, models[0]))
     check_free_order(archive, problem.parameters.frees[0])
-    growths = solver.count("capacity_growths", _MOST_GROWTHS)
-    options = problem.cost_function.options._replace(capacity_retries=growths)
-    return replace(problem, cost_function=replace(problem.cost_function, options=options))
+    retries = solver.count("capacity_growths", _MOST_CAPACITY_RETRIES)
+    return replace(problem, solver=problem.solver.with_options(capacity_retries=retries))
 
 
-def _aux_with_outcome(section: Section) -> np.ndarray:
+def _read_outcome(section: Section) -> Any:
+    """The inverse of `_write_outcome`."""
     code = Code[section.choice("code", Code.__members__)]
     numbers = {key: section.get(key, float) for key in _OUTCOME_NUMBERS if key != "entry"}
     if code in _CODES_WITH_HINTS:
         numbers["entry"] = Hint[section.choice("entry", Hint.__members__)]
     else:
         numbers["entry"] = section.get("entry", float)
-    aux = np.zeros(AUX_SIZE, float_dtype())
-    _views(aux).outcome[...] = Outcome(**cast(Any, {"code": code} | numbers))
-    return aux
-
-
-def _views(aux: np.ndarray) -> Any:
-    """The parts of `aux` by name. They share its memory, so writing to them fills it."""
-    return Aux.unpack(cast(jax.Array, aux))
+    numbers["code"] = code
+    return np.array([numbers[key] for key in Outcome._fields], float_dtype())
 
 
 def _read_search(archive: Section, size: int) -> Search:
     report = archive.section("report")
-    aux = _aux_with_outcome(report.section("solve"))
-    parts = _views(aux)
-    parts.measurements[...] = report.array("measurements")
-    parts.statistics[...] = report.array("statistics", 3)
-    parts.moments[...] = report.array("error_moments", 2)
-    failure_aux = _aux_with_outcome(report.section("last_failed_solve"))
-    return read_search(archive.section("search"), size, aux, failure_aux)
+    diagnostics = Diagnostics(
+        outcome=_read_outcome(report.section("solve")),
+        measurements=report.array("measurements"),
+        statistics=report.array("statistics", N_STATISTICS),
+        error_moments=report.array("error_moments", 2),
+    )
+    failure = Diagnostics.blank()._replace(
+        outcome=_read_outcome(report.section("last_failed_solve"))
+    )
+    return read_search(archive.section("search"), size, diagnostics, failure)
 
 
 def _read_budget(archive: Section) -> Blend | None:
@@ -274,17 +287,27 @@ def read_fit(archive: Section, like: Any, given: Objective | None) -> Fit:
     models = _read_models(archive, like)
     objective = read_objective(archive.section("objective"), given)
     problem = _read_problem(archive, models, objective)
-    objective = objective._for_data(problem.datas)
     check_noise_names(archive.section("objective"), problem.parameters.noise_names)
     search = _read_search(archive, problem.start.size)
     problem = replace(problem, box=search.box, start=search.start)
     x = search.best.x
-    pairs = zip(archive.sections("experiments"), models, strict=True)
-    outputs = [_read_nested(experiment, "outputs", model) for experiment, model in pairs]
-    if not archive.has("path"):
+
+    experiments = zip(archive.sections("experiments"), models, strict=True)
+    outputs = [_read_nested(experiment, "outputs", model) for experiment, model in experiments]
+    if archive.has("path"):
+        estimator, latent = read_path(archive.section("path"), problem, x, outputs)
+    else:
         check_outputs(archive, problem, x, outputs)
+        estimator = SingleShooting(problem)
+        latent = None
     evaluation = Evaluation(outputs, problem.datas, problem.parameters.noise_values(x))
-    check_costs(archive.section("objective"), objective, evaluation)
-    history = archive.optional_array("cost_history", None)
-    fit = Fit(search, problem.parameters, problem, objective, _read_budget(archive), history)
-    return read_path(archive.section("path"), fit, outputs) if archive.has("path") else fit
+    check_costs(archive.section("objective"), problem.objective, evaluation)
+
+    return Fit(
+        _search=search,
+        _free=problem.parameters,
+        _estimator=estimator,
+        _latent=latent,
+        _constraint=_read_budget(archive),
+        _history=archive.optional_array("cost_history", None),
+    )

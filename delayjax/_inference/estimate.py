@@ -5,6 +5,7 @@ name, intervals, warnings and the body of the report follow from those and from 
 """
 
 import abc
+import enum
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NoReturn, Protocol
 
@@ -18,6 +19,7 @@ from . import sections
 from .covariance import Uncertainty
 from .derived import Derived, Quantity, linearise
 from .display import Block
+from .findings import Finding, Severity, in_words
 from .report import name_list
 from .result import FitResult
 from .search import Search
@@ -25,6 +27,14 @@ from .sections import Rival
 
 _MAX_INFLATION = 100
 """A parameter is poorly determined if correlation with others enlarges its error more than this."""
+
+
+class EstimateKind(enum.StrEnum):
+    NOT_CONVERGED = enum.auto()
+    AT_A_BOUND = enum.auto()
+    NOT_IDENTIFIABLE = enum.auto()
+    POORLY_DETERMINED = enum.auto()
+    DERIVED_FROM_A_BOUND = enum.auto()
 
 
 def check_level(level: float) -> float:
@@ -76,8 +86,8 @@ class Estimate(FitResult):
         """The ends of the 95% intervals, if the report's table should have a column of them."""
         return None
 
-    def _own_warnings(self) -> list[str]:
-        """Warnings to follow those on convergence, bounds and identifiability."""
+    def _own_findings(self) -> list[Finding]:
+        """Findings to follow those on convergence, bounds and identifiability."""
         return []
 
     def _noise_degrees_of_freedom(self) -> Array | None:
@@ -158,26 +168,48 @@ class Estimate(FitResult):
     @property
     def warnings(self) -> list[str]:
         """What a reader of the estimates should know."""
-        return self._general_warnings() + self._own_warnings()
+        return in_words(self._findings())
 
-    def _general_warnings(self) -> list[str]:
+    def _findings(self) -> list[Finding]:
+        """`warnings`, as data."""
+        return self._general_findings() + self._own_findings()
+
+    def _general_findings(self) -> list[Finding]:
         """On convergence, bounds and identifiability."""
-        unidentifiable = np.isinf(np.asarray(self._errors().stderr))
-        poor = self._is_poorly_determined() & ~unidentifiable
-        proviso = (
-            ", were it to have 1% of noise" if self._stderr_factor_for_exact_data() > 1 else ""
-        )
-        groups = {
-            "At a bound, so held fixed for the standard errors": np.asarray(self._pinned()),
-            "Not identifiable from this data": unidentifiable,
-            f"Poorly determined by this data{proviso}": poor,
-        }
-        stop = Stop(int(self._search.best.stop))
-        lines = [] if self.converged else [f"The fit did not converge: {REASONS[stop]}."]
-        for title, members in groups.items():
+        findings = []
+        if not self.converged:
+            values = {"reason": REASONS[Stop(int(self._search.best.stop))]}
+            statement = "The fit did not converge: {reason}."
+            findings.append(
+                Finding(EstimateKind.NOT_CONVERGED, statement, values, severity=Severity.FAILURE)
+            )
+
+        def add(kind: EstimateKind, title: str, members: np.ndarray, severity: Severity) -> None:
             if names := self._names_where(members & ~self._is_nuisance()):
-                lines.append(f"{title}: {name_list(names)}.")
-        return lines
+                values = {"names": name_list(names)}
+                findings.append(Finding(kind, title + ": {names}.", values, severity=severity))
+
+        is_unidentifiable = np.isinf(np.asarray(self._errors().stderr))
+        is_poor = self._is_poorly_determined() & ~is_unidentifiable
+        poorly = "Poorly determined by this data"
+        if self._stderr_factor_for_exact_data() > 1:
+            poorly += ", were it to have 1% of noise"
+        held = "At a bound, so held fixed for the standard errors"
+        box = self._search.box
+        is_pinned = np.asarray(self._pinned())
+        # Equal bounds are the user's way to fix a parameter.
+        by_choice = not (is_pinned & (box.lower < box.upper) & ~self._is_nuisance()).any()
+        add(
+            EstimateKind.AT_A_BOUND, held, is_pinned, Severity.NOTE if by_choice else Severity.DOUBT
+        )
+        add(
+            EstimateKind.NOT_IDENTIFIABLE,
+            "Not identifiable from this data",
+            is_unidentifiable,
+            Severity.DOUBT,
+        )
+        add(EstimateKind.POORLY_DETERMINED, poorly, is_poor, Severity.DOUBT)
+        return findings
 
     def interval(self, level: float = 0.95) -> dict[str, PyTree]:
         """Symmetric intervals from the standard errors, cut at the bounds, as low and high."""
@@ -231,13 +263,16 @@ class Estimate(FitResult):
         reads = (slopes != 0).any(axis=0)
         on_edge = self._names_where(reads & pinned & np.asarray(box.lower < box.upper))
         stderr = np.where((stderr == 0) & (slopes != 0).any(axis=1), np.nan, stderr)
-        warnings = [
-            f"The error leaves out that of {name_list(on_edge)}, which sits at a bound. Use "
-            "profile(function)."
-        ] * bool(on_edge)
-        if self.warnings:
-            warnings.append("The fit's own warnings apply to this too.")
-        return Derived(unflatten(values), unflatten(stderr), warnings, self._quantile)
+        findings = self._findings()
+        if on_edge:
+            from_a_bound = Finding(
+                EstimateKind.DERIVED_FROM_A_BOUND,
+                "The error leaves out that of {names}, which sits at a bound.",
+                {"names": name_list(on_edge)},
+                cure="Use profile(function).",
+            )
+            findings = [from_a_bound, *findings]
+        return Derived(unflatten(values), unflatten(stderr), in_words(findings), self._quantile)
 
     def _is_poorly_determined(self) -> Bool[np.ndarray, " p"]:
         """Whether each error is large beside the value, the bounds, or what it would be alone."""

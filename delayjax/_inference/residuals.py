@@ -4,12 +4,14 @@ A finding must be significant, and large enough to matter. The tests' levels add
 all outputs share, so a correct model rarely draws a warning.
 """
 
+import enum
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
+from .findings import Finding
 from .report import name_list
 
 _CORRELATION_LEVEL = 0.01
@@ -51,14 +53,22 @@ class Series(NamedTuple):
         return self.residuals[~np.isnan(self.residuals)]
 
 
-class Finding(NamedTuple):
+class ResidualKind(enum.StrEnum):
+    CORRELATED = enum.auto()
+    TOO_LARGE = enum.auto()
+    UNEVEN_SPREAD = enum.auto()
+    UNEQUAL_OUTPUTS = enum.auto()
+
+
+class _Evidence(NamedTuple):
     """What a test saw in one output."""
 
     series: Series
     p_value: float
     factor: float
     """By how much the standard errors may be too small."""
-    text: str
+    pattern: str
+    """What the residuals do, as the rest of a sentence."""
     remedy: str
 
 
@@ -89,70 +99,80 @@ def _overstated(series: Series) -> float:
     return min(_rms(series.present), 1) if series.remedies.misfit else 1
 
 
-def _correlation(series: Series) -> Finding:
+def _correlation(series: Series) -> _Evidence:
     products = series.residuals[1:] * series.residuals[:-1]
-    pairs = max(int(np.sum(~np.isnan(products))), 1)
-    found = min(float(np.nansum(products)) / pairs / _rms(series.present) ** 2, 0.999)
+    n_pairs = max(int(np.sum(~np.isnan(products))), 1)
+    correlation = min(float(np.nansum(products)) / n_pairs / _rms(series.present) ** 2, 0.999)
     # For an AR(1) process, this is how much less precise a mean is than independence suggests.
-    factor = np.sqrt((1 + max(found, 0)) / (1 - found)) * _overstated(series)
-    text = f"are correlated in time ({found:.2f} between neighbours)"
-    p_value = _upper_tail((found + 1 / pairs) * pairs**0.5)
-    return Finding(series, p_value, factor, text, series.remedies.correlation)
+    factor = np.sqrt((1 + max(correlation, 0)) / (1 - correlation)) * _overstated(series)
+    # Under independence the correlation has a mean of -1 / n, and a variance of 1 / n.
+    p_value = _upper_tail((correlation + 1 / n_pairs) * n_pairs**0.5)
+    pattern = f"are correlated in time ({correlation:.2f} between neighbours)"
+    return _Evidence(series, p_value, factor, pattern, series.remedies.correlation)
 
 
-def _misfit(series: Series, share_free: float) -> Finding | None:
+def _misfit(series: Series, share_free: float) -> _Evidence | None:
+    """The chi-square test."""
     from scipy.special import chdtrc
 
     freedom = share_free * series.present.size
-    total = float(np.sum(series.present**2))
     if series.remedies.misfit is None or freedom < 1:
         return None
-    factor = (total / freedom) ** 0.5
-    text = f"are larger than {series.remedies.noise_level} allows"
-    return Finding(series, float(chdtrc(freedom, total)), factor, text, series.remedies.misfit)
+    total = float(np.sum(series.present**2))
+    p_value = float(chdtrc(freedom, total))
+    pattern = f"are larger than {series.remedies.noise_level} allows"
+    return _Evidence(series, p_value, (total / freedom) ** 0.5, pattern, series.remedies.misfit)
 
 
-def _trend(series: Series) -> Finding | None:
+def _trend(series: Series) -> _Evidence | None:
+    """Spearman's test, of the residuals' sizes against the fitted values."""
     sizes = abs(series.present)
     levels = series.levels[~np.isnan(series.residuals)]
-    found = _rank_correlation(sizes, levels)
-    remedy = series.remedies.growing if found > 0 else series.remedies.shrinking
+    correlation = _rank_correlation(sizes, levels)
+    remedy = series.remedies.growing if correlation > 0 else series.remedies.shrinking
     if remedy is None:
         return None
-    widest = sizes[np.argsort(-found * levels, kind="stable")][: max(sizes.size // 4, 2)]
-    factor = _rms(widest) / (max(_rms(sizes), 1) if series.remedies.misfit else _rms(sizes))
-    text = f"spread more where the output is {'large' if found > 0 else 'small'}"
-    return Finding(series, _upper_tail(abs(found) * (sizes.size - 1) ** 0.5), factor, text, remedy)
+
+    widest_first = np.argsort(-correlation * levels, kind="stable")
+    widest_quarter = sizes[widest_first][: max(sizes.size // 4, 2)]
+    assumed = max(_rms(sizes), 1) if series.remedies.misfit else _rms(sizes)
+    p_value = _upper_tail(abs(correlation) * (sizes.size - 1) ** 0.5)
+    pattern = f"spread more where the output is {'large' if correlation > 0 else 'small'}"
+    return _Evidence(series, p_value, _rms(widest_quarter) / assumed, pattern, remedy)
 
 
-def _unequal(outputs: Sequence[Series]) -> list[Finding]:
+def _unequal(outputs: Sequence[Series]) -> _Evidence | None:
     """Wilcoxon's test, of the output with the largest residuals against the others."""
     pooled = [series for series in outputs if series.remedies.unequal]
     if len(pooled) < 2:
-        return []
+        return None
     worst = max(pooled, key=lambda series: _rms(series.present))
     sizes = abs(np.concatenate([series.present for series in pooled]))
-    inside = np.concatenate([np.full(series.present.size, series is worst) for series in pooled])
-    p_value = _upper_tail(_rank_correlation(sizes, inside) * (sizes.size - 1) ** 0.5)
+    is_of_worst = np.concatenate([np.full(one.present.size, one is worst) for one in pooled])
+    p_value = _upper_tail(_rank_correlation(sizes, is_of_worst) * (sizes.size - 1) ** 0.5)
     factor = _rms(worst.present) / _rms(sizes)
-    text = "are larger than those of the other outputs"
-    return [Finding(worst, p_value, factor, text, worst.remedies.unequal or "")]
+    pattern = "are larger than those of the other outputs"
+    return _Evidence(worst, p_value, factor, pattern, worst.remedies.unequal or "")
 
 
-def _warning(findings: Sequence[Finding], named: bool) -> str:
-    worst = max(findings, key=lambda finding: finding.factor)
-    others = [finding.series.name for finding in findings if finding is not worst]
-    whose = f" of {worst.series.name}" * named
-    also = f" (likewise for {name_list(others)})" if others else ""
-    factor = f"{worst.factor:.1f}" if worst.factor < 10 else f"{worst.factor:.0f}"
-    return (
-        f"The residuals{whose} {worst.text}{also}, so the standard errors may be {factor} times "
-        f"too small. {worst.remedy}."
+def _finding(kind: ResidualKind, evidence: Sequence[_Evidence], named: bool) -> Finding:
+    """One for all the outputs that have this fault, which describes the worst of them."""
+    worst = max(evidence, key=lambda one: one.factor)
+    others = [one.series.name for one in evidence if one is not worst]
+    whose = " of {output}" if named else ""
+    also = " (likewise for {others})" if others else ""
+    factor = "{factor:.1f}" if worst.factor < 10 else "{factor:.0f}"
+    return Finding(
+        kind,
+        f"The residuals{whose} {worst.pattern}{also}, so the standard errors may be {factor} times "
+        "too small.",
+        {"output": worst.series.name, "others": name_list(others), "factor": worst.factor},
+        cure=f"{worst.remedy}.",
     )
 
 
-def check_residuals(outputs: Sequence[Series], share_free: float, named: bool) -> list[str]:
-    """A warning for each kind of fault, the largest first.
+def check_residuals(outputs: Sequence[Series], share_free: float, named: bool) -> list[Finding]:
+    """A finding for each kind of fault, the largest first.
 
     Args:
         outputs: The residuals of each output.
@@ -161,15 +181,22 @@ def check_residuals(outputs: Sequence[Series], share_free: float, named: bool) -
     """
     outputs = [series for series in outputs if series.present.any()]
     long = [series for series in outputs if series.present.size >= _FEWEST]
-    tests = [
-        (_CORRELATION_LEVEL, [_correlation(series) for series in long]),
-        (_MISFIT_LEVEL, [_misfit(series, share_free) for series in outputs]),
-        (_TREND_LEVEL, [_trend(series) for series in long]),
-        (_UNEQUAL_LEVEL, _unequal(long)),
-    ]
-    kinds = [
-        [f for f in findings if f and f.p_value * len(outputs) < level and f.factor > _MATTERS]
-        for level, findings in tests
-    ]
-    kinds = sorted(filter(None, kinds), key=lambda findings: -max(f.factor for f in findings))
-    return [_warning(findings, named) for findings in kinds]
+    tests = {
+        ResidualKind.CORRELATED: (_CORRELATION_LEVEL, [_correlation(series) for series in long]),
+        ResidualKind.TOO_LARGE: (
+            _MISFIT_LEVEL,
+            [_misfit(series, share_free) for series in outputs],
+        ),
+        ResidualKind.UNEVEN_SPREAD: (_TREND_LEVEL, [_trend(series) for series in long]),
+        ResidualKind.UNEQUAL_OUTPUTS: (_UNEQUAL_LEVEL, [_unequal(long)]),
+    }
+
+    def counts(evidence: _Evidence, level: float) -> bool:
+        is_significant = evidence.p_value * len(outputs) < level  # by Bonferroni's rule
+        return is_significant and evidence.factor > _MATTERS
+
+    findings = []
+    for kind, (level, results) in tests.items():
+        if evidence := [result for result in results if result and counts(result, level)]:
+            findings.append(_finding(kind, evidence, named))
+    return sorted(findings, key=lambda finding: -cast(float, finding.values["factor"]))

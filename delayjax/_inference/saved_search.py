@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._model.free import Free
-from .._optimize.descent import Box, Stop, begin
+from .._optimize.criterion import Box
+from .._optimize.descent import Stop, begin_without_curvature
 from .archive import Section
 from .report import name_list
 from .saved_model import wrong_like
@@ -46,7 +48,7 @@ def check_free_order(archive: Section, free: Free) -> None:
 
 
 def write_search(search: Search, names: Sequence[str]) -> dict[str, Any]:
-    """All but the diagnostics in `Point.aux`, whose meaning depends on the kind of fit."""
+    """All but `Point.info`, whose meaning depends on the kind of fit."""
     best = search.best
     point = search.best.point
     return {
@@ -72,30 +74,28 @@ def write_search(search: Search, names: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def read_search(
-    section: Section, size: int, aux: np.ndarray, failure_aux: np.ndarray | None = None
-) -> Search:
-    """The search over `size` numbers, with these diagnostics of its best and last failed points."""
+def read_search(section: Section, size: int, info: PyTree, failure_info: PyTree = None) -> Search:
+    """The search over `size` numbers, with the `Point.info` of its best and last failed points."""
     x, start, lower, upper, scale, gradient = (
         section.array(key, size)
         for key in ("estimates", "start", "lower", "upper", "scale", "gradient")
     )
     box = Box(lower, upper, np.asarray(section.array("cost_accuracy")))
     curvature = section.optional_array("curvature", size, size)
-    blank = begin(x, box, dense=False)
+    blank = begin_without_curvature(x, box, info)
     point = blank.point._replace(
         cost=section.array("cost"),
         gradient=gradient,
         curvature=blank.point.curvature if curvature is None else curvature,
         floor=section.array("cost_floor"),
-        aux=aux,
+        info=info,
     )
     best = blank._replace(
         point=point,
         hessian=point.curvature,
         scale=scale,
         iterations=np.int32(section.count("iterations")),
-        failure_aux=blank.failure_aux if failure_aux is None else failure_aux,
+        failure_info=blank.failure_info if failure_info is None else failure_info,
         failures=np.int32(section.count("failed_trials")),
         stop=np.int32(_STOPS[section.choice("stop", _STOPS)]),
     )

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._optimize.descent import Box, Descent, Stop
-from .._optimize.multistart import in_one_valley
+from .._optimize.criterion import Box
+from .._optimize.descent import Descent, Stop
+from .._optimize.multistart import is_same_minimum
 
 _COST_RESOLUTION = 100
 """Costs count as equal within this multiple of the objective's relative accuracy."""
@@ -63,8 +64,9 @@ class Search(eqx.Module):
             x = np.asarray(self.xs[index])
             cost = float(self.costs[index])
             same_cost = cost - previous_cost <= _COST_RESOLUTION * box.accuracy * abs(cost)
-            duplicate = same_cost or any(in_one_valley(x, other, box) for other in seen)
-            if self.stops[index] == Stop.CONVERGED and not duplicate:
+            if self.stops[index] != Stop.CONVERGED or same_cost:
+                continue
+            if not any(is_same_minimum(x, other, box) for other in seen):
                 seen.append(x)
                 minima.append(LocalMinimum(cost, x))
                 previous_cost = cost

@@ -1,9 +1,9 @@
 """Small array helpers that several layers share."""
 
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from .transforms import is_traced, is_untransformed, known_value
 from .trees import is_key
 
 Tree = TypeVar("Tree")
+AnyArray = TypeVar("AnyArray", bound=Array | np.ndarray)
 _SINGLE = np.dtype(np.float32)
 _DOUBLE = np.dtype(np.float64)
 
@@ -121,6 +122,51 @@ def take_members(tree: Tree, index: ArrayLike | slice | None) -> Tree:
     """Index the first axis of every leaf."""
     xp = array_module((tree, index))
     return jax.tree.map(lambda array: xp.asarray(array)[index], tree)
+
+
+def stack_members(members: Sequence[Tree]) -> Tree:
+    """Pytrees of one structure as a batch, with the members on a new first axis."""
+    xp = array_module(members)
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *members)
+
+
+def join_members(batches: Sequence[Tree]) -> Tree:
+    """Several batches as one."""
+    xp = array_module(batches)
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *batches)
+
+
+def repeat_member(member: Tree, count: int) -> Tree:
+    """A batch of `count` equal members. In NumPy it takes no more memory than one."""
+    xp = array_module(member)
+    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count, *np.shape(leaf))), member)
+
+
+def replace_at(array: Array, index: object, values: ArrayLike) -> Array:
+    """`array.at[index].set(values)`, for NumPy too."""
+    if array_module((array, index, values)) is jnp:
+        return jnp.asarray(array).at[index].set(values)
+    copy: Any = np.array(array)
+    copy[index] = values
+    return copy
+
+
+def add_at(shape: tuple[int, ...], index: object, values: Array) -> Array:
+    """Zeros of this shape with `values` added at `index`, where places may repeat."""
+    if is_traced(values):
+        return jnp.zeros(shape, values.dtype).at[index].add(values)
+    total: Any = np.zeros(shape, values.dtype)
+    np.add.at(total, cast(Any, index), values)
+    return total
+
+
+def pad_rows(array: AnyArray, length: int, value: ArrayLike) -> AnyArray:
+    """`array` with rows of `value` after its own, up to `length` rows in all."""
+    if len(array) == length:
+        return array
+    xp = array_module((array, value))
+    extra = xp.full((length - len(array), *array.shape[1:]), value, array.dtype)
+    return xp.concatenate([array, extra])  # `pad` takes ten times as long
 
 
 def select_members(condition: Array | np.ndarray, chosen: Tree, other: Tree) -> Tree:

@@ -14,6 +14,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .arrays import join_members
 from .devices import Device, check_same_everywhere, chosen_cores, chosen_devices, is_distributed
 from .each_member import each_member
 from .garbage import without_collection
@@ -143,4 +144,4 @@ def map_members(
         return _map_chunk(function, shared, members, np.ones(size, bool))
     with without_collection():
         parts = _in_chunks(function, shared, jax.tree.map(np.asarray, members), chunk, done)
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+    return parts[0] if len(parts) == 1 else join_members(parts)

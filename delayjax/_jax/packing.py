@@ -1,17 +1,17 @@
-"""A batch of small pytrees as one matrix. Each array that enters or leaves a program costs time."""
+"""A batch of small pytrees as one matrix.
+
+Each array that enters or leaves a compiled program costs microseconds. An optimiser's state has
+some twenty of them, and passing them one by one takes longer than its step does.
+"""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .arrays import array_module, float_dtype
-from .rows import put
 from .trees import Structure
 
 
@@ -19,45 +19,32 @@ class Packing(NamedTuple):
     """How one member's leaves lie in a row of floats. Its integers must be small."""
 
     structure: Structure
-    types: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
 
     @staticmethod
     def of(members: PyTree[Array]) -> "Packing":
+        """For a pytree that has the members on its first axis."""
         leaves, structure = jax.tree.flatten(members)
-        return Packing(structure, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves))
+        shapes = tuple(leaf.shape[1:] for leaf in leaves)
+        dtypes = tuple(leaf.dtype for leaf in leaves)
+        return Packing(structure, shapes, dtypes)
 
     def pack(self, tree: PyTree[Array]) -> Float[Array, "*members width"]:
+        """One member as a row, or several as a matrix."""
         leaves = jax.tree.leaves(tree)
-        xp = array_module(tree)
-        batch = leaves[0].shape[: leaves[0].ndim - len(self.types[0][0])]
-        rows = [leaf.reshape(*batch, -1).astype(float_dtype()) for leaf in leaves]
-        return xp.concatenate(rows, axis=-1)
+        n_batch_axes = leaves[0].ndim - len(self.shapes[0])
+        row_shape = (*leaves[0].shape[:n_batch_axes], -1)
+        rows = [leaf.reshape(row_shape) for leaf in leaves]
+        return array_module(leaves[0]).concatenate(rows, axis=-1, dtype=float_dtype())
 
     def unpack(self, rows: Float[Array | np.ndarray, "*members width"]) -> PyTree[Array]:
+        """The inverse of `pack`."""
         leaves = []
-        first = 0
-        for shape, dtype in self.types:
-            last = first + math.prod(shape)
-            leaves.append(rows[..., first:last].reshape(rows.shape[:-1] + shape).astype(dtype))
-            first = last
+        start = 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            stop = start + math.prod(shape)
+            leaf = rows[..., start:stop].reshape(rows.shape[:-1] + shape)
+            leaves.append(leaf.astype(dtype))
+            start = stop
         return jax.tree.unflatten(self.structure, leaves)
-
-
-def update_members(
-    function: Callable[[Array], PyTree[Array]], due: Bool[Array, " members"], results: PyTree[Array]
-) -> PyTree[Array]:
-    """`results`, with `function(k)` in the place of each member k that is `due`.
-
-    The others cost nothing, not even a turn of the loop.
-    """
-    index = jnp.arange(due.size, dtype=jnp.int32)
-    count = np.int32(due.size)
-
-    def next_after(k: Array) -> Array:
-        return jnp.min(jnp.where(due & (index > k), index, count))
-
-    def visit(state: tuple[Array, PyTree[Array]]) -> tuple[Array, PyTree[Array]]:
-        k, results = state
-        return next_after(k), jax.tree.map(lambda a, row: put(a, k, row), results, function(k))
-
-    return lax.while_loop(lambda s: s[0] < count, visit, (next_after(jnp.int32(-1)), results))[1]

@@ -43,7 +43,9 @@ class Program(Generic[Result]):
             with full_precision():
                 return without_mesh_types(partial(function, *static), *args)
 
-        traced.__name__ = getattr(function, "__name__", "program")
+        # JAX's logs and profiles show this name. A general function is named with what it runs.
+        parts = function, *static[:1]
+        traced.__name__ = "".join(getattr(part, "__name__", "") for part in parts)
         self._jitted = jax.jit(traced)
         self._traces = traces
         self._run = with_kept_traces(self._jitted, function, static)

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax.arrays import array_module, select
 from .._jax.programs import jit_with_static
 from .._jax.progress import progress
 from .._jax.transforms import is_untransformed
-from .descent import Box, Descent, Point, Stop, begin
-from .multistart import Criterion
+from .criterion import BoundedProblem, Box, Point, is_usable
+from .descent import Descent, Stop, begin_without_curvature
 
 if TYPE_CHECKING:
     import optax
@@ -29,29 +29,26 @@ _ROUND = 25
 """The updates between two reports of progress."""
 
 
-class _Training(NamedTuple):
+class _Position(NamedTuple):
+    """Where the optimiser stands."""
+
     x: Array
     last_good: Array
     """The last point at which the criterion could be evaluated."""
     optimizer_state: PyTree[Array]
+
+
+class _Training(NamedTuple):
+    iterate: _Position
     best: Descent
     costs: Float[Array | np.ndarray, " iterations+1"]
     first_gradient_norm: Float[Array | np.ndarray, ""]
-
-
-class _Inputs(NamedTuple):
-    """The numbers that stay the same throughout."""
-
-    args: PyTree[Array]
-    box: Box
-    extra: tuple[PyTree[Array], ...]
 
 
 @dataclass(frozen=True)
 class Trainer:
     """An optimiser, which sees the vector as the pytree that `as_tree` makes of it."""
 
-    criterion: Criterion
     optimizer: "optax.GradientTransformation"
     as_tree: Callable[[Array | np.ndarray], PyTree[Array]]
 
@@ -60,55 +57,64 @@ class Trainer:
         places = np.concatenate(jax.tree.leaves(self.as_tree(np.arange(size))), axis=None)
         return jnp.concatenate(jax.tree.leaves(tree), axis=None)[np.argsort(places)]
 
-    def _update(
-        self, evaluate: Callable[[Array], Point], state: _Training, point: Point
-    ) -> tuple[Array, PyTree[Array]]:
+    def _updated(
+        self, evaluate: Callable[[Array], Point], iterate: _Position, point: Point, box: Box
+    ) -> _Position:
         import optax
 
+        x = iterate.x
+
         def value(tree: PyTree[Array]) -> Array:
-            return _with_gradient(evaluate, self._as_vector(tree, state.x.size))
+            return _with_gradient(evaluate, self._as_vector(tree, x.size))
 
         gradient = self.as_tree(point.gradient)
         updates, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
             gradient,
-            state.optimizer_state,
-            self.as_tree(state.x),
+            iterate.optimizer_state,
+            self.as_tree(x),
             value=point.cost,
             grad=gradient,
             value_fn=value,
         )
-        return state.x + self._as_vector(updates, state.x.size), optimizer_state
+        moved = jnp.clip(x + self._as_vector(updates, x.size), box.lower, box.upper)
+        return _Position(moved, last_good=x, optimizer_state=optimizer_state)
 
-    def step(self, inputs: _Inputs, state: _Training) -> _Training:
+    def step(self, problem: BoundedProblem, state: _Training) -> _Training:
         """One update, or half a step back if the criterion fails here."""
-        args, box, extra = inputs
+        box = problem.box
+        iterate = state.iterate
 
         def evaluate(x: Array) -> Point:
-            return self.criterion(args, jnp.clip(x, box.lower, box.upper), *extra)
+            return problem.at(jnp.clip(x, box.lower, box.upper))
 
-        best = state.best
-        point = evaluate(state.x)
-        usable = jnp.isfinite(point.cost) & jnp.all(jnp.isfinite(point.gradient))
-        x, optimizer_state = self._update(evaluate, state, point)
-        forward = jnp.clip(x, box.lower, box.upper), state.x, optimizer_state
-        back = (state.x + state.last_good) / 2, state.last_good, state.optimizer_state
-        found = state.x, point._replace(curvature=best.point.curvature)
-        improved = usable & (point.cost < best.point.cost)
-        best_x, best_point = select(improved, found, (best.x, best.point))
-        best = best._replace(
-            x=best_x,
-            point=best_point,
-            iterations=best.iterations + 1,
-            failure_aux=jnp.where(usable, best.failure_aux, point.aux),
-            failures=best.failures + ~usable,
+        point = evaluate(iterate.x)
+        usable = is_usable(point)
+        forward = self._updated(evaluate, iterate, point, box)
+        back = iterate._replace(x=(iterate.x + iterate.last_good) / 2)
+
+        best = _record(state.best, iterate.x, point)
+        cost = jnp.where(usable, point.cost, jnp.inf)
+        norm = _projected_gradient_norm(best, box)
+        return _Training(
+            iterate=select(usable, forward, back),
+            best=best,
+            costs=jnp.asarray(state.costs).at[best.iterations].set(cost),
+            first_gradient_norm=jnp.where(best.iterations == 0, norm, state.first_gradient_norm),
         )
-        costs = (
-            jnp.asarray(state.costs).at[best.iterations].set(jnp.where(usable, point.cost, jnp.inf))
-        )
-        first_norm = jnp.where(
-            best.iterations == 0, _projected_gradient_norm(best, box), state.first_gradient_norm
-        )
-        return _Training(*select(usable, forward, back), best, costs, first_norm)
+
+
+def _record(best: Descent, x: Array, point: Point) -> Descent:
+    """The best point so far, after one more was evaluated."""
+    usable = is_usable(point)
+    improved = usable & (point.cost < best.point.cost)
+    point = point._replace(curvature=best.point.curvature)
+    return best._replace(
+        x=select(improved, x, best.x),
+        point=select(improved, point, best.point),
+        iterations=best.iterations + 1,
+        failure_info=select(usable, best.failure_info, point.info),
+        failures=best.failures + ~usable,
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -126,61 +132,60 @@ def _supplied_gradient(
 
 
 @jit_with_static(1)
-def _run(trainer: Trainer, inputs: _Inputs, state: _Training, until: int) -> _Training:
+def _run(trainer: Trainer, problem: BoundedProblem, state: _Training, until: int) -> _Training:
     def running(state: _Training) -> Array:
         hopeless = (state.best.iterations >= 0) & ~jnp.isfinite(state.best.point.cost)
         return (state.best.iterations < until) & ~hopeless
 
-    return lax.while_loop(running, partial(trainer.step, inputs), state)
+    return lax.while_loop(running, partial(trainer.step, problem), state)
 
 
 def _projected_gradient_norm(state: Descent, box: Box) -> Array:
     """The length of the part of the gradient that the bounds don't block."""
     xp = array_module((state, box))
-    x = state.x
     gradient = state.point.gradient
-    blocked = xp.where(gradient > 0, x <= box.lower, x >= box.upper)
-    return xp.linalg.norm(xp.where(blocked, 0, gradient))
+    is_blocked = xp.where(gradient > 0, state.x <= box.lower, state.x >= box.upper)
+    return xp.linalg.norm(xp.where(is_blocked, 0, gradient))
 
 
-def _stop_reason(costs: Array, flat: Array) -> Array:
-    """Converged if the last tenth of the run gained little, and ended near a `flat` best."""
-    xp = array_module(costs)
+def _has_settled(costs: Float[Array, " iterations+1"]) -> Bool[Array, ""]:
+    """Whether the last tenth of the run gained little, and ended near the best cost."""
     best = costs.min()
-    earlier = costs[: max(len(costs) * 9 // 10, 1)].min()
+    best_before = costs[: max(len(costs) * 9 // 10, 1)].min()
     with np.errstate(invalid="ignore"):
-        slack = 1e-3 * abs(best) + 1e-9 * (costs[0] - best)
-        settled = (earlier - best < xp.minimum(slack, 0.01 * (costs[0] - best))) & (
-            costs[-1] - best < 50 * slack
-        )
-    stop = xp.where(settled & flat, int(Stop.CONVERGED), int(Stop.RUNNING))
-    return xp.where(xp.isfinite(best), stop, int(Stop.BAD_START)).astype("int32")
+        total_gain = costs[0] - best
+        slack = 1e-3 * abs(best) + 1e-9 * total_gain
+        gained_little = best_before - best < array_module(costs).minimum(slack, 0.01 * total_gain)
+        return gained_little & (costs[-1] - best < 50 * slack)
+
+
+def _stop_reason(state: _Training, box: Box) -> Array:
+    xp = array_module(state)
+    # A learning rate that dies away also stops the cost from falling, but leaves a slope.
+    is_level = _projected_gradient_norm(state.best, box) <= 1e-3 * state.first_gradient_norm
+    converged = _has_settled(xp.asarray(state.costs)) & is_level
+    stop = xp.where(converged, int(Stop.CONVERGED), int(Stop.RUNNING))
+    return xp.where(xp.isfinite(state.costs.min()), stop, int(Stop.BAD_START)).astype("int32")
 
 
 def train(
-    trainer: Trainer,
-    args: PyTree[Array],
-    box: Box,
-    x: Array,
-    iterations: int,
-    extra: tuple[PyTree[Array], ...] = (),
+    trainer: Trainer, problem: BoundedProblem, x: Array, iterations: int
 ) -> tuple[Descent, Float[Array, " iterations+1"]]:
     """The best point met, without a curvature, and the cost at each iteration."""
-    inputs = _Inputs(args, box, extra)
-    costs = np.full(iterations + 1, np.inf, x.dtype)
-    optimizer_state = trainer.optimizer.init(trainer.as_tree(x))
     state = _Training(
-        x, x, optimizer_state, begin(x, box, dense=False), costs, np.zeros((), x.dtype)
+        iterate=_Position(x, x, trainer.optimizer.init(trainer.as_tree(x))),
+        best=begin_without_curvature(x, problem.box, problem.criterion.layout.info),
+        costs=np.full(iterations + 1, np.inf, x.dtype),
+        first_gradient_norm=np.zeros((), x.dtype),
     )
     stride = _ROUND if is_untransformed() else iterations
     with progress("Training", iterations) as done:
         for first in range(0, iterations, stride):
             until = min(first + stride, iterations)
-            state = jax.block_until_ready(_run(trainer, inputs, state, until))
+            state = jax.block_until_ready(_run(trainer, problem, state, until))
             done(until - first)
-    best, costs = jax.tree.map(array_module(state).asarray, (state.best, state.costs))
-    # A learning rate that dies away also stops the cost from falling.
-    flat = _projected_gradient_norm(best, box) <= 1e-3 * array_module(state).asarray(
-        state.first_gradient_norm
-    )
-    return best._replace(stop=_stop_reason(costs, flat)), costs
+
+    state = state._replace(iterate=None)  # an optimiser's state may hold what NumPy can't
+    state = jax.tree.map(array_module(state).asarray, state)
+    best = state.best._replace(stop=_stop_reason(state, problem.box))
+    return best, state.costs

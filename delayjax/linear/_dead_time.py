@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._optimize.descent import Box, begin
-from .._optimize.multistart import advance
+from .._optimize.advance import advance
+from .._optimize.criterion import BoundedProblem, Box
+from .._optimize.descent import begin
 from ._scoring import FitData, Scoring
 from ._widening import LocalPredictions
 
@@ -166,7 +167,9 @@ class DeadTimeProfiler:
         upper = np.tile(self.box.upper, (values.size, 1))
         xs[:, place] = lower[:, place] = upper[:, place] = values
         held = Box(lower, upper, self.box.accuracy)
-        ends = advance(self.scoring, self.data, held, begin(xs, held), _ITERATIONS)
+        criterion = self.scoring.on(self.data)
+        states = begin(xs, held, criterion.layout)
+        ends = advance(BoundedProblem(criterion, held), states, _ITERATIONS)
 
         costs = np.asarray(ends.point.cost, float)
         if self.freedom is None:

@@ -17,9 +17,11 @@ from .._inference.search import Search
 from .._jax.arrays import array_module, float_dtype, on_host, take_members
 from .._jax.transforms import is_untransformed
 from .._model.free import Bounds, Vector, check_start, read_free
-from .._optimize.descent import Box, Descent, Stop, begin
+from .._optimize.advance import advance
+from .._optimize.criterion import BoundedProblem, Box
+from .._optimize.descent import Descent, Stop, begin
 from .._optimize.implicit import with_derivatives
-from .._optimize.multistart import advance, best_of, read_effort, search
+from .._optimize.multistart import best_of, read_effort, search
 from ._criteria import LeastSquares, Likelihood, PredictionCriterion, read_criterion
 from ._models import Linear, Model, with_operating_input
 from ._noise import has_disturbance
@@ -51,13 +53,9 @@ class LinearProblem:
         """A descent from each of these points, by default within the problem's own limits."""
         box = self.box if box is None else box
         until = self.max_iterations if iterations is None else iterations
-        return advance(
-            self.scoring,
-            self.data.padded() if self.is_stable else self.data,
-            box,
-            begin(np.clip(xs, box.lower, box.upper), box),
-            until,
-        )
+        criterion = self.scoring.on(self.data.padded() if self.is_stable else self.data)
+        states = begin(np.clip(xs, box.lower, box.upper), box, criterion.layout)
+        return advance(BoundedProblem(criterion, box), states, until)
 
     def _finish_nonsmooth(self, best: Descent) -> Descent:
         """Finish a descent that its quadratic model can't: at a kink, or where two poles meet.
@@ -105,7 +103,7 @@ class LinearProblem:
             if best.stop != Stop.CONVERGED:
                 best = self._finish_nonsmooth(best)
         else:
-            best = with_derivatives(self.scoring, self.data, self.box, best)
+            best = with_derivatives(BoundedProblem(self.scoring.on(self.data), self.box), best)
 
         information = None
         if self.criterion.horizon > 1:
@@ -205,8 +203,8 @@ def fit(
     """
     problem = read_problem(model, record, free, criterion, skip, max_iterations)
     effort = read_effort(starts, max_iterations, seed, problem.box)
-    inputs = problem.data, problem.box, problem.start
+    inputs = BoundedProblem(problem.scoring.on(problem.data), problem.box), problem.start
     if not is_untransformed():
         # The search isn't differentiated: `result` gives the optimum its derivatives.
         inputs = jax.lax.stop_gradient(inputs)
-    return problem.result(search(problem.scoring, *inputs, effort))
+    return problem.result(search(*inputs, effort))

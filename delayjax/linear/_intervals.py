@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._optimize.descent import Box
+from .._optimize.criterion import Box
 from ._dead_time import DeadTimeProfile
 from ._widening import Widening
 

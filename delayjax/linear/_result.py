@@ -338,10 +338,6 @@ class Fit(Estimate):
             widening=lambda: float(self._widening().of_parameters().max()),
         )
 
-    def _general_findings(self) -> list[Finding]:
-        kind = checks.LinearKind.GENERAL
-        return [Finding(kind, "{text}", {"text": text}) for text in self._general_warnings()]
-
     def _own_findings(self) -> list[Finding]:
         record = self._record
         model = self.model

@@ -204,7 +204,7 @@ def read_fit(archive: Section, like: Any) -> Fit:
     check_free_order(archive, free)
 
     totals = Totals(report.array("errors"), report.array("cost_without_prior"))
-    search = read_search(archive.section("search"), lower.size, np.asarray(totals.pack()))
+    search = read_search(archive.section("search"), lower.size, totals)
     information = report.optional_array("information", lower.size, lower.size)
 
     identified = None

@@ -7,16 +7,18 @@ method of scoring). Both need only first derivatives, which are taken in forward
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._jax.arrays import float_dtype
 from .._jax.kernels import fused
 from .._jax.programs import jit_with_static
 from .._model.free import Free
-from .._optimize.descent import AUX_SIZE, Point
+from .._optimize.criterion import FunctionCriterion, Point
 from ._criteria import CostTerms, Rule, Setting, lead_terms, over_leads, prior_terms, total
 from ._prediction import Forecaster, build_forecaster, further
 
@@ -38,18 +40,15 @@ class FitData(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Sums over the record alone, without any prior, which travel in `Point.aux`."""
+    """Sums over the record alone, without any prior, which travel in `Point.info`."""
 
     weight: Array
     """The number of errors in the cost, each counted as often as it occurs."""
     cost: Array
 
-    def pack(self) -> Array:
-        return jnp.zeros(AUX_SIZE, self.cost.dtype).at[: len(self)].set(jnp.stack(self))
-
     @classmethod
     def of(cls, point: Point) -> "Totals":
-        return cls(point.aux[..., 0], point.aux[..., 1])
+        return point.info
 
 
 class _Sums(NamedTuple):
@@ -137,7 +136,14 @@ class Scoring:
             cost = cost + prior.cost
             gradient = gradient + prior.scores[:, 0]
             curvature = curvature + prior.curvature
-        return Point(cost, gradient, curvature, floor, Totals(sums.weight, sums.cost).pack())
+        # Without any measurement the cost is flat, and every start would pass for a minimum.
+        cost = jnp.where(sums.weight > 0, cost, jnp.inf)
+        return Point(cost, gradient, curvature, floor, Totals(sums.weight, sums.cost))
+
+    def on(self, data: FitData) -> FunctionCriterion:
+        """What the optimiser minimises for this data."""
+        zero: Any = np.zeros((), float_dtype())
+        return FunctionCriterion(self, data, blank_info=Totals(zero, zero))
 
 
 @jit_with_static(1)

@@ -14,7 +14,7 @@ import numpy as np
 from .._inference.findings import Finding, Severity
 from .._inference.report import name_list
 from .._keywords import Keyword, keyword
-from .._optimize.descent import Box
+from .._optimize.criterion import Box
 from ._diagnostics import Validation
 from ._elements import Element, Lags, LeadLags
 from ._models import Linear, Model, paths
@@ -37,7 +37,6 @@ _GIVE_INPUT_BEFORE = (
 class LinearKind(enum.StrEnum):
     """What a `Finding` of a linear fit is about."""
 
-    GENERAL = enum.auto()
     CONSTANT_INPUT = enum.auto()
     JITTERING_INPUT = enum.auto()
     COLLINEAR_INPUTS = enum.auto()

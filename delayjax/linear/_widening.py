@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._optimize.descent import Box
+from .._optimize.criterion import Box
 from ._diagnostics import autocorrelation
 
 _STEP = 0.1

@@ -9,6 +9,7 @@ from scipy.stats import chi2
 
 import delayjax as dj
 from delayjax._model.signal import padded
+from tests.test_compiling import compilations
 
 
 class Heater(dj.Model):
@@ -46,7 +47,8 @@ def test_experiments_of_different_lengths_share_one_program_and_match_scipy(tmp_
         runs.append((run, heater(*run, 0.7, 150, 23, ambient) + 0.1 * rng.normal(size=count)))
     models = [Heater(dj.Signal(*run[1:], before=0)) for run, _ in runs]
     datas, free = [dj.Data(run[0], ys) for run, ys in runs], FREE | {"ambient": None}
-    fit = dj.fit(models, datas, free, per_experiment=["ambient"], starts=1)
+    with compilations() as names:
+        fit = dj.fit(models, datas, free, per_experiment=["ambient"], starts=1)
 
     def residuals(p):
         return np.concatenate([heater(*r, *p[:3], p[3 + k]) - y for k, (r, y) in enumerate(runs)])
@@ -55,7 +57,7 @@ def test_experiments_of_different_lengths_share_one_program_and_match_scipy(tmp_
     covariance = np.linalg.inv(expected.jac.T @ expected.jac) * 2 * expected.cost / (100 - 6)
     assert_allclose(np.hstack(list(fit.params.values())), expected.x, rtol=1e-6)
     assert_allclose(np.hstack(list(fit.stderr.values())), np.diag(covariance) ** 0.5, rtol=1e-4)
-    assert len(fit._problem.cost_function.groups) == 1 and "ambient (experiment 2)" in str(fit)
+    assert sum("model" in name for name in names) == 1 and "ambient (experiment 2)" in str(fit)
     assert fit.models[2].ambient == fit.params["ambient"][2] and fit.models[0].power.ts.size == 1
     assert len(fit.plot(tmp_path / "runs.png").axes) == 2
 

@@ -14,7 +14,7 @@ from scipy.optimize import curve_fit, least_squares
 
 import delayjax as dj
 from delayjax._estimation.objectives.interface import CovarianceScale, NoiseParameter, Objective
-from delayjax._optimize.descent import Point
+from delayjax._optimize.criterion import Point
 
 from .test_fit import FREE, TS, YS, Ramp, ramp, values
 
@@ -138,7 +138,7 @@ class NormalLikelihood(Objective):
         gradient = jnp.append(jacobian @ r, (count - r @ r) / self.sd)
         fisher = jax.scipy.linalg.block_diag(jacobian @ jacobian.T, 2 * count / self.sd**2)
         cost = self._costs(outputs.ys, samples)
-        return Point(cost, gradient[None], fisher[None], jnp.zeros(1), jnp.zeros(0))
+        return Point(cost, gradient[None], fisher[None], jnp.zeros(1))
 
     def _covariance_scale(self, optimum):
         return CovarianceScale.known(0.5, optimum)

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares, lsq_linear
 
-from delayjax._optimize.descent import AUX_SIZE, Box, Stop, least_squares_point
+from delayjax._optimize.criterion import BoundedProblem, Box, FunctionCriterion, least_squares_point
+from delayjax._optimize.descent import Stop
 from delayjax._optimize.multistart import Effort, best_of, search
 from delayjax._optimize.quadratic import minimise_in_box
 
@@ -44,19 +45,17 @@ def undefined_below_zero(x):
 
 
 def criterion_for(residuals, second_order):
-    def criterion(_, x):
-        point = least_squares_point(
-            residuals(x), jax.jacfwd(residuals)(x), 1e-24, jnp.zeros(AUX_SIZE)
-        )
+    def point_at(_, x):
+        point = least_squares_point(residuals(x), jax.jacfwd(residuals)(x), jnp.array(1e-24))
         return point if second_order else point._replace(curvature=None)
 
-    return criterion
+    return FunctionCriterion(point_at, args=(), has_curvature=second_order)
 
 
 def minimise(criterion, start, lower, upper, starts=1):
     start = np.array(start, float)
     box = Box(lower + 0 * start, upper + 0 * start, np.array(1e-10))
-    return best_of(search(criterion, (), box, start, Effort(starts, 500)), box)
+    return best_of(search(BoundedProblem(criterion, box), start, Effort(starts, 500)), box)
 
 
 @pytest.mark.parametrize("second_order", [True, False], ids=["gauss-newton", "bfgs"])

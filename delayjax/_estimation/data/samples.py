@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._jax.arrays import array_module, columns
+from ..._jax.arrays import array_module, columns, pad_rows
 from ..._solver import Layout
 from .distribution import Distribution, Sampler
 
@@ -24,6 +24,18 @@ REAL_MEASUREMENTS = (
     "A fit compares real numbers. Have output(self, t, x, ctx) return jnp.stack([z.real, z.imag]) "
     "for a complex z, and give the measurements as np.stack([ys.real, ys.imag], axis=1)."
 )
+
+
+class Measurements(NamedTuple):
+    """The part of `Samples` that differs between simulated data sets."""
+
+    ys: Matrix | None
+    censoring: Matrix | None
+
+    @property
+    def measured(self) -> Matrix:
+        assert self.ys is not None
+        return self.ys
 
 
 class Samples(NamedTuple):
@@ -54,18 +66,30 @@ class Samples(NamedTuple):
         """Outputs less measurements; zero for a missing value."""
         return jnp.where(jnp.isnan(self.measured), 0, columns(ys) - jnp.nan_to_num(self.measured))
 
+    @property
+    def measurements(self) -> Measurements:
+        return Measurements(self.ys, self.censoring)
+
     def padded(self, length: int) -> "Samples":
         """These samples, followed by missing ones at the last time."""
-        xp = array_module(self)
-        extra = length - len(self.ts)
 
-        def extend(values: Array) -> Array:
-            return xp.pad(values, ((0, extra), (0, 0)), constant_values=np.nan)
+        def pad(matrix: Matrix | None, value: float) -> Matrix | None:
+            return None if matrix is None else pad_rows(matrix, length, value)
 
-        ys, sigma = jax.tree.map(extend, (self.ys, self.sigma))
-        censoring = jax.tree.map(lambda side: xp.pad(side, ((0, extra), (0, 0))), self.censoring)
-        ts = xp.pad(self.ts, (0, extra), mode="edge")
-        return self._replace(ts=ts, ys=ys, sigma=sigma, censoring=censoring)
+        ts = array_module(self.ts).asarray(self.ts)
+        return self._replace(
+            ts=pad_rows(ts, length, ts[-1]),
+            ys=pad(self.ys, np.nan),
+            sigma=pad(self.sigma, np.nan),
+            censoring=pad(self.censoring, 0),
+        )
+
+    def with_measurements(self, measurements: Measurements) -> "Samples":
+        """With other values at the same times. Any times after theirs count as padding."""
+        length = len(self.ts)
+        ys = jax.tree.map(lambda ys: pad_rows(ys, length, np.nan), measurements.ys)
+        censoring = jax.tree.map(lambda sides: pad_rows(sides, length, 0), measurements.censoring)
+        return self._replace(ys=ys, censoring=censoring)
 
 
 class Limits(NamedTuple):
@@ -82,23 +106,29 @@ class RandomSamples(NamedTuple):
     sampler: Sampler
     limits: Limits | None = None
 
-    def measure(self, deviation: Float[Array, " values"]) -> tuple[Matrix, Matrix | None]:
-        """The `ys` and the `censoring` of `Samples`, for one draw."""
+    def measure(self, deviation: Float[Array, " values"]) -> Measurements:
+        """The values for one draw. One beyond a limit of detection is reported as that limit."""
         ys = deviation.reshape(self.centre.shape) + self.centre
         if self.limits is None:
-            return ys, None
-        side = (ys > self.limits.upper).astype(ys.dtype) - (ys < self.limits.lower).astype(ys.dtype)
-        return jnp.clip(ys, *self.limits), side
+            return Measurements(ys, censoring=None)
+        is_above = (ys > self.limits.upper).astype(ys.dtype)
+        is_below = (ys < self.limits.lower).astype(ys.dtype)
+        return Measurements(jnp.clip(ys, *self.limits), censoring=is_above - is_below)
 
 
 def previous_rows(samples: Samples) -> Int[Array, "times outputs"]:
     """The row of the last earlier measurement of each value's output, or -1."""
     xp = array_module(samples)
     order = xp.argsort(xp.asarray(samples.ts), stable=True)
-    present = ~xp.isnan(xp.asarray(samples.measured))[order]
-    latest = xp.maximum.accumulate(xp.where(present, xp.arange(order.size)[:, None], -1), axis=0)
+    is_present = ~xp.isnan(xp.asarray(samples.measured))[order]
+
+    # In order of time: the rank of the latest measurement so far, and of the one before each.
+    ranks = xp.arange(order.size)[:, None]
+    latest = xp.maximum.accumulate(xp.where(is_present, ranks, -1), axis=0)
     before = xp.concatenate([xp.full_like(latest[:1], -1), latest[:-1]])
-    return xp.where(present & (before >= 0), order[before], -1)[xp.argsort(order)].astype("int32")
+
+    rows = xp.where(is_present & (before >= 0), order[before], -1)
+    return rows[xp.argsort(order)].astype("int32")
 
 
 def draw_deviations(samplers: Sequence[Sampler], key: Array, realisation: Array) -> list[Array]:
@@ -120,18 +150,22 @@ def output_names(ys: Outputs) -> list[str]:
     ]
 
 
+def _squeezed(shapes: Sequence[tuple[int, ...]]) -> list[list[int]]:
+    return [[length for length in shape if length != 1] for shape in shapes]
+
+
+def _is_row_of_scalars(measured: Layout, outputs: Layout) -> bool:
+    """One array may stand for a tuple of scalar outputs, but not for a dict, which JAX reorders."""
+    has_dict = "{" in str(outputs.structure) + str(measured.structure)
+    is_one_row = _squeezed(measured.shapes) == _squeezed([(outputs.size,)])
+    return is_one_row and not has_dict and not any(outputs.shapes)
+
+
 def check_matches(measured: Layout, outputs: Layout) -> None:
     """Raise unless each measurement is shaped like the model's output, axes of length 1 aside."""
-
-    def squeezed(shapes: Sequence[tuple[int, ...]]) -> list[list[int]]:
-        return [[length for length in shape if length != 1] for shape in shapes]
-
-    structure = measured.structure
-    same = structure == outputs.structure and squeezed(measured.shapes) == squeezed(outputs.shapes)
-    # One array may stand for a tuple of scalar outputs, but not for a dict, which JAX reorders.
-    in_order = len(measured.shapes) == 1 and "{" not in str(outputs.structure) + str(structure)
-    as_row = in_order and squeezed(measured.shapes) == squeezed([(outputs.size,)])
-    if not (same or (as_row and not any(outputs.shapes))):
+    same_structure = measured.structure == outputs.structure
+    same_shapes = _squeezed(measured.shapes) == _squeezed(outputs.shapes)
+    if not ((same_structure and same_shapes) or _is_row_of_scalars(measured, outputs)):
         raise ValueError(
             f"At each time the data is {measured}, but the model's output is {outputs}. Define "
             "output(self, t, x, ctx) to return what was measured, or reshape ys."

@@ -1,7 +1,10 @@
 """What the objectives tell a user whose data speaks against them."""
 
+import enum
+
 import numpy as np
 
+from ..._inference.findings import Finding, Severity
 from ..._inference.report import name_list
 from ..._inference.residuals import Remedies
 from .interface import Optimum
@@ -28,29 +31,51 @@ WITH_SIGMA = Remedies(
 )
 
 
-def on_the_data(optimum: Optimum) -> list[str]:
-    """The warnings of any objective that has standard errors."""
-    lines = []
+class DataKind(enum.StrEnum):
+    ERRORS_FROM_THE_MEAN = enum.auto()
+    NO_SLOPE = enum.auto()
+    SATURATED = enum.auto()
+    LONG_CORRELATION = enum.auto()
+
+
+LONG_CORRELATION = Finding(
+    DataKind.LONG_CORRELATION,
+    "The errors' correlation time is longer than the record, so they may stand in for a trend that "
+    "the model lacks, and the standard errors may be too small.",
+)
+_ERRORS_FROM_THE_MEAN = Finding(
+    DataKind.ERRORS_FROM_THE_MEAN,
+    "The standard errors, profiles and bands come from the residuals of the data's mean, and not "
+    "from its distribution.",
+    cure="refit() gives the spread that it causes.",
+    severity=Severity.NOTE,
+)
+_SATURATED = Finding(DataKind.SATURATED, "There are no more measurements than fitted parameters.")
+
+
+def on_the_data(optimum: Optimum) -> list[Finding]:
+    """The findings of any objective that has standard errors."""
+    findings = []
     if all(data._distribution is not None for data in optimum.datas):
-        lines.append(
-            "The standard errors, profiles and bands come from the residuals of the data's "
-            "mean, and not from its distribution. refit() gives the spread that it causes."
-        )
+        findings.append(_ERRORS_FROM_THE_MEAN)
     if names := _without_slope(optimum):
-        lines.append(
-            f"The outputs have no slope by {name_list(names)}. "
-            "If that is a threshold, the solution may never reach it; if it delays a Signal, "
-            "return signal.delayed(...) from inputs(), and check that it changes during the data."
+        no_slope = Finding(
+            DataKind.NO_SLOPE,
+            "The outputs have no slope by {names}.",
+            {"names": name_list(names)},
+            cure="If that is a threshold, the solution may never reach it; if it delays a Signal, "
+            "return signal.delayed(...) from inputs(), and check that it changes during the data.",
         )
-    if optimum.degrees_of_freedom <= 0:
-        lines.append("There are no more measurements than fitted parameters.")
-    return lines
+        findings.append(no_slope)
+    if np.isfinite(optimum.cost) and optimum.degrees_of_freedom <= 0:
+        findings.append(_SATURATED)
+    return findings
 
 
 def _without_slope(optimum: Optimum) -> list[str]:
     """The model's parameters, inside their bounds, on which no output depends."""
     curvature = optimum.point.curvature
-    if curvature.size == 0:
+    if curvature.size == 0 or not np.isfinite(optimum.cost):
         return []
-    marked = (np.diag(curvature) == 0) & ~np.asarray(optimum.at_bound) & ~optimum.is_noise
-    return np.array(optimum.names)[marked].tolist()
+    is_flat = (np.diag(curvature) == 0) & ~np.asarray(optimum.at_bound) & ~optimum.is_noise
+    return np.array(optimum.names)[is_flat].tolist()

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..._jax.programs import jit_with_static
 from ..data.samples import Matrix, Samples
+from ..predictors.interface import Linearised
 from .interface import Objective
-from .scoring import Linearisation
 
 
 class ByValue(NamedTuple):
@@ -55,7 +55,7 @@ def by_value(
     odd, even = (jnp.sqrt(weights) * push(mask.astype(ys.dtype)) for mask in (is_odd, ~is_odd))
     by_noise = noise, jnp.zeros((0, 0), ys.dtype)
     if noise.size:
-        fixed = Linearisation(ys, jnp.zeros((0, *ys.shape), ys.dtype), jnp.zeros(0))
+        fixed = Linearised(None, ys, jnp.zeros((0, *ys.shape), ys.dtype), jnp.zeros(0))
         point = fitted._quadratic_model(fixed, samples, 0.0)
         by_noise = point.gradient[0], point.curvature[0]
     statistics = fitted._statistics(ys, samples)

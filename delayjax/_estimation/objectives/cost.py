@@ -36,6 +36,9 @@ class Cost(Objective):
         if not callable(self.function):
             raise TypeError(f"Cost needs a function of the outputs, got {self.function!r}.")
 
+    def _needed_values(self, data: Data) -> None:
+        return None
+
     def _check_data(self, data: Data) -> None:
         """Any data will do, since only its times are used."""
 

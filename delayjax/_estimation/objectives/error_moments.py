@@ -5,30 +5,22 @@ three evaluate a plain `ErrorMoments` and share its compiled code. `data/distrib
 the two sums of squares.
 """
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..._jax.arrays import with_value
-from ..._optimize.budget import Blend, blended
-from ..._optimize.descent import Descent, Point
-from ..._optimize.implicit import with_derivatives
 from ..data.measurements import Data
 from ..data.samples import Outputs, Samples
-from .evaluation import Args, CostFunction
 from .interface import Objective
 from .least_squares import LeastSquares
-from .search import Minimum, differentiable_costs
 from .sum_of_squares import SOLVER_NOISE, SumOfSquares, solver_noise
-
-if TYPE_CHECKING:
-    from ..problem import FitProblem
 
 
 class ErrorMoments(SumOfSquares):
-    """The two costs. A subclass combines them in its `_minimise`."""
+    """The two costs. A subclass says how to combine them, in its `_trade_off`."""
+
+    _n_costs: ClassVar[int] = 2
 
     def _check_data(self, data: Data) -> None:
         if data._distribution is None:
@@ -58,29 +50,3 @@ class ErrorMoments(SumOfSquares):
 
     def _for_refits(self) -> Objective:
         return LeastSquares()  # a single simulated data set has no distribution
-
-
-class _BlendArgs(NamedTuple):
-    args: Args
-    blend: Blend
-
-
-@dataclass(frozen=True)
-class _OnBudget:
-    """A blend whose budget takes the value of the mean, but keeps its own derivatives.
-
-    A minimum meets its budget only to a tolerance, and a stiff penalty would magnify the miss.
-    """
-
-    costs: CostFunction
-
-    def __call__(self, inputs: _BlendArgs, x: Array) -> Point:
-        parts = self.costs(inputs.args, x)
-        blend = inputs.blend
-        return blended(parts, blend._replace(budget=with_value(parts.cost[0], blend.budget)))
-
-
-def differentiable_blend(problem: "FitProblem", minimum: Minimum, blend: Blend) -> Descent:
-    """The best descent of a `blend`, with its derivatives by the blend and the problem."""
-    criterion = _OnBudget(differentiable_costs(problem, minimum))
-    return with_derivatives(criterion, _BlendArgs(problem.args, blend), problem.box, minimum.best)

@@ -1,4 +1,6 @@
-"""`Objective`: all that depends on what a fit minimises.
+"""`Objective`: the cost of some outputs, and the model of the noise that it stands for.
+
+An objective checks the data and scores outputs. It never solves a model, and never minimises.
 
 To add an objective, subclass `Objective` in a new file here and export it from `delayjax`. Only
 `_costs` is required; that gives a fit by BFGS, without standard errors. Then, as needed:
@@ -17,7 +19,7 @@ and the interface is not.
 
 import abc
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, NoReturn
+from typing import ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -25,22 +27,19 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from ..._inference.findings import Finding
 from ..._inference.report import number
 from ..._inference.residuals import Remedies
 from ..._jax.arrays import array_module, columns
 from ..._jax.transforms import is_traced, known_value
 from ..._jax.trees import Plain
 from ..._optimize.budget import Blend
-from ..._optimize.descent import Point
+from ..._optimize.criterion import Point
 from ..._solver import Layout
 from ..data.measurements import Data
 from ..data.samples import Matrix, Outputs, RandomSamples, Samples, check_matches
-from . import search
-from .scoring import Aux, Linearisation
-from .search import Minimum, SearchSettings
-
-if TYPE_CHECKING:
-    from ..problem import FitProblem
+from ..predictors.interface import Linearised
+from .diagnostics import Diagnostics
 
 
 class NoiseParameter(NamedTuple):
@@ -49,6 +48,14 @@ class NoiseParameter(NamedTuple):
     start: ArrayLike
     lower: ArrayLike = -np.inf
     upper: ArrayLike = np.inf
+
+
+class TradeOff(NamedTuple):
+    """How the two costs of an objective are to be weighed against each other."""
+
+    value: Float[Array, ""]
+    is_budget: bool
+    """If so, the first may exceed its least by the share `value`. If not, `value` is its weight."""
 
 
 class Optimum(NamedTuple):
@@ -65,16 +72,16 @@ class Optimum(NamedTuple):
     measured: Layout
     """The shape of the first experiment's measurements at one time."""
     constraint: Blend | None
-    absorbed: float = 0.0
-    """The degrees of freedom that a fitted path uses up, besides the fitted numbers."""
+    latent_freedom: float = 0.0
+    """The degrees of freedom that latent unknowns use up, such as the nodes of a path."""
 
     @property
     def cost(self) -> Array:
         return self.point.cost
 
     @property
-    def aux(self) -> Aux:
-        return Aux.unpack(self.point.aux)
+    def diagnostics(self) -> Diagnostics:
+        return self.point.info
 
     @property
     def has_sigma(self) -> bool:
@@ -85,7 +92,7 @@ class Optimum(NamedTuple):
     def degrees_of_freedom(self) -> Array:
         """The measurements, less the fitted numbers that are inside their bounds."""
         fitted = (~self.at_bound).sum(axis=-1, dtype=self.cost.dtype)
-        return self.aux.measurements - fitted - self.absorbed
+        return self.diagnostics.measurements - fitted - self.latent_freedom
 
 
 class CovarianceScale(NamedTuple):
@@ -163,17 +170,23 @@ class Objective(Plain):
     _takes_limits: ClassVar[bool] = False
     """Whether the costs allow for `Samples.censoring`."""
 
+    def _needed_values(self, data: Data) -> Outputs | None:
+        """The measurements, if without any of them there would be nothing to fit."""
+        return data.ys
+
     def _check_data(self, data: Data) -> None:
         """Raise if the objective doesn't suit one experiment's measurements."""
         if data.ys is None:
             raise ValueError(
                 "The data has no ys. Pass Data(ts, ys), or an objective Cost(function)."
             )
-        known = [known_value(leaf) for leaf in jax.tree.leaves(data.ys)]
-        if all(leaf is not None and np.isnan(leaf).all() for leaf in known):
+        values = [known_value(leaf) for leaf in jax.tree.leaves(data.ys)]
+        if all(leaf is not None and np.isnan(leaf).all() for leaf in values):
             raise ValueError("Every value of ys is NaN, so there is nothing to fit.")
-        limits = map(known_value, jax.tree.leaves((data.below, data.above)))
-        if not self._takes_limits and any(mask is None or mask.any() for mask in limits):
+
+        # A mask that a transformation hides may mark some values.
+        masks = map(known_value, jax.tree.leaves((data.below, data.above)))
+        if not self._takes_limits and any(mask is None or mask.any() for mask in masks):
             raise ValueError(
                 f"The data has limits of detection, which {type(self).__name__} would take for "
                 'measurements. Use objective=Likelihood("normal") or Likelihood("log-normal").'
@@ -220,18 +233,18 @@ class Objective(Plain):
     _has_curvature: ClassVar[bool] = False
     """Whether `_quadratic_model` is implemented. If not, no Jacobian is ever computed."""
 
+    _n_costs: ClassVar[int] = 1
+    """An objective with two must also have a `_trade_off`."""
+
     @abc.abstractmethod
     def _costs(self, ys: Outputs, samples: Samples) -> Float[Array, " costs"]:
-        """One experiment's cost, in an array of length 1. Missing values must add nothing.
+        """One experiment's costs, usually just one. Missing values must add nothing."""
 
-        An objective with several costs must combine them in its own `_minimise`.
-        """
-
-    def _quadratic_model(self, outputs: Linearisation, samples: Samples, rtol: ArrayLike) -> Point:
+    def _quadratic_model(self, outputs: Linearised, samples: Samples, rtol: ArrayLike) -> Point:
         """The costs with their gradients, curvatures and floors, each with the costs first.
 
-        Derivatives are by the model's fitted numbers and then the noise parameters. A curvature
-        is a positive semidefinite approximation of the Hessian. The point's `aux` is ignored.
+        Derivatives are with respect to the model's fitted numbers and then the noise parameters.
+        A curvature is a positive semidefinite approximation of the Hessian.
         """
         raise NotImplementedError
 
@@ -249,25 +262,22 @@ class Objective(Plain):
         return jnp.where(jnp.isnan(samples.measured), 0, flat) if alike else flat
 
     def _statistics(self, ys: Outputs, samples: Samples) -> Float[Array, "3"] | None:
-        """Sums over one experiment's samples, whose totals come back in `Optimum.aux`."""
+        """Sums over one experiment's samples, whose totals come back in `Optimum.diagnostics`."""
         return None
 
     def _for_evaluation(self) -> "Objective":
         """The objective to compile. Those that return equal ones share their compiled code."""
         return self
 
-    # The minimum
-
-    def _minimise(self, problem: "FitProblem", settings: SearchSettings) -> Minimum:
-        """Find the minimum. No derivative passes through this."""
-        minimum = search.minimise(problem, settings)
-        return search.with_curvature(problem, settings, minimum) if self._has_curvature else minimum
-
-    def _differentiable(self, problem: "FitProblem", minimum: Minimum) -> Minimum:
-        """The same minimum, with its derivatives by all that the fit was given."""
-        return search.differentiable(problem, minimum)
+    def _trade_off(self) -> TradeOff | None:
+        """How two costs become one."""
+        return None
 
     # The uncertainty
+
+    def _for_standard_errors(self) -> "Objective":
+        """The objective whose curvature gives them, if that is not the one that steers best."""
+        return self
 
     def _covariance_scale(self, optimum: Optimum) -> CovarianceScale | None:
         """None if the cost gives no standard errors, and so no profile, band or bootstrap."""
@@ -317,8 +327,8 @@ class Objective(Plain):
         """The lines below the report's title."""
         return [f"Cost {number(optimum.cost)}"]
 
-    def _warnings(self, optimum: Optimum) -> list[str]:
-        """What a reader should know, besides the warnings that every fit may have."""
+    def _findings(self, optimum: Optimum) -> list[Finding]:
+        """What a reader should know, besides what the checks of every fit find."""
         return []
 
 
@@ -335,11 +345,12 @@ def read_settings(name: str, value: npt.ArrayLike, highest: float) -> Array | np
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a number, got {value!r}.") from error
     known = known_value(array)
-    if known is not None:
-        for wrong in known[~((known >= 0) & (known <= highest) & (known < np.inf))][:1]:
-            unlimited = highest == np.inf
-            rule = "be finite and not negative" if unlimited else f"lie in [0, {highest:g}]"
-            raise ValueError(f"{name} must {rule}, got {wrong:g}.")
+    if known is None:
+        return array
+    wrong = known[~((known >= 0) & (known <= highest) & (known < np.inf))]
+    if wrong.size:
+        rule = "be finite and not negative" if highest == np.inf else f"lie in [0, {highest:g}]"
+        raise ValueError(f"{name} must {rule}, got {wrong[0]:g}.")
     return array
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..._inference.findings import Finding
 from ..._inference.report import number
 from ..._inference.residuals import Remedies
 from ..._jax.arrays import array_module
@@ -179,9 +180,9 @@ class LeastSquares(SumOfSquares):
             return CovarianceScale(optimum.cost / divisor, optimum.cost / divisor, freedom)
         # An M-estimator has the covariance E[psi^2] / E[psi']^2 (J'J)^-1. The curvature holds J'J
         # times the mean Gauss-Newton weight, which the factor takes out again.
-        psi_squared, psi_slope, weight = xp.moveaxis(optimum.aux.statistics, -1, 0)
+        psi_squared, psi_slope, weight = xp.moveaxis(optimum.diagnostics.statistics, -1, 0)
         psi_slope = xp.where(psi_slope > 0, psi_slope, np.nan)
-        rise = psi_squared / divisor * optimum.aux.measurements / psi_slope
+        rise = psi_squared / divisor * optimum.diagnostics.measurements / psi_slope
         return CovarianceScale(rise, rise * weight / psi_slope, freedom)
 
     def _stderr_factor_for_exact_data(self, optimum: Optimum) -> float:
@@ -214,7 +215,9 @@ class LeastSquares(SumOfSquares):
             for own, ys, weight in zip(samples, fitted, weights, strict=True)
         ]
         # Fitting shrinks the residuals: their variance is too small by the inverse of this.
-        shrinkage = float(optimum.aux.measurements) / max(float(optimum.degrees_of_freedom), 1)
+        shrinkage = float(optimum.diagnostics.measurements) / max(
+            float(optimum.degrees_of_freedom), 1
+        )
 
         def errors(weight: np.ndarray) -> Sampler:
             scale = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
@@ -229,7 +232,7 @@ class LeastSquares(SumOfSquares):
         ]
 
     def _report_lines(self, optimum: Optimum) -> list[str]:
-        total = f"{number(optimum.cost)} over {int(optimum.aux.measurements)} values"
+        total = f"{number(optimum.cost)} over {int(optimum.diagnostics.measurements)} values"
         if self.loss is not None:
             return [f"Sum of the {self.loss} loss {total}"]
         freedom = optimum.degrees_of_freedom
@@ -239,7 +242,7 @@ class LeastSquares(SumOfSquares):
         noise = "relative " * self.relative + "residual standard deviation"
         return [f"Sum of squares {total}; {noise} {number(variance**0.5, 4)}"]
 
-    def _warnings(self, optimum: Optimum) -> list[str]:
+    def _findings(self, optimum: Optimum) -> list[Finding]:
         return advice.on_the_data(optimum)
 
     def _noise_by_name(self, optimum: Optimum) -> dict[str, Array]:
@@ -253,7 +256,7 @@ class LeastSquares(SumOfSquares):
         if self.loss is not None:
             return super()._log_likelihood(optimum)
         xp = array_module(optimum.point)
-        count = optimum.aux.measurements
+        count = optimum.diagnostics.measurements
         with np.errstate(divide="ignore", invalid="ignore"):
             misfit = (
                 optimum.cost if optimum.has_sigma else count * (xp.log(optimum.cost / count) + 1)

@@ -1,71 +1,105 @@
-"""From one experiment's outputs to its costs and diagnostics. No model is solved here."""
+"""`OutputScoring`: from one experiment's outputs to the optimiser's point. No model is solved here."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import replace
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Float
 
-from ..._optimize.descent import AUX_SIZE, Point
-from ..data.samples import Outputs, Samples
+from ..._jax.arrays import take_members
+from ..._jax.trees import Plain
+from ..._optimize.criterion import Point, PointLayout
+from ..._solver import Code, Layout
+from ..data.samples import Matrix, Measurements, Outputs, Samples
+from ..predictors.interface import CostGradients, Linearised
+from .diagnostics import N_STATISTICS, Diagnostics
+from .interface import Objective
 
-if TYPE_CHECKING:
-    from .interface import Objective
-
-# Where each field of `Aux` lies in `Point.aux`. A blend of two costs also writes the last two.
-OUTCOME = slice(0, 7)
-_MEASUREMENTS = 7
-_STATISTICS = slice(8, 11)
-_MOMENTS = slice(11, 13)
-
-
-class Aux(NamedTuple):
-    """Diagnostics returned with each evaluation. All but the outcome are sums over experiments."""
-
-    outcome: Array
-    """The solver's packed outcome; of several experiments, the most urgent."""
-    measurements: Array
-    """How many values were measured."""
-    statistics: Array
-    """The objective's `_statistics`."""
-    moments: Array
-    """The mean and the variance of the squared error, if the data has a distribution."""
-
-    @staticmethod
-    def unpack(aux: Float[Array, "*batch aux"]) -> "Aux":
-        return Aux(*(aux[..., at] for at in (OUTCOME, _MEASUREMENTS, _STATISTICS, _MOMENTS)))
-
-    @property
-    def code(self) -> Array:
-        """The solver's `Code`."""
-        return self.outcome[..., 0]
+Noise = Float[Array, " noise"]
+"""The values of the objective's own parameters."""
 
 
-class Linearisation(NamedTuple):
-    """One experiment's outputs, and their derivatives by the model's fitted numbers."""
-
-    ys: Outputs
-    tangents: PyTree[Float[Array, "p times ..."]]
-    outcome: Array
+def point_layout(objective: Objective, with_curvature: bool) -> PointLayout:
+    """That of an objective's points. They have a curvature if that is wanted, and it has one."""
+    has_curvature = with_curvature and objective._has_curvature
+    return PointLayout(Diagnostics.blank(), objective._n_costs, has_curvature)
 
 
-def diagnostics(
-    objective: "Objective", ys: Outputs, outcome: Array, samples: Samples
-) -> Float[Array, " aux"]:
-    """An `Aux`, packed."""
-    aux = jnp.zeros(AUX_SIZE, outcome.dtype).at[OUTCOME].set(outcome)
-    if samples.ys is not None:
-        aux = aux.at[_MEASUREMENTS].set(jnp.sum(~jnp.isnan(samples.ys), dtype=aux.dtype))
-    if (statistics := objective._statistics(ys, samples)) is not None:
-        aux = aux.at[_STATISTICS].set(statistics)
-    if samples.distribution is not None:
-        moments = samples.distribution.error_moments(samples.residuals(ys).ravel())
-        aux = aux.at[_MOMENTS].set(moments)
-    return aux
+class OutputScoring(Plain):
+    """An objective with one experiment's samples.
 
+    The outputs that it is given may go on past the samples, as a predictor's times are padded.
+    """
 
-def second_order_point(
-    objective: "Objective", outputs: Linearisation, samples: Samples, rtol: ArrayLike
-) -> Point:
-    """The costs with their gradients and curvatures, each with the costs on the first axis."""
-    found = objective._quadratic_model(outputs, samples, rtol)
-    return found._replace(aux=diagnostics(objective, outputs.ys, outputs.outcome, samples))
+    objective: Objective
+    samples: Samples
+    accuracy: Float[Array | np.ndarray, ""]
+    """The relative accuracy of the outputs."""
+    measured: Layout = eqx.field(static=True)
+    """The shape of the measurements at one time."""
+
+    def with_measurements(self, measurements: Measurements) -> "OutputScoring":
+        """With other values at the same times."""
+        return replace(self, samples=self.samples.with_measurements(measurements))
+
+    def _at_samples(self, ys: Outputs) -> Outputs:
+        """The outputs without their padding, after checking that they suit the data."""
+        one_time = Layout.of(take_members(ys, 0), "output")
+        self.objective._check_outputs(self.samples, self.measured, one_time)
+        return take_members(ys, slice(len(self.samples.ts)))
+
+    def costs(self, noise: Noise, ys: Outputs) -> Float[Array, " costs"]:
+        return self.objective._with_noise(noise)._costs(self._at_samples(ys), self.samples)
+
+    def value_costs(self, noise: Noise, ys: Outputs) -> Matrix:
+        """See `Objective._value_costs`."""
+        return self.objective._with_noise(noise)._value_costs(self._at_samples(ys), self.samples)
+
+    def first_order_point(self, noise: Noise, pulled_back: CostGradients) -> Point:
+        """From the gradients of `costs` with respect to the model's numbers."""
+        ys = pulled_back.ys
+        costs = self.costs(noise, ys)
+        gradients = pulled_back.gradients
+        if noise.size:
+            gradients = jnp.hstack([gradients, jax.jacrev(self.costs)(noise, ys)])
+        point = Point(costs, gradients, curvature=None, floor=jnp.zeros_like(costs))
+        return self._finished(point, noise, self._at_samples(ys), pulled_back.outcome)
+
+    def second_order_point(self, noise: Noise, linearised: Linearised) -> Point:
+        """From the Jacobian of the outputs."""
+        length = len(self.samples.ts)
+        linearised = linearised._replace(
+            ys=self._at_samples(linearised.ys),
+            tangents=jax.tree.map(lambda leaf: leaf[:, :length], linearised.tangents),
+        )
+        fitted = self.objective._with_noise(noise)
+        point = fitted._quadratic_model(linearised, self.samples, self.accuracy)
+        return self._finished(point, noise, linearised.ys, linearised.outcome)
+
+    def _finished(self, point: Point, noise: Noise, ys: Outputs, outcome: Array) -> Point:
+        """With its diagnostics, an infinite cost for a failed solve, and no axis for one cost."""
+        diagnostics = self._diagnostics(noise, ys, outcome)
+        cost = jnp.where(diagnostics.code == int(Code.OK), point.cost, jnp.inf)
+        point = point._replace(cost=cost, info=())
+        if self.objective._n_costs == 1:
+            point = take_members(point, 0)
+        return point._replace(info=diagnostics)
+
+    def _diagnostics(self, noise: Noise, ys: Outputs, outcome: Array) -> Diagnostics:
+        samples = self.samples
+        dtype = outcome.dtype
+
+        measurements = jnp.zeros((), dtype)
+        if samples.ys is not None:
+            measurements = jnp.sum(~jnp.isnan(samples.ys), dtype=dtype)
+
+        statistics = self.objective._with_noise(noise)._statistics(ys, samples)
+        if statistics is None:
+            statistics = jnp.zeros(N_STATISTICS, dtype)
+
+        error_moments = jnp.zeros(2, dtype)
+        if samples.distribution is not None:
+            error_moments = samples.distribution.error_moments(samples.residuals(ys).ravel())
+        return Diagnostics(outcome, measurements, statistics, error_moments)

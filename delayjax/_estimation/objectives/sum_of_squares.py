@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._optimize.descent import Point, least_squares_point
+from ..._jax.arrays import stack_members
+from ..._optimize.criterion import Point, least_squares_point
 from ..data.samples import Matrix, Outputs, Samples
+from ..predictors.interface import Linearised
 from .interface import Objective
-from .scoring import Linearisation
 
 SOLVER_NOISE = 0.03
 """The share of the solver's tolerance below which a change of an output means nothing."""
@@ -48,13 +49,13 @@ class SumOfSquares(Objective):
     def _costs(self, ys: Outputs, samples: Samples) -> Float[Array, " costs"]:
         return jnp.stack([r @ r for r in self._residuals(ys, samples)]) + self._constants(samples)
 
-    def _quadratic_model(self, outputs: Linearisation, samples: Samples, rtol: ArrayLike) -> Point:
+    def _quadratic_model(self, outputs: Linearised, samples: Samples, rtol: ArrayLike) -> Point:
         residuals, push = jax.linearize(lambda ys: self._residuals(ys, samples), outputs.ys)
         jacobians = jax.vmap(push)(outputs.tangents)
         floors = self._floors(samples, rtol)
         points = [
-            least_squares_point(r, jacobian.T, floor, aux=jnp.zeros(0))
+            least_squares_point(r, jacobian.T, floor)
             for r, jacobian, floor in zip(residuals, jacobians, floors, strict=True)
         ]
-        point = jax.tree.map(lambda *parts: jnp.stack(parts), *points)
+        point = stack_members(points)
         return point._replace(cost=point.cost + self._constants(samples))

@@ -5,9 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from ..._jax.arrays import float_dtype
+from ..._jax.programs import jit_with_static
+from ..._optimize.criterion import Point, PointLayout, Term, with_terms
 from .mesh import DEGREE, Mesh, Path
 from .misfit import Misfit
 from .normal import Linear, Normal, Rows
@@ -28,16 +32,18 @@ class Penalty(NamedTuple):
     """How much the equation and the prior count, beside the data."""
 
     scales: Scales
-    trust: float
+    defect_weight: float
     """For how many time scales the path follows the equation, before the data can turn it."""
-    signal: float
+    data_scale_cost: float
     """What it would cost to miss every value by its output's standard deviation."""
-    unit: float
-    """See `Misfit.unit`."""
+    mean_cost_per_value: float
+    """See `Misfit.mean_cost_per_value`."""
 
 
-Spring = Callable[[np.ndarray], tuple[float, np.ndarray]]
-"""A further residual of the fitted numbers, and its slopes."""
+@jit_with_static(0)
+def _point_of_terms(terms: tuple[Term, ...], x: Array) -> Point:
+    """The cost of the terms alone, with its derivatives."""
+    return with_terms(PointLayout().blank(x), x, terms)
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,8 @@ class PathCost:
     linearise: Callable[[Path], Linear | None]
     misfit: Callable[[np.ndarray, np.ndarray], Misfit]
     penalty: Penalty
-    spring: Spring | None = None
+    terms: tuple[Term, ...] = ()
+    """Each must add a cost that depends on the fitted numbers alone."""
 
     @cached_property
     def duration(self) -> float:
@@ -56,12 +63,13 @@ class PathCost:
 
     def node_metric(self, path: Path) -> np.ndarray:
         """The curvature that the nodes would have if the data measured each of them."""
-        weights = self.penalty.signal / len(path.nodes) / self.penalty.scales.states**2
+        weights = self.penalty.data_scale_cost / len(path.nodes) / self.penalty.scales.states**2
         return np.tile(weights, len(path.nodes))
 
     def defect_weights(self, count: int) -> np.ndarray:
-        scales, trust, signal, _ = self.penalty
-        weights = trust * np.sqrt(2 * signal / self.duration) / scales.slopes
+        penalty = self.penalty
+        per_time = 2 * penalty.data_scale_cost / self.duration
+        weights = penalty.defect_weight * np.sqrt(per_time) / penalty.scales.slopes
         return np.tile(weights, count // weights.size)
 
     @cached_property
@@ -75,7 +83,7 @@ class PathCost:
         slopes = np.diff(np.eye(gaps.size + 1), axis=0) / gaps[:, None]
         bends = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
         one = np.vstack([slopes * np.sqrt(gaps)[:, None], bends])
-        one *= np.sqrt(2 * self.penalty.unit) / _PAST_ROUGHNESS
+        one *= np.sqrt(2 * self.penalty.mean_cost_per_value) / _PAST_ROUGHNESS
         ranges = mesh.ranges()
         row, column = np.nonzero(one)
         rows = np.concatenate([row + k * len(one) for k in range(len(ranges))])
@@ -119,19 +127,17 @@ class PathPoint:
         return float(self.defects.values @ self.defects.values) / 2
 
     @cached_property
-    def _spring(self) -> tuple[float, np.ndarray]:
-        spring = self.cost.spring
-        return (0.0, np.zeros(self.path.x.size)) if spring is None else spring(self.path.x)
-
-    @property
-    def without_spring(self) -> float:
-        return (
-            self.misfit.cost + self.defect_cost + float(self.prior.values @ self.prior.values) / 2
-        )
+    def _of_terms(self) -> Point:
+        x = self.path.x
+        if not self.cost.terms:
+            return PointLayout().blank(x)
+        point = _point_of_terms(self.cost.terms, x.astype(float_dtype()))  # pyright: ignore[reportArgumentType]
+        return jax.tree.map(lambda part: np.asarray(part, float), point)
 
     @cached_property
     def total(self) -> float:
-        return self.without_spring + self._spring[0] ** 2 / 2
+        prior_cost = float(self.prior.values @ self.prior.values) / 2
+        return self.misfit.cost + self.defect_cost + prior_cost + float(self._of_terms.cost)
 
     @cached_property
     def rows(self) -> Rows:
@@ -148,11 +154,10 @@ class PathPoint:
         normal = Normal.of(self.rows)
         outputs = self.linear.outputs
         misfit = self.misfit
-        pull, slopes = self._spring
-        noise = misfit.noise_gradient
-        by_noise = np.pad(noise, (slopes.size - noise.size, 0))
+        terms = self._of_terms
+        by_noise = np.pad(misfit.noise_gradient, (self.path.x.size - misfit.noise_gradient.size, 0))
         return normal._replace(
-            corner=normal.corner + self.noise_curvature() + np.outer(slopes, slopes),
+            corner=normal.corner + self.noise_curvature() + terms.curvature,
             node_gradient=normal.node_gradient + misfit.gradient @ outputs.by_nodes,
-            gradient=normal.gradient + misfit.gradient @ outputs.by_x + by_noise + pull * slopes,
+            gradient=normal.gradient + misfit.gradient @ outputs.by_x + by_noise + terms.gradient,
         )

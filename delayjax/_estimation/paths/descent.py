@@ -4,17 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._optimize.descent import Box, Stop, begin
+from ..._optimize.criterion import Box
+from ..._optimize.descent import Stop, typical_sizes
 from .cost import PathPoint
 from .mesh import Path
 from .normal import Reduced
 
+ROUGH = 1
+PRECISE = 1e-4
+"""The tolerances of a stage on the way, and of the last, in mean costs of a value."""
 LEAST_DAMPING = 1e-12
 _MOST_REJECTIONS = 10
 _PATIENCE = 10
 
 
-class Descended(NamedTuple):
+class PathDescent(NamedTuple):
     """The state of a descent."""
 
     point: PathPoint
@@ -55,7 +59,7 @@ def _propose(point: PathPoint, box: Box, damping: float) -> tuple[Path, float]:
     # The usual damping by the curvature's diagonal would grow with the penalty, and hold back the
     # very steps that keep to the equation.
     reduced: Reduced = point.normal.reduced(damping * cost.node_metric(point.path))
-    metric = cost.penalty.signal / np.asarray(begin(x, box, dense=False).scale) ** 2
+    metric = cost.penalty.data_scale_cost / np.asarray(typical_sizes(x, box)) ** 2
     own = np.diag(point.noise_curvature())
     curvature = reduced.curvature + damping * np.diag(np.where(own > 0, own, metric))
     step = _step_in_box(reduced.gradient, curvature, x, box)
@@ -63,6 +67,16 @@ def _propose(point: PathPoint, box: Box, damping: float) -> tuple[Path, float]:
     moved = np.select([step <= box.lower - x, step >= box.upper - x], box[:2], x + step)
     node_step = (reduced.node_step - reduced.response @ step).reshape(nodes.shape)
     return Path(nodes + node_step, moved), abs(float(fall))
+
+
+def moved_to(point: PathPoint, x: np.ndarray) -> PathPoint | None:
+    """The point with other fitted numbers, and with the nodes that follow them to first order."""
+    path = point.path
+    if np.array_equal(x, path.x):
+        return point
+    response = point.normal.reduced(LEAST_DAMPING * point.cost.node_metric(path)).response
+    node_step = -(response @ (x - path.x)).reshape(path.nodes.shape)
+    return point.cost.at(Path(path.nodes + node_step, x))
 
 
 def _try(point: PathPoint, path: Path, box: Box, damping: float) -> PathPoint | None:
@@ -77,14 +91,16 @@ def _try(point: PathPoint, path: Path, box: Box, damping: float) -> PathPoint | 
     return trial if trial is not None and trial.total < point.total else None
 
 
-def descend(state: Descended, box: Box, iterations: int, tolerance: float) -> Descended:
+def descend(state: PathDescent, box: Box, iterations: int, tolerance: float) -> PathDescent:
     """At most so many more trials, until no step promises `tolerance` units of cost."""
     point, damping, made, _ = state
     penalty = point.cost.penalty
     rejections = 0
     # The solver's own error, magnified by the penalty, blurs the cost by about this much.
-    blur = penalty.signal * (0.1 * max(penalty.trust, 10) * float(box.accuracy)) ** 2
-    enough = tolerance * penalty.unit + blur
+    blur = (
+        penalty.data_scale_cost * (0.1 * max(penalty.defect_weight, 10) * float(box.accuracy)) ** 2
+    )
+    enough = tolerance * penalty.mean_cost_per_value + blur
     limit = made + iterations
     totals = [point.total]
     while made < limit:
@@ -93,14 +109,16 @@ def descend(state: Descended, box: Box, iterations: int, tolerance: float) -> De
             len(totals) > _PATIENCE
             and totals[-_PATIENCE - 1] - point.total < _PATIENCE * enough / 2
         ):
-            return Descended(point, damping, made, Stop.CONVERGED)
+            return PathDescent(point, damping, made, Stop.CONVERGED)
         try:
             path, fall = _propose(point, box, damping)
             if fall < enough or rejections >= _MOST_REJECTIONS:
                 left = _propose(point, box, LEAST_DAMPING)[1]
                 if left < enough or rejections:
-                    near = left < 0.3 * penalty.unit + 10 * enough
-                    return Descended(point, damping, made, Stop.CONVERGED if near else Stop.STALLED)
+                    near = left < 0.3 * penalty.mean_cost_per_value + 10 * enough
+                    return PathDescent(
+                        point, damping, made, Stop.CONVERGED if near else Stop.STALLED
+                    )
                 damping = max(damping / 100, LEAST_DAMPING)
                 continue
             trial = _try(point, path, box, damping)
@@ -115,4 +133,4 @@ def descend(state: Descended, box: Box, iterations: int, tolerance: float) -> De
         point = trial or point
         damping = float(np.clip(damping, LEAST_DAMPING, 1e12))
         totals += [point.total] * bool(trial)
-    return Descended(point, damping, made, Stop.RUNNING)
+    return PathDescent(point, damping, made, Stop.RUNNING)

@@ -26,7 +26,7 @@ def _solved(windows: Windows, path: Path, experiment: int, ts: np.ndarray, ahead
     try:
         solved = windows.solve(path, plan)
     except ShootingFailed as failure:
-        raise error_for(*failure.args) from None
+        raise error_for(failure.outcome) from None
     states = solved.states.reshape(-1, path.nodes.shape[1])[plan.slots]
     return Sampled(states, windows.outputs(path, plan, solved))
 

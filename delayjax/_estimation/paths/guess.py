@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..._model.model import setting
-from ..._optimize.descent import Box
+from ..._optimize.criterion import Box
 from .collocation import Collocation
 from .cost import Scales
 from .mesh import Mesh, Path, Segment
-from .record import Record
+from .record import Record, flat_state_guesses
 from .smoothing import Curve, smooth, time_scale, typical_gap
 
 _FEWEST_ELEMENTS = 16
@@ -181,12 +181,10 @@ def scales_of(survey: Survey, collocation: Collocation, path: Path, xs: np.ndarr
     return Scales(survey.time, sizes, sizes * rates)
 
 
-def first_mesh(
-    survey: Survey, path_guesses: list[np.ndarray], split: bool
-) -> tuple[Collocation, Path]:
+def first_mesh(survey: Survey, split: bool) -> tuple[Collocation, Path]:
     """The mesh of the search, and the path that it begins from."""
     record = survey.record
     short = Collocation(record, Mesh(survey.segments(split), survey.time, past=1, window=1))
-    path = first_path(survey, short, path_guesses)
+    path = first_path(survey, short, flat_state_guesses(record))
     mesh = with_enough_past(short, path, record.problem.box)
     return replace(short, mesh=mesh), short.mesh.resample(path, mesh)

@@ -36,7 +36,7 @@ class Misfit(NamedTuple):
         return rows._replace(values=np.zeros(rows.values.size))
 
     @property
-    def unit(self) -> float:
+    def mean_cost_per_value(self) -> float:
         """The mean cost of a value: by about this much the cost rises over a standard error."""
         weighted = self.own_root != 0
         return float(np.mean((self.gradient[weighted] / self.own_root[weighted]) ** 2)) / 2
@@ -77,7 +77,7 @@ class ByObjective:
         padded = np.where(np.isnan(samples.measured), 1, padded).astype(float_dtype())
         noise = x[problem.parameters.is_noise].astype(float_dtype())
         is_odd = self._order[experiment][0]
-        found = by_value(problem.args.objective, noise, padded, samples, is_odd)  # pyright: ignore[reportArgumentType]
+        found = by_value(problem.objective, noise, padded, samples, is_odd)  # pyright: ignore[reportArgumentType]
         return ByValue(*(np.asarray(part, float) for part in found))  # pyright: ignore[reportArgumentType]
 
     def __call__(self, ys: np.ndarray, x: np.ndarray) -> Misfit:

@@ -1,5 +1,6 @@
 """The experiments of a path fit, and the shape of their state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,9 +13,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ..._jax.arrays import float_dtype
 from ..._model.free import Free
 from ..._model.model import Context, Model, history_at, overrides, setting
-from ..._solver import Layout, read_delays, read_edges, read_events, read_inputs, read_times
-from ..data.samples import Samples
+from ..._optimize.criterion import Box
+from ..._solver import Layout, read_delays, read_edges, read_events, read_inputs
+from ..data.samples import Measurements, Samples
 from ..problem import FitProblem
+from ..sensitivity_to_start import has_jumps
 
 _TRIAL_SIZE = 16
 
@@ -35,27 +38,45 @@ class Record:
     problem: FitProblem
     states: Layout
     known_history: bool
+    simulated: Sequence[Measurements] | None = None
+    """For a refit, the values that the objective is to see in place of the data's."""
+
+    def alone(self, experiment: int) -> "Record":
+        """The record of one experiment by itself."""
+        return Record(self.problem.alone(experiment), self.states, self.known_history)
 
     @cached_property
-    def _members(self) -> list[tuple[Equation, list[ArrayLike], Samples]]:
-        found = {}
-        problem = self.problem
-        for group, stacked in zip(problem.cost_function.groups, problem.args.groups, strict=True):
-            equation = Equation(group.free, self.states, group.measured, self.known_history)
-            for place, number in enumerate(group.members):
-                own = jax.tree.map(lambda leaf, place=place: leaf[place], stacked)
-                found[number] = equation, *own
-        return [found[number] for number in range(len(found))]
+    def box(self) -> Box:
+        """In float64, as the linear algebra is."""
+        return jax.tree.map(lambda side: np.asarray(side, float), self.problem.box)
 
     def equation(self, experiment: int) -> Equation:
-        return self._members[experiment][0]
+        free = self.problem.parameters.frees[experiment]
+        measured = self.problem.datas[experiment]._layout()
+        return Equation(free, self.states, measured, self.known_history)
+
+    @cached_property
+    def _arrays(self) -> list[list[ArrayLike]]:
+        padded = [self.problem.padded_arrays(k) for k in self.problem.experiments]
+        return jax.tree.map(np.asarray, padded)
 
     def arrays(self, experiment: int) -> list[ArrayLike]:
         """The model's arrays, with its signals padded to the length of the others'."""
-        return self._members[experiment][1]
+        return self._arrays[experiment]
+
+    @cached_property
+    def _padded_samples(self) -> list[Samples]:
+        problem = self.problem
+        n_times = problem.common_shape.n_times
+        padded = [
+            problem.padded_samples(k, problem.objective, n_times) for k in problem.experiments
+        ]
+        if self.simulated is not None:
+            padded = list(map(Samples.with_measurements, padded, self.simulated))
+        return jax.tree.map(np.asarray, padded)
 
     def padded_samples(self, experiment: int) -> Samples:
-        return self._members[experiment][2]
+        return self._padded_samples[experiment]
 
     @cached_property
     def samples(self) -> list[Samples]:
@@ -89,7 +110,7 @@ def _refuse_unsuited(model: Model) -> None:
             f'{type(model).__name__} has edges(), which history="estimate" and '
             'shooting="multiple" don\'t take. Give the history, or list the delays in delays().'
         )
-    has_jump = overrides(model, "jump") and read_times(model, "switch_times").size > 0
+    has_jump = has_jumps(model)
     if has_jump or read_events(model):
         raise ValueError(
             f"{type(model).__name__} has {'a jump' if has_jump else 'events'}, but the path of "
@@ -133,7 +154,7 @@ def _infer_state(model: Model, measured: Layout) -> PyTree:
     )
 
 
-def state_guess(problem: FitProblem, experiment: int, known_history: bool) -> PyTree:
+def _state_guess(problem: FitProblem, experiment: int, known_history: bool) -> PyTree:
     """A typical state, from the model's history if it has one."""
     model = problem.model(problem.start, experiment)
     _refuse_unsuited(model)
@@ -142,3 +163,19 @@ def state_guess(problem: FitProblem, experiment: int, known_history: bool) -> Py
     state = history_at(model, jnp.asarray(setting(model, "start_time"), float_dtype()))
     states = Layout.of(state, "history").promoted_by(initial := setting(model, "initial_state"))
     return states.unflatten(states.flatten(initial, "initial_state"))
+
+
+def flat_state_guesses(record: Record) -> list[np.ndarray]:
+    """A typical state of each experiment."""
+    problem = record.problem
+    guesses = [_state_guess(problem, k, record.known_history) for k in problem.experiments]
+    return [np.asarray(record.states.flatten(guess, "history")) for guess in guesses]
+
+
+def read_record(problem: FitProblem, known_history: bool) -> Record:
+    """Check that the models suit a path, and find the shape of their state."""
+    guesses = [_state_guess(problem, k, known_history) for k in problem.experiments]
+    layouts = [Layout.of(guess, "history") for guess in guesses]
+    if any(layout != layouts[0] for layout in layouts):
+        raise ValueError("To have their paths fitted, all experiments need states of one shape.")
+    return Record(problem, layouts[0], known_history)

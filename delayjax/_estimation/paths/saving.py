@@ -1,42 +1,53 @@
 """The section `path` of a saved fit; `docs/saving.md` specifies it."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from ..._inference.archive import LoadError, Section
-from ..._jax.arrays import columns
+from ..._jax.arrays import columns, float_dtype
 from ..._solver.options import MOST_STEPS
 from ..data.samples import Outputs
-from ..result import Fit
+from ..estimators.interface import Estimates
+from ..problem import FitProblem
 from .cost import Penalty, Scales
-from .fitting import read_record
+from .estimator import PathEstimator
+from .fitted_path import FittedPath, PathDiagnostics
 from .mesh import Mesh, Segment
-from .result import FittedPath, Obedience, PathFit, Shape
+from .record import read_record
 
 _MARGIN = 1000
 """Solved again, the outputs may differ by this multiple of the tolerance."""
 
 
-def write_path(fit: PathFit) -> dict[str, Any]:
-    """All that a `PathFit` has besides a plain fit's."""
-    mesh, _, known, steps = fit._shape
-    nodes, penalty, _, obedience = fit._path
-    dtype = fit._search.start.dtype
-    scales = penalty.scales
+_PENALTY_KEYS = {
+    "defect_weight": "trust",
+    "data_scale_cost": "signal",
+    "mean_cost_per_value": "unit",
+}
+"""What the format calls these fields of a `Penalty`."""
+
+
+def write_path(path: FittedPath) -> dict[str, Any]:
+    """All that the fit of a path has besides a plain fit's."""
+    mesh = path.mesh
+    scales = path.penalty.scales
+    dtype = float_dtype()
     return {
-        "known_history": known,
+        "known_history": path.known_history,
         "segments": [segment._asdict() for segment in mesh.segments],
-        **{key: getattr(mesh, key) for key in ("width", "past", "window")},
-        "window_steps": steps,
-        "nodes": nodes.astype(dtype),
+        "width": mesh.width,
+        "past": mesh.past,
+        "window": mesh.window,
+        "window_steps": path.window_steps,
+        "nodes": path.nodes.astype(dtype),
         "time_scale": float(scales.time),
         "state_scales": scales.states.astype(dtype),
         "slope_scales": scales.slopes.astype(dtype),
-        **{key: float(getattr(penalty, key)) for key in ("trust", "signal", "unit")},
-        **{key: float(value) for key, value in obedience._asdict().items()},
+        **{key: float(getattr(path.penalty, field)) for field, key in _PENALTY_KEYS.items()},
+        **{key: float(value) for key, value in path.diagnostics._asdict().items()},
     }
 
 
@@ -59,31 +70,46 @@ def _read_mesh(section: Section, experiments: int) -> Mesh:
     return Mesh(segments, width, section.count("past"), section.count("window"))
 
 
-def read_path(section: Section, plain: Fit, saved: Sequence[Outputs]) -> PathFit:
-    """The `plain` fit with its path, if the model still gives the `saved` outputs along it."""
-    known = section.get("known_history", bool)
-    states = read_record(plain._problem, known)[0].states
-    mesh = _read_mesh(section, len(saved))
-    sizes = [
-        section.array(key, states.size).astype(float) for key in ("state_scales", "slope_scales")
-    ]
-    numbers = (section.get(key, float) for key in ("trust", "signal", "unit"))
-    path = FittedPath(
-        section.array("nodes", int(mesh.ranges()[-1].stop), states.size).astype(float),
-        Penalty(Scales(section.get("time_scale", float), *sizes), *numbers),
-        np.concatenate([columns(ys) for ys in saved], axis=None).astype(float),
-        Obedience(*(section.get(key, float) for key in Obedience._fields)),
+def _read_penalty(section: Section, n_states: int) -> Penalty:
+    scales = Scales(
+        time=section.get("time_scale", float),
+        states=section.array("state_scales", n_states).astype(float),
+        slopes=section.array("slope_scales", n_states).astype(float),
     )
-    shape = Shape(mesh, states, known, section.count("window_steps", MOST_STEPS))
-    common = {field.name: getattr(plain, field.name) for field in fields(plain)}
-    fit = PathFit(**common, _path=path, _shape=shape)
-    point = fit._point()
-    measured = ~np.isnan(fit._windows().record.measured)
-    allowed = _MARGIN * float(plain._search.box.accuracy) * abs(path.outputs[measured]).max()
-    if point is None or (abs(point.linear.outputs.values - path.outputs) > allowed)[measured].any():
+    return Penalty(
+        scales, **{field: section.get(key, float) for field, key in _PENALTY_KEYS.items()}
+    )
+
+
+def read_path(
+    section: Section, problem: FitProblem, x: Array, saved: Sequence[Outputs]
+) -> tuple[PathEstimator, FittedPath]:
+    """The estimator and its path, if the model still gives the `saved` outputs along it."""
+    record = read_record(problem, section.get("known_history", bool))
+    n_states = record.states.size
+    mesh = _read_mesh(section, len(saved))
+    path = FittedPath(
+        nodes=section.array("nodes", int(mesh.ranges()[-1].stop), n_states).astype(float),
+        penalty=_read_penalty(section, n_states),
+        outputs=np.concatenate([columns(ys) for ys in saved], axis=None).astype(float),
+        diagnostics=PathDiagnostics._make(
+            section.get(key, float) for key in PathDiagnostics._fields
+        ),
+        mesh=mesh,
+        states=record.states,
+        known_history=record.known_history,
+        window_steps=section.count("window_steps", MOST_STEPS),
+    )
+
+    estimator = PathEstimator(problem, record.known_history)
+    point = estimator.point_at(Estimates(x, np.nan, path))
+    is_measured = ~np.isnan(record.measured)
+    expected = path.outputs[is_measured]
+    allowed = _MARGIN * float(problem.box.accuracy) * abs(expected).max()
+    if point is None or (abs(point.linear.outputs.values[is_measured] - expected) > allowed).any():
         raise LoadError(
             f"like doesn't reproduce the fit in {section.file}: it gives other outputs along the "
             "saved path. Its methods, or something that they read, have changed since. Restore "
             "them, or fit again."
         )
-    return fit
+    return estimator, path

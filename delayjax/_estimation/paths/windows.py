@@ -4,126 +4,51 @@ The defect is how fast that solution and the path part. A window is too short fo
 and since the real solver runs, inputs, thresholds and varying delays are as exact as ever.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._jax.arrays import columns, float_dtype
+from ..._jax.arrays import columns, float_dtype, take_members
 from ..._jax.members import map_members
-from ..._model.model import Context, Model, history_at, setting
-from ..._model.signal import Signal
-from ..._solver import (
-    SKIPPED_SCOPE,
-    Code,
-    Layout,
-    Options,
-    flatten_model,
-    read_inputs,
-    read_times,
-    solve_flat,
-)
+from ..._solver import Code, Layout, read_inputs
+from ..predictors.solver import Solver
+from .collocation import Collocation
+from .guess import longest_delay
 from .mesh import DEGREE, NODES, Mesh, Path, basis, rounded_up
 from .normal import Linear, Rows
 from .record import Equation, Record
+from .window_model import SPLINE_MARGIN, Window
 
 _CHECK = 0.33
 """Between two nodes of each element, the path's polynomial is compared with the solution."""
-_SPLINE_MARGIN = 24
-"""This many samples away, where a cubic signal ends changes it by under 1e-13."""
+_WINDOW_STEPS = 128
+_MOST_WINDOW_STEPS = 2**16
 
 
-class Window(Model):
-    """The model `inner` from the time `begin` on, with a history that passes through `nodes`."""
-
-    inner: Any
-    nodes: Float[Array, "nodes states"]
-    width: Float[Array, ""]
-    begin: Float[Array, ""]
-    known_past: Bool[Array, ""] | None
-    """Whether the inner model's own history holds before its start; None if it never does."""
-    states: Layout = eqx.field(static=True)
-    signal_samples: int | None = eqx.field(static=True, default=None)
-    """How many samples of each input to keep, so that a window's cost is that of its length."""
-
-    def start_time(self) -> Array:
-        return self.begin
-
-    def _through_nodes(self, t: Array) -> Array:
-        count = len(self.nodes) // DEGREE
-        nodes = self.nodes
-        if self.known_past is not None:
-            initial = self.states.flatten(setting(self.inner, "initial_state"), "initial_state")
-            origin = (setting(self.inner, "start_time") - self.begin) / self.width + count
-            is_origin = jnp.arange(len(nodes)) == DEGREE * jnp.round(origin)
-            nodes = jnp.where((is_origin & self.known_past)[:, None], initial[None], nodes)
-        # The path is continuous, so the solver need not look for jumps where its elements meet.
-        with jax.named_scope(SKIPPED_SCOPE):
-            position = (t - self.begin) / self.width + count
-            element = jnp.clip(jnp.floor(position), 0, count - 1)
-            values = lax.dynamic_slice_in_dim(nodes, DEGREE * element.astype(jnp.int32), DEGREE + 1)
-        return (basis(position - element)[:, None] * values).sum(axis=0)
-
-    def history(self, t: Array) -> PyTree:
-        state = self._through_nodes(t)
-        if self.known_past is not None:
-            origin = setting(self.inner, "start_time")
-            given = self.states.flatten(history_at(self.inner, jnp.minimum(t, origin)), "history")
-            with jax.named_scope(SKIPPED_SCOPE):
-                state = jnp.where(self.known_past & (t <= origin), given, state)
-        return self.states.unflatten(state)
-
-    def initial_state(self) -> PyTree:
-        return self.states.unflatten(self._through_nodes(self.begin))
-
-    def history_breakpoints(self) -> Any:
-        if self.known_past is None:
-            return ()
-        inner = self.inner
-        origin = jnp.asarray(setting(self.inner, "start_time"), float)
-        edges = [inner.history._edges()] if isinstance(inner.history, Signal) else []
-        times = jnp.concatenate([read_times(inner, "history_breakpoints"), *edges, origin[None]])
-        return jnp.where(self.known_past & (times <= origin), times, -jnp.inf)
-
-    def delays(self) -> Any:
-        return self.inner.delays if "delays" in vars(self.inner) else setting(self.inner, "delays")
-
-    def switch_times(self) -> Any:
-        return setting(self.inner, "switch_times")
-
-    def _nearby(self, signal: Signal) -> Signal:
-        if self.signal_samples is None or signal.ts.size <= self.signal_samples:
-            return signal
-        first = jnp.searchsorted(signal.ts, self.begin - signal.delay) - _SPLINE_MARGIN
-        first = jnp.maximum(first, 0)
-        count = self.signal_samples
-        kept = (lax.dynamic_slice_in_dim(a, first, count) for a in (signal.ts, signal.values))
-        return eqx.tree_at(lambda signal: (signal.ts, signal.values), signal, tuple(kept))
-
-    def inputs(self) -> Any:
-        return [self._nearby(signal) for signal in read_inputs(self.inner)]
-
-    def dynamics(self, t: Array, x: PyTree, ctx: Context) -> PyTree:
-        return self.inner.dynamics(t, x, ctx)
-
-    def output(self, t: Array, x: PyTree, ctx: Context) -> PyTree:
-        return self.inner.output(t, x, ctx)
+def window_solver(solver: Solver, mesh: Mesh, capacity: int | None = None) -> Solver:
+    """The fit's solver, with its steps scaled to one window. Every call clears the capacity."""
+    longest = max(segment.end - segment.start + mesh.width for segment in mesh.segments)
+    share = mesh.window * mesh.width / longest
+    steps = solver.options.steps and max(math.ceil(solver.options.steps * share), 4)
+    scaled = solver.with_options(steps=steps, max_steps=capacity or _WINDOW_STEPS + (steps or 0))
+    # Single shooting has no windows, and so nothing to gain from their capacity.
+    return replace(scaled, step_ceiling=_MOST_WINDOW_STEPS if mesh.window else 0)
 
 
-class _Shared(NamedTuple):
+class _ForAllWindows(NamedTuple):
     arrays: list[ArrayLike]
     x: np.ndarray
     width: np.ndarray
-    tolerances: tuple
+    solver: Solver
 
 
-class _Member(NamedTuple):
+class _ForOneWindow(NamedTuple):
     nodes: Float[np.ndarray, "*windows nodes states"]
     begin: Float[np.ndarray, " *windows"]
     known_past: Bool[np.ndarray, " *windows"]
@@ -132,7 +57,7 @@ class _Member(NamedTuple):
     ts: Float[np.ndarray, "*windows samples"]
 
 
-class Solved(NamedTuple):
+class Shots(NamedTuple):
     """The states at each window's `node_times` and then the outputs at its `ts`, as one vector."""
 
     values: Float[np.ndarray, "windows values"]
@@ -148,33 +73,43 @@ class _Shoot:
     """Solves one window. It compares by value, so that it is compiled only once."""
 
     equation: Equation
-    options: Options
     signal_samples: int | None
 
-    def __call__(self, shared: _Shared, member: _Member) -> tuple[Array, ...]:
-        free, states, _, known = self.equation
-        count = member.node_times.size
+    def model(self, shared: _ForAllWindows, member: _ForOneWindow, unknowns: Array) -> Window:
+        """`unknowns` has the flat nodes, and then the model's fitted numbers."""
+        equation = self.equation
+        nodes, x = jnp.split(unknowns, [member.nodes.size])
+        return Window(
+            inner=equation.free.model(shared.arrays, x),
+            nodes=nodes.reshape(member.nodes.shape),
+            width=jnp.asarray(shared.width),
+            begin=jnp.asarray(member.begin),
+            known_past=jnp.asarray(member.known_past) if equation.known_history else None,
+            states=equation.states,
+            signal_samples=self.signal_samples,
+        )
+
+    def __call__(self, shared: _ForAllWindows, member: _ForOneWindow) -> Shots:
+        n_node_times = member.node_times.size
         ts = jnp.concatenate([member.node_times, member.ts])
+        unknowns = jnp.append(member.nodes, shared.x)
+        found = shared.solver.linearise(lambda own: self.model(shared, member, own), unknowns, ts)
 
-        def flat(nodes: Array, x: Array) -> Any:
-            inner = free.model(shared.arrays, x)
-            past = jnp.asarray(member.known_past) if known else None
-            width = jnp.asarray(shared.width)
-            begin = jnp.asarray(member.begin)
-            window = Window(inner, nodes, width, begin, past, states, self.signal_samples)
-            return flatten_model(window, ts, *shared.tolerances)
+        def as_vector(outputs: tuple) -> Array:
+            states, ys = outputs
+            return jnp.append(states[:n_node_times], columns(ys)[n_node_times:])
 
-        def values(nodes: Array, x: Array) -> tuple[Array, tuple[Array, ...]]:
-            results, outcome = solve_flat(flat(nodes, x), self.options)
-            xs = columns(results.xs)
-            ys = columns(results.ys)
-            joined = jnp.concatenate([xs[:count].ravel(), ys[count:].ravel()])
-            return joined, (joined, xs[count:], outcome)
-
-        inputs = jnp.asarray(member.nodes), jnp.asarray(shared.x)
-        mode = jax.jacrev if flat(*inputs).system.reverse_only else jax.jacfwd
-        slopes, (joined, xs, outcome) = mode(values, (0, 1), has_aux=True)(*inputs)
-        return joined, *slopes, xs, outcome
+        by_nodes, by_x = jnp.split(
+            jax.vmap(as_vector, out_axes=1)(found.tangents), [member.nodes.size], 1
+        )
+        states, _ = found.ys
+        return Shots(
+            values=as_vector(found.ys),  # pyright: ignore[reportArgumentType]
+            by_nodes=by_nodes.reshape(len(by_nodes), *member.nodes.shape),  # pyright: ignore[reportArgumentType]
+            by_x=by_x,  # pyright: ignore[reportArgumentType]
+            states=states[n_node_times:],
+            outcome=found.outcome,  # pyright: ignore[reportArgumentType]
+        )
 
 
 class Plan(NamedTuple):
@@ -193,17 +128,25 @@ class Plan(NamedTuple):
 
 
 class ShootingFailed(Exception):
-    """A window could not be solved. The argument is the solver's packed outcome."""
+    """A window could not be solved."""
+
+    def __init__(self, outcome: np.ndarray) -> None:
+        super().__init__(outcome)
+        self.outcome = outcome
 
 
 @dataclass(frozen=True)
 class Windows:
-    """Linearises paths on one mesh. Each window sees the `memory` elements before it."""
+    """Linearises paths on one mesh. Each window sees the `mesh.past` elements before it."""
 
     record: Record
     mesh: Mesh
-    memory: int
-    options: Options
+    solver: Solver
+    """For one window; see `window_solver`."""
+
+    @property
+    def window_steps(self) -> int:
+        return self.solver.options.max_steps or 0
 
     def plan(self, experiment: int, ts: np.ndarray, from_ends: bool = False) -> Plan:
         """The windows that tile the experiment, or an endless one after each segment."""
@@ -257,35 +200,56 @@ class Windows:
                 most = max(
                     most, (np.searchsorted(ts, ts + length, "right") - np.arange(ts.size)).max()
                 )
-        return rounded_up(most + 2 * _SPLINE_MARGIN + 1) if most and length else None
+        return rounded_up(most + 2 * SPLINE_MARGIN + 1) if most and length else None
 
     def _history_nodes(self, plan: Plan) -> np.ndarray:
-        return plan.last_node[:, None] + np.arange(-DEGREE * self.memory, 1)
+        return plan.last_node[:, None] + np.arange(-DEGREE * self.mesh.past, 1)
 
-    def solve(self, path: Path, plan: Plan) -> Solved:
-        """Raises `ShootingFailed` unless every window was solved."""
+    def _inputs(self, path: Path, plan: Plan) -> tuple[_Shoot, _ForAllWindows, _ForOneWindow]:
+        """The function of one window, and its arguments for all those of the plan."""
         record = self.record
-        experiment = plan.experiment
         dtype = float_dtype()
         edges = np.arange(plan.elements)[:, None]
         offsets = self.mesh.width * np.append(edges + NODES[1:], edges + _CHECK)
-        floats = path.nodes[self._history_nodes(plan)], plan.begin, plan.begin[:, None] + offsets
-        nodes, begin, node_times = (array.astype(dtype) for array in floats)
-        members = _Member(nodes, begin, plan.known_past, node_times, plan.ts.astype(dtype))
-        args = record.problem.args
-        width = np.asarray(self.mesh.width, dtype)
-        x = record.own_x(experiment, path.x)
-        shared = _Shared(record.arrays(experiment), x, width, (args.rtol, args.atol))
-        options = record.problem.cost_function.options
-        samples = None
-        if plan.elements:
-            options = self.options
-            samples = self._signal_samples
-        shoot = _Shoot(record.equation(experiment), options, samples)
-        solved = Solved(*map_members(shoot, shared, members, chunk=None if plan.elements else 1))
-        for outcome in solved.outcome[solved.outcome[:, 0] != Code.OK][:1]:
-            raise ShootingFailed(outcome)
-        return solved
+        members = _ForOneWindow(
+            nodes=path.nodes[self._history_nodes(plan)].astype(dtype),
+            begin=plan.begin.astype(dtype),
+            known_past=plan.known_past,
+            node_times=(plan.begin[:, None] + offsets).astype(dtype),
+            ts=plan.ts.astype(dtype),
+        )
+        # A window without elements has no end, so it takes the whole fit's steps and signals.
+        is_short = plan.elements > 0
+        shared = _ForAllWindows(
+            arrays=record.arrays(plan.experiment),
+            x=record.own_x(plan.experiment, path.x),
+            width=np.asarray(self.mesh.width, dtype),
+            solver=self.solver if is_short else record.problem.solver,
+        )
+        shoot = _Shoot(record.equation(plan.experiment), self._signal_samples if is_short else None)
+        return shoot, shared, members
+
+    def solve(self, path: Path, plan: Plan) -> Shots:
+        """Raises `ShootingFailed` unless every window was solved."""
+        shots = map_members(*self._inputs(path, plan), chunk=None if plan.elements else 1)
+        failed = shots.outcome[shots.outcome[:, 0] != Code.OK]
+        if failed.size:
+            raise ShootingFailed(failed[0])
+        return shots
+
+    def output_layout(self, path: Path, experiment: int) -> Layout:
+        """The structure of one experiment's output, which the data may have in another form."""
+        shoot, shared, members = self._inputs(path, self._plans[experiment])
+        member = take_members(members, 0)
+
+        def outputs(unknowns: Array) -> object:
+            _, ys = shared.solver.solve(
+                shoot.model(shared, member, unknowns), jnp.asarray(member.ts)
+            ).ys
+            return take_members(ys, 0)
+
+        shapes = jax.eval_shape(outputs, np.append(member.nodes, shared.x))
+        return Layout.of(jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes), "output")
 
     def _rows(
         self, path: Path, plan: Plan, parts: tuple[np.ndarray, ...], nodes: np.ndarray
@@ -300,7 +264,7 @@ class Windows:
         rows.by_nodes.eliminate_zeros()
         return rows
 
-    def outputs(self, path: Path, plan: Plan, solved: Solved) -> Rows:
+    def outputs(self, path: Path, plan: Plan, solved: Shots) -> Rows:
         """At the plan's wanted times."""
         first = (DEGREE + 1) * plan.elements * path.nodes.shape[1]
         parts = tuple(part[:, first:] for part in solved[:3])
@@ -308,7 +272,7 @@ class Windows:
         width = parts[0].shape[1] // plan.ts.shape[1]
         return rows.take((width * plan.slots[:, None] + np.arange(width)).ravel())
 
-    def _defects(self, path: Path, plan: Plan, solved: Solved) -> Rows:
+    def _defects(self, path: Path, plan: Plan, solved: Shots) -> Rows:
         count = DEGREE * plan.elements
         states = path.nodes.shape[1]
         size = count * states
@@ -327,8 +291,11 @@ class Windows:
 
     def interpolation_error(self, path: Path) -> Float[np.ndarray, " states"]:
         """The root mean square by which polynomials through the solution's nodes miss it."""
-        errors = []
         states = path.nodes.shape[1]
+        if not self.mesh.window:  # the path is the solution, which need only exist
+            self.linearise(path)
+            return np.zeros(states)
+        errors = []
         for plan in self._plans:
             count = DEGREE * plan.elements
             values = self.solve(path, plan).values
@@ -345,6 +312,18 @@ class Windows:
         outputs, defects = ([f(path, *p) for p in pairs] for f in (self.outputs, self._defects))
         return Linear(Rows.stack(outputs), Rows.stack(defects))
 
-    def with_more_steps(self) -> "Windows":
-        options = self.options
-        return replace(self, options=options._replace(max_steps=8 * (options.max_steps or 1)))
+    @cached_property
+    def _collocation(self) -> Collocation:
+        """For finding delays along the whole record, which single shooting has no nodes for."""
+        return Collocation(self.record, self.mesh._replace(window=self.mesh.window or 1))
+
+    def linearise_or_none(self, path: Path) -> Linear | None:
+        """`linearise`; None where it fails, or a delay outgrows the past that a window sees."""
+        collocation = self._collocation
+        whole = path if self.mesh.window else self.mesh.resample(path, collocation.mesh)
+        if longest_delay(collocation, whole) > self.mesh.past * self.mesh.width:
+            return None
+        try:
+            return self.linearise(path)
+        except ShootingFailed:
+            return None

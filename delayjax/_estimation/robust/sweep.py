@@ -4,7 +4,9 @@ It reads its problem as `fit` does, and has `_optimize/front.py` solve all value
 is much quicker than a fit for each.
 """
 
+import enum
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -16,24 +18,38 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ... import _plots as plots
 from ..._inference import report as reports
 from ..._inference.display import Alert, Block, Grid, Printed
+from ..._inference.findings import Finding, Severity, in_words
 from ..._jax.arrays import array_module, float_dtype, on_host
 from ..._model.model import Model
-from ..._optimize.budget import Blend, Blended, two_costs
+from ..._optimize.budget import Blend, two_costs
 from ..._optimize.descent import REASONS, Descent, Stop
-from ..._optimize.front import trace_front
-from ..._optimize.multistart import BoundedProblem, Effort, best_of, read_effort
+from ..._optimize.front import saturation
+from ..._optimize.multistart import Effort, best_of, read_effort
 from ..._solver import Tolerance
-from ..curves import Curve, plot_curves
+from ..arguments import Bounds, FitRequest, read_problem
+from ..curves import Course, Curve, plot_curves
 from ..data.measurements import Data
-from ..fit import run_search
+from ..estimators.interface import Estimates
+from ..estimators.single_shooting import SingleShooting
+from ..estimators.trade_off import find_front
 from ..objectives.error_moments import ErrorMoments
-from ..objectives.evaluation import GradientMethod
 from ..objectives.interface import read_settings
-from ..problem import Bounds, FitProblem, FitRequest, SolveKeywords, read_problem
+from ..predictors.solver import GradientRoute, SolverKeywords
+from ..problem import FitProblem
+from ..running import run_search
 from .noise_study import Draws, NoiseStudy, noise_study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+_MOST_CURVES = 5
+_MOST_ROWS = 12
+_MOST_COLUMNS = 8
+
+
+class SweepKind(enum.StrEnum):
+    NOT_CONVERGED = enum.auto()
 
 
 class Sweep(Printed, eqx.Module):
@@ -50,7 +66,7 @@ class Sweep(Printed, eqx.Module):
     saturation: Float[Array, ""]
     _best: Descent
     _blends: Blend
-    _problem: FitProblem
+    _estimator: SingleShooting
 
     @property
     def params(self) -> dict[str, Any]:
@@ -91,7 +107,8 @@ class Sweep(Printed, eqx.Module):
     ) -> NoiseStudy:
         """The squared error of every point over random measurements; see `Fit.noise_study`."""
         draws = Draws(realisations, key, data, shift)
-        return noise_study(self._problem, self._best.x, self.converged, draws)
+        study = noise_study(self._estimator, self._best.x, self.converged, draws)
+        return replace(study, warnings=in_words(self._findings()))
 
     def plot(
         self,
@@ -129,8 +146,9 @@ class Sweep(Printed, eqx.Module):
         """
         options = plots.PlotOptions(path, xlabel, ylabel, log, ax)
         name, values = self._swept()
-        shown = _evenly(np.argsort(values)[np.asarray(self.converged)[np.argsort(values)]], 5)
-        curves = [Curve(self._best.x[k], experiment, f"{name} = {values[k]:.3g}") for k in shown]
+        order = np.argsort(values)
+        shown = _evenly(order[np.asarray(self.converged)[order]], _MOST_CURVES)
+        curves = [self._curve(k, experiment, f"{name} = {values[k]:.3g}") for k in shown]
         if not curves:
             raise ValueError("No point of the sweep converged, so there is nothing to draw.")
         return plot_curves(self._problem, curves, "Trajectories along the front", options)
@@ -139,6 +157,31 @@ class Sweep(Printed, eqx.Module):
         """The result as plain numbers, ready for JSON."""
         keys = "beta gamma params mean variance converged budget_binds saturation"
         return reports.plain({key: getattr(self, key) for key in keys.split()})
+
+    @property
+    def _problem(self) -> FitProblem:
+        return self._estimator.problem
+
+    def _curve(self, point: int, experiment: int, label: str) -> Curve:
+        estimates = Estimates(self._best.x[point], self._best.point.cost[point])
+
+        def course(ts: np.ndarray, experiment: int) -> Course:
+            return Course(self._estimator.outputs_at(estimates, experiment, ts))
+
+        return Curve(experiment, label, course, partial(self._estimator.first_time, estimates))
+
+    def _findings(self) -> list[Finding]:
+        stops, counts = np.unique(self._best.stop, return_counts=True)
+        return [
+            Finding(
+                SweepKind.NOT_CONVERGED,
+                "at {count} points {reason}.",
+                {"count": count, "reason": REASONS[Stop(stop)]},
+                severity=Severity.FAILURE,
+            )
+            for stop, count in zip(stops.tolist(), counts.tolist(), strict=True)
+            if stop != Stop.CONVERGED
+        ]
 
     def _moment(self, which: int) -> Array:
         point = self._best.point
@@ -149,28 +192,29 @@ class Sweep(Printed, eqx.Module):
         name = "gamma" if self.beta is None else "beta"
         return name, np.asarray(getattr(self, name))
 
+    def _remark(self, point: int) -> str:
+        if not self.converged[point]:
+            return "NOT CONVERGED"
+        is_saturated = self.budget_binds is not None and not self.budget_binds[point]
+        return "saturated" if is_saturated else ""
+
     def _row(self, point: int) -> list[str]:
         _, values = self._swept()
-        numbers = values[point], *self._best.x[point, :8]
-        remark = "" if self.converged[point] else "NOT CONVERGED"
-        if self.budget_binds is not None and not remark and not self.budget_binds[point]:
-            remark = "saturated"
-        return [*map(reports.number, (*numbers, self.mean[point], self.variance[point])), remark]
+        estimates = self._best.x[point, :_MOST_COLUMNS]
+        numbers = values[point], *estimates, self.mean[point], self.variance[point]
+        return [*map(reports.number, numbers), self._remark(point)]
 
     def _report(self) -> list[Block]:
         if on_host(self._best.x) is None or self._best.x.ndim > 2:
             return ["Sweep(traced or batched)"]
         name, values = self._swept()
-        stops = np.asarray(self._best.stop)
-        header = [name, *self._problem.parameters.labels[:8], "mean", "variance", ""]
-        blocks: list[Block] = [
+        header = [name, *self._problem.parameters.labels[:_MOST_COLUMNS], "mean", "variance", ""]
+        return [
             f"Sweep over {name}: {int(self.converged.sum())} of {values.size} points converged; "
             f"the front saturates at beta = {reports.number(self.saturation, 4)}",
-            Grid(header, [self._row(k) for k in _evenly(np.arange(values.size), 12)]),
+            Grid(header, [self._row(k) for k in _evenly(np.arange(values.size), _MOST_ROWS)]),
+            *map(Alert, in_words(self._findings())),
         ]
-        for stop in sorted(set(stops.tolist()) - {Stop.CONVERGED}):
-            blocks.append(Alert(f"at {(stops == stop).sum()} points {REASONS[Stop(stop)]}."))
-        return blocks
 
 
 def _evenly(items: np.ndarray, most: int) -> np.ndarray:
@@ -188,7 +232,7 @@ def _swept_values(beta: ArrayLike | None, gamma: ArrayLike | None) -> Array:
     return array_module(values).array(values, float_dtype())
 
 
-class _Traced(NamedTuple):
+class _Swept(NamedTuple):
     starts: Descent
     """The search for the least mean."""
     best: Descent
@@ -196,17 +240,13 @@ class _Traced(NamedTuple):
     saturation: Array
 
 
-def _trace(problem: FitProblem, values: Array, effort: Effort, budgeted: bool) -> _Traced:
-    blended = BoundedProblem(Blended(problem.cost_function), problem.args, problem.box)
-    front = trace_front(blended, problem.start, effort, values, budgeted)
-    # The budget stops binding once it allows the mean that the least variance has.
-    least, last = (
-        two_costs(best_of(search, problem.box).point).first
-        for search in (front.first_search, front.second_search)
-    )
-    xp = array_module(last)
-    saturation = xp.maximum(last - least, 0) / xp.where(least > 0, least, 1)
-    return _Traced(front.first_search, front.best, front.blends, saturation)
+def _sweep(estimator: SingleShooting, values: Array, effort: Effort, budgeted: bool) -> _Swept:
+    problem = estimator.problem
+    front = find_front(problem, estimator.criterion(dense=True), effort, values, budgeted)
+    least_mean = two_costs(best_of(front.first_search, problem.box).point).first
+    mean_at_least_variance = two_costs(best_of(front.second_search, problem.box).point).first
+    beta = saturation(least_mean, mean_at_least_variance)
+    return _Swept(front.first_search, front.best, front.blends, beta)
 
 
 def sweep(
@@ -218,7 +258,7 @@ def sweep(
     gamma: Float[ArrayLike, " points"] | None = None,
     per_experiment: Sequence[str] = (),
     starts: int | Literal["auto"] = "auto",
-    gradient: GradientMethod = "autodiff",
+    gradient: GradientRoute = "autodiff",
     max_iterations: int = 200,
     seed: int = 0,
     rtol: Tolerance | None = None,
@@ -234,10 +274,19 @@ def sweep(
     The values may come in any order. The other arguments, and the errors, are those of `fit`.
     """
     values = _swept_values(beta, gamma)
-    request = FitRequest(model, data, free, per_experiment, ErrorMoments(), gradient)
-    problem = read_problem(request, SolveKeywords(rtol, atol, steps, max_steps, method, max_events))
+    problem = read_problem(
+        FitRequest(model, data, free, per_experiment, ErrorMoments()),
+        SolverKeywords(rtol, atol, steps, max_steps, method, max_events, gradient),
+    )
     effort = read_effort(starts, max_iterations, seed, problem.box)
-    search = partial(_trace, effort=effort, budgeted=gamma is None)
-    problem, found = run_search(search, problem, values, throw)
-    swept = (values, None) if gamma is None else (None, values)
-    return Sweep(*swept, found.saturation, found.best, found.blends, problem)
+    budgeted = gamma is None
+    search = partial(_sweep, effort=effort, budgeted=budgeted)
+    estimator, found = run_search(search, SingleShooting(problem), values, throw)
+    return Sweep(
+        beta=values if budgeted else None,
+        gamma=None if budgeted else values,
+        saturation=found.saturation,
+        _best=found.best,
+        _blends=found.blends,
+        _estimator=estimator,
+    )

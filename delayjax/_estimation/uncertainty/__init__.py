@@ -1,10 +1,10 @@
 """What a fit can say of its uncertainty beyond standard errors.
 
+- `holds`: how a parameter, or a function of the model, is held at a value.
 - `profile`: profile-likelihood confidence intervals.
-- `profiling`: from a name or a function to its profile.
-- `held`: the points of a profile, for a parameter or for a function of the model.
 - `refits`: a fit to each of many simulated data sets, for `Fit.bootstrap` and `Fit.refit`.
 - `bands`: confidence and prediction bands for the outputs.
 
-Whatever depends on the kind of noise comes from the fit's objective.
+Each is written once. The fit's estimator does the minimising and predicting, and its objective
+supplies whatever depends on the kind of noise. Every result carries the fit's own warnings.
 """

@@ -4,23 +4,23 @@ The delta method turns the covariance of the parameters into a standard error of
 objective, which knows the noise of a measurement, makes the bands from that.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from ... import _plots as plots
 from ..._inference.covariance import Uncertainty
+from ..._inference.display import Alert
 from ..._jax.arrays import columns, take_members
-from ..._optimize.descent import Descent
-from ..._solver import Code, Layout, can_grow, error_for
+from ..._solver import Layout
 from ..data.samples import Outputs, Samples
-from ..objectives.interface import BandEdges, Prediction
+from ..estimators.interface import Spread
+from ..fitted import Fitted
+from ..objectives.interface import Prediction
 from ..panels import measured, panel_names
-from ..problem import FitProblem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,6 +39,7 @@ class Band:
         sample_low: With `sample_high`, the wider band for a new measurement.
         sample_high: See `sample_low`.
         xs: The fitted states, hidden ones too, shaped like `Solution.xs`.
+        warnings: Those of the fit, which apply to its bands too.
     """
 
     ts: np.ndarray
@@ -49,6 +50,7 @@ class Band:
     sample_high: Outputs
     _samples: Samples
     xs: PyTree[Array] = None
+    warnings: list[str] = field(default_factory=list)
 
     def plot(
         self,
@@ -72,48 +74,29 @@ class Band:
         )
 
     def __repr__(self) -> str:
-        return f"Band(at {self.ts.size} times: ys, low, high, sample_low, sample_high)"
+        summary = f"Band(at {self.ts.size} times: ys, low, high, sample_low, sample_high)"
+        return "\n".join([summary, *(str(Alert(warning)) for warning in self.warnings)])
 
 
-class Estimated(NamedTuple):
-    """A fit's states and outputs at some times."""
-
-    xs: PyTree[Array]
-    ys: Outputs
-    stderr: Float[np.ndarray, "times outputs"]
-
-
-def by_solving(
-    problem: FitProblem, experiment: int, best: Descent, errors: Uncertainty, ts: np.ndarray
-) -> Estimated:
-    """From the fitted model's history, with the errors that its parameters cause."""
-    places = problem.parameters.model_index[experiment]
-    found = problem.linearised(best.x, ts, experiment)
-    # The fit's room for steps may not reach to later times.
-    exhausted: list[float] = []
-    while can_grow(problem.cost_function.options, np.asarray(found.outcome), exhausted):
-        problem = problem.with_more_steps()
-        found = problem.linearised(best.x, ts, experiment)
-    if found.outcome[0] != Code.OK:
-        raise error_for(np.asarray(found.outcome))
-    own = np.stack([columns(take_members(found.tangents, k)) for k in range(places.size)], axis=-1)
-    slopes = np.zeros((*own.shape[:2], best.x.size), own.dtype)
-    slopes[..., places] = own
-    return Estimated(found.xs, found.ys, errors.spread_of(slopes, np.asarray(best.scale)))
-
-
-def make_band(
-    ts: np.ndarray,
-    estimated: Estimated,
-    quantile: float,
-    edges: Callable[[Prediction], BandEdges],
-    samples: Samples,
+def predict_band(
+    fitted: Fitted, experiment: int, ts: np.ndarray, errors: Uncertainty, quantile: float
 ) -> Band:
-    """The bands, with the `edges` that the objective gives them."""
-    xs, ys, stderr = estimated
-    flat = np.asarray(columns(ys))
-    layout = Layout.of(jax.tree.map(lambda leaf: leaf[0], ys), "output")
-    matrices = [flat, *edges(Prediction(flat, stderr, quantile))]
-    fitted, low, high, sample_low, sample_high = jax.tree.map(layout.unflatten, matrices)
-    states = jax.tree.map(np.asarray, xs)
-    return Band(ts, fitted, low, high, sample_low, sample_high, samples, states)
+    """The bands that reach `quantile` standard errors to each side."""
+    assert fitted.covariance_scale is not None
+    sizes = np.asarray(fitted.search.best.scale)
+    spread = Spread(errors, sizes, float(fitted.covariance_scale.factor))
+    predicted = fitted.estimator.predict(fitted.estimates, experiment, ts, spread)
+
+    samples = fitted.problem.datas[experiment]._samples()
+    ys = np.asarray(columns(predicted.ys))
+    edges = fitted.objective._band(
+        fitted.optimum, samples, Prediction(ys, predicted.stderr, quantile)
+    )
+    unflatten = Layout.of(take_members(predicted.ys, 0), "output").unflatten
+    return Band(
+        ts,
+        unflatten(ys),  # pyright: ignore[reportArgumentType]
+        **jax.tree.map(unflatten, edges._asdict()),
+        _samples=samples,
+        xs=jax.tree.map(np.asarray, predicted.xs),
+    )

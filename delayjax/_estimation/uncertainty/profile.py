@@ -4,17 +4,22 @@ The profile is the least cost with one quantity held at a value. It is followed 
 estimate in small steps, each fit starting from the last, until it passes the threshold.
 """
 
-from collections.abc import Callable, Sequence
+import enum
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ... import _plots as plots
 from ..._inference.display import Alert, Block, Printed
+from ..._inference.findings import Finding, in_words
 from ..._inference.report import name_list, number
 from ..._inference.sections import Rival
-from .held import Held, ProfilePoint
+from ..diagnosis import DiagnosisKind
+from ..estimators.interface import Estimates, Refiner
+from ..fitted import Fitted
+from .holds import FIRST_STEP, HeldQuantity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,8 +28,8 @@ _MOST_STEPS = 40
 _MOST_RETREATS = 25
 _REFINEMENTS = 6
 
-# These are heights (see `_Side._height`): 0 at the estimate, and 1 at an end of the interval.
-_TARGET_CLIMB = 0.2
+# These are heights (see `_Profiler.height`): 0 at the estimate, and 1 at an end of the interval.
+_TARGET_CLIMB = FIRST_STEP
 _LARGEST_CLIMB = 0.6
 _FINAL_HEIGHT = 1.3
 
@@ -42,7 +47,7 @@ class Profile(Printed):
         values: The values tried, in order.
         costs: The least cost at each.
         threshold: The cost at the interval's ends.
-        warnings: What a reader of the interval should know.
+        warnings: What a reader of the interval should know, and then the fit's own warnings.
     """
 
     name: str
@@ -68,126 +73,219 @@ class Profile(Printed):
         The arguments are those of `Fit.plot`, but `log=True` applies to the parameter's axis.
         """
         options = plots.PlotOptions(path, xlabel, ylabel, "x" if log is True else log, ax)
-        title = str(self).splitlines()[0]
+        title = self._headline()
         return plots.profile_figure(
             self.name, self.values, self.costs, self.threshold, self.interval, title, options
         )
 
-    def _report(self) -> list[Block]:
+    def _headline(self) -> str:
         low, high = map(number, self.interval)
         interval = f"{100 * self.level:g}% profile interval [{low}, {high}]"
-        first = f"{self.name} = {number(self.estimate)}; {interval}"
-        return [first, *map(Alert, self.warnings)]
+        return f"{self.name} = {number(self.estimate)}; {interval}"
+
+    def _report(self) -> list[Block]:
+        return [self._headline(), *map(Alert, self.warnings)]
 
 
-class _Side:
-    """The walk away from the estimate in one direction."""
+class ProfileKind(enum.StrEnum):
+    END_NOT_FOUND = enum.auto()
+    NO_LIMIT = enum.auto()
+    END_SET_BY_BOUNDS = enum.auto()
+    LOWER_COST = enum.auto()
+    OTHER_MINIMUM = enum.auto()
 
-    def __init__(self, profiler: "Profiler", direction: int, step: float) -> None:
-        self.profiler = profiler
-        self.failed = False
-        self.bound = profiler.held.bounds[direction > 0]
-        self.points = [profiler.best]
-        self._walk(direction * step)
-        self.end = self._end()
 
-    def _value(self, point: int) -> float:
-        return self.points[point].value
+class _ProfilePoint(NamedTuple):
+    """The least cost at which the quantity has this value."""
 
-    def _height(self, point: int) -> float:
-        """The root of the cost's rise, which is 1 at the threshold and near linear in the value."""
-        return (max(self.points[point].cost - self.points[0].cost, 0) / self.profiler.rise) ** 0.5
+    value: float
+    estimates: Estimates
 
-    def _visit(self, value: float, near: int) -> bool:
-        """Add the profile's point at `value`, starting from point `near`; False if that fails."""
-        point = self.profiler.held.least_with(value, self.points[near].x)
-        # A cost below the threshold puts the value inside the interval, converged or not.
-        trusted = point.converged or point.cost < self.profiler.threshold
-        if found := bool(trusted and np.isfinite(point.cost)):
-            self.points.append(point)
-        return found
-
-    def _walk(self, step: float) -> None:
-        steps = 0
-        retreats = 0
-        while (steps := steps + 1) <= _MOST_STEPS + 3 * retreats:
-            here = self._value(-1)
-            if self._height(-1) > _FINAL_HEIGHT or here == self.bound:
-                return
-            target = (min if step > 0 else max)(here + step, self.bound)
-            self.failed = not self._visit(target, -1)
-            climb = 1 if self.failed else abs(self._height(-1) - self._height(-2))
-            if not self.failed and abs(self._value(-1) - here) < 1e-6 * abs(target - here):
-                self.bound = self._value(-1)  # the parameters' bounds let a function go no further
-            elif climb > _LARGEST_CLIMB and not self.failed and retreats < _MOST_RETREATS:
-                # So large a step may have reached another local minimum. Try a shorter one.
-                del self.points[-1]
-                retreats += 1
-            step *= float(np.clip(_TARGET_CLIMB / max(climb, 1e-9), 0.3, 2))
-
-    def _end(self) -> float:
-        """Where the cost last crosses the threshold, by false position."""
-        if self._height(-1) <= 1:
-            reached = self._value(-1) == self.bound or np.isinf(self.bound)
-            return self.bound if reached and not self.failed else np.nan
-        inside = max(k for k in range(len(self.points)) if self._height(k) <= 1)
-        outside = inside + 1
-        value = np.nan
-        miss = 0.0
-        for _ in range(_REFINEMENTS):
-            pair = inside, outside
-            value = float(np.interp(1, [*map(self._height, pair)], [*map(self._value, pair)]))
-            if not self._visit(value + miss, inside) or abs(self._height(-1) - 1) < 1e-4:
-                break
-            latest = len(self.points) - 1
-            miss = value + miss - self._value(-1)
-            inside, outside = (latest, outside) if self._height(-1) < 1 else (inside, latest)
-        return value
+    @property
+    def cost(self) -> float:
+        return float(self.estimates.cost)
 
 
 @dataclass(frozen=True)
-class Profiler:
+class _Profiler:
     """One quantity of a fit. The interval's ends cost `rise` more than the minimum."""
 
-    held: Held
-    best: ProfilePoint
+    hold: HeldQuantity
+    refine: Refiner
+    best: _ProfilePoint
     rise: float
-    stopped_by_bounds: Callable[[np.ndarray], list[str]]
-    """The names of the parameters that would go further than these values, but for their bounds."""
 
     @property
     def threshold(self) -> float:
         return self.best.cost + self.rise
 
-    def profile(self, name: str, level: float, step: float, rivals: Sequence[Rival]) -> Profile:
-        """Walk both ways, beginning with this `step`."""
-        sides = _Side(self, -1, step), _Side(self, 1, step)
-        points = [point for side in sides for point in side.points]
-        values, first = np.unique([point.value for point in points], return_index=True)
-        costs = np.array([point.cost for point in points])[first]
-        warnings = []
-        for side, word in zip(sides, ("lower", "upper"), strict=True):
-            if np.isnan(side.end):
-                warnings.append(f"The {word} end was not found: fits on that side failed.")
-            elif side.end == side.bound:
-                warnings.append(f"The data sets no {word} limit within the bounds.")
-            elif stopped := self.stopped_by_bounds(side.points[-1].x):
-                warnings.append(
-                    f"The {word} end depends on the bounds of {name_list(stopped)}. Widen them, "
-                    "unless you know them to hold."
-                )
-        if costs.min() < self.best.cost - 0.01 * self.rise:
-            better = number(values[np.argmin(costs)])
-            warnings.append(f"The cost is lower at {better} than at the fit. Fit again from there.")
-        for rival in (rival for rival in rivals if rival["cost"] < self.threshold):
-            value = self.held.value_at(np.array([*rival["params"].values()], self.best.x.dtype))
-            if not sides[0].end <= value <= sides[1].end:
-                warnings.append(f"Another valley, at {number(value)}, is plausible too.")
-        interval = sides[0].end, sides[1].end
-        estimate = self.best.value
-        return Profile(name, estimate, interval, level, values, costs, self.threshold, warnings)
+    def height(self, point: _ProfilePoint) -> float:
+        """The root of the cost's rise, which is 1 at the threshold and near linear in the value."""
+        return (max(point.cost - self.best.cost, 0) / self.rise) ** 0.5
+
+    def point_at(self, value: float, near: _ProfilePoint) -> _ProfilePoint | None:
+        """Found from a point nearby; None if that fails."""
+        found = self.hold.least_cost(self.refine, near.estimates, value)
+        # A cost below the threshold puts the value inside the interval, converged or not.
+        is_trusted = found.is_minimum or found.cost < self.threshold
+        if not (is_trusted and np.isfinite(found.cost)):
+            return None
+        return _ProfilePoint(self.hold.value_at(np.asarray(found.x)), found)
 
 
-def first_step(half_width: float, size: float) -> float:
-    """From a guess at the interval's half-width, which may not be finite, and the typical size."""
-    return float(np.fmin(_TARGET_CLIMB * half_width, 0.05 * size) or 0.05 * size)
+class _Side:
+    """The walk away from the estimate in one direction."""
+
+    def __init__(self, profiler: _Profiler, direction: int) -> None:
+        self.profiler = profiler
+        self.name = "upper" if direction > 0 else "lower"
+        self.bound = profiler.hold.bounds[direction > 0]
+        self.points = [profiler.best]
+        self.has_failed = False
+        self._walk(direction * profiler.hold.first_step)
+        self.end = self._end()
+
+    def _walk(self, step: float) -> None:
+        height = self.profiler.height
+        n_steps = 0
+        n_retreats = 0
+        while n_steps < _MOST_STEPS + 3 * n_retreats:
+            n_steps += 1
+            here = self.points[-1]
+            if height(here) > _FINAL_HEIGHT or here.value == self.bound:
+                return
+            target = (min if step > 0 else max)(here.value + step, self.bound)
+            there = self.profiler.point_at(target, here)
+            self.has_failed = there is None
+            climb = 1 if there is None else abs(height(there) - height(here))
+            step *= float(np.clip(_TARGET_CLIMB / max(climb, 1e-9), 0.3, 2))
+            if there is None:
+                continue
+
+            if abs(there.value - here.value) < 1e-6 * abs(target - here.value):
+                self.bound = there.value  # the parameters' bounds let a function go no further
+            elif climb > _LARGEST_CLIMB and n_retreats < _MOST_RETREATS:
+                # So large a step may have reached another local minimum. Try a shorter one.
+                n_retreats += 1
+                continue
+            self.points.append(there)
+
+    def _end(self) -> float:
+        """Where the cost last crosses the threshold; the bound if it never does."""
+        height = self.profiler.height
+        last = self.points[-1]
+        if height(last) <= 1:
+            has_reached_bound = last.value == self.bound or np.isinf(self.bound)
+            return self.bound if has_reached_bound and not self.has_failed else np.nan
+        last_inside = max(k for k, point in enumerate(self.points) if height(point) <= 1)
+        return self._crossing(*self.points[last_inside : last_inside + 2])
+
+    def _crossing(self, inside: _ProfilePoint, outside: _ProfilePoint) -> float:
+        """By false position."""
+        height = self.profiler.height
+        value = np.nan
+        miss = 0.0  # by which a held function falls short of its target
+        for _ in range(_REFINEMENTS):
+            heights = height(inside), height(outside)
+            value = float(np.interp(1, heights, (inside.value, outside.value)))
+            point = self.profiler.point_at(value + miss, inside)
+            if point is None:
+                break
+            self.points.append(point)
+            if abs(height(point) - 1) < 1e-4:
+                break
+            miss += value - point.value
+            if height(point) < 1:
+                inside = point
+            else:
+                outside = point
+        return value
+
+
+def _stopped_by_bounds(fitted: Fitted, x: np.ndarray) -> list[str]:
+    """The parameters that would go further than `x`, but for their bounds.
+
+    The fit reports those at which it sits itself. A bound of zero is a parameter's nature, and no
+    choice of the user's.
+    """
+    box = fitted.search.box
+    is_on_bound = (x <= np.asarray(box.lower)) | (x >= np.asarray(box.upper))
+    has_moved = x != np.asarray(fitted.x)
+    is_stopped = is_on_bound & has_moved & (x != 0) & ~fitted.optimum.is_noise
+    return np.array(fitted.optimum.names)[is_stopped].tolist()
+
+
+def _on_an_end(fitted: Fitted, side: _Side) -> list[Finding]:
+    values = {"side": side.name}
+    if np.isnan(side.end):
+        statement = "The {side} end was not found: fits on that side failed."
+        return [Finding(ProfileKind.END_NOT_FOUND, statement, values)]
+    if side.end == side.bound:
+        statement = "The data sets no {side} limit within the bounds."
+        return [Finding(ProfileKind.NO_LIMIT, statement, values)]
+    if stopped := _stopped_by_bounds(fitted, np.asarray(side.points[-1].estimates.x)):
+        statement = "The {side} end depends on the bounds of {names}."
+        cure = "Widen them, unless you know them to hold."
+        values["names"] = name_list(stopped)
+        return [Finding(ProfileKind.END_SET_BY_BOUNDS, statement, values, cure)]
+    return []
+
+
+def _on_other_minima(
+    profiler: _Profiler, lowest: _ProfilePoint, rivals: Sequence[Rival], ends: tuple[float, float]
+) -> list[Finding]:
+    findings = []
+    if lowest.cost < profiler.best.cost - 0.01 * profiler.rise:
+        statement = "The cost is lower at {value} than at the fit."
+        values = {"value": number(lowest.value)}
+        findings.append(Finding(ProfileKind.LOWER_COST, statement, values, "Fit again from there."))
+
+    dtype = profiler.best.estimates.x.dtype
+    for rival in rivals:
+        if rival["cost"] >= profiler.threshold:
+            continue
+        value = profiler.hold.value_at(np.array([*rival["params"].values()], dtype))
+        if not ends[0] <= value <= ends[1]:
+            statement = "Another valley, at {value}, is plausible too."
+            findings.append(Finding(ProfileKind.OTHER_MINIMUM, statement, {"value": number(value)}))
+    return findings
+
+
+def profile_of(
+    fitted: Fitted,
+    hold: HeldQuantity,
+    level: float,
+    quantile: float,
+    rivals: Sequence[Rival],
+    of_the_fit: Sequence[Finding],
+) -> Profile:
+    """Walk both ways, to where the cost has risen as it would over `quantile` standard errors."""
+    assert fitted.covariance_scale is not None
+    rise = fitted.covariance_scale.rise_at(quantile)
+    if not rise > 0:
+        raise ValueError("The residuals give no noise level to profile by. Give a sigma.")
+    estimates = fitted.estimates._replace(x=np.asarray(fitted.x))
+    best = _ProfilePoint(hold.value_at(np.asarray(fitted.x)), estimates)
+    profiler = _Profiler(hold, fitted.estimator.refiner(estimates), best, rise)
+    lower = _Side(profiler, -1)
+    upper = _Side(profiler, 1)
+
+    points = lower.points + upper.points
+    values, first = np.unique([point.value for point in points], return_index=True)
+    costs = np.array([point.cost for point in points])[first]
+    interval = lower.end, upper.end
+
+    findings = _on_an_end(fitted, lower) + _on_an_end(fitted, upper)
+    findings += _on_other_minima(profiler, points[first[np.argmin(costs)]], rivals, interval)
+    # That one finding advises a profile, and so doesn't apply to one.
+    findings += [f for f in of_the_fit if f.kind != DiagnosisKind.NARROWED_BY_BOUND]
+    return Profile(
+        name=hold.name,
+        estimate=best.value,
+        interval=interval,
+        level=level,
+        values=values,
+        costs=costs,
+        threshold=profiler.threshold,
+        warnings=in_words(findings),
+    )

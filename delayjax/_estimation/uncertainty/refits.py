@@ -4,36 +4,40 @@ The two differ in where the data comes from: the bootstrap asks the objective to
 `refit` draws it from the data's own distribution.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+import enum
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..._inference import report as reports
-from ..._inference.display import Block, Grid, Printed
+from ..._inference.display import Alert, Block, Grid, Printed
 from ..._inference.estimate import check_level
-from ..._jax.arrays import as_key, take_members, whole_number
+from ..._inference.findings import Finding, in_words
+from ..._jax.arrays import as_key, join_members, whole_number
 from ..._jax.members import map_members
-from ..._jax.programs import jit_with_static
 from ..._jax.progress import progress
-from ..._optimize.descent import Box, Descent, Stop, begin, descend
-from ..._optimize.multistart import best_of, blocks_of
-from ..data.samples import RandomSamples, draw_deviations
-from ..objectives.evaluation import Args, CostFunction
-from ..objectives.search import with_blocks
-from ..objectives.stepwise import Measured, Stepwise
-from ..problem import FitProblem, FreeParameters
-from ..robust.noise_study import Draws
+from ..._optimize.criterion import Box
+from ..data.samples import Measurements, RandomSamples, draw_deviations
+from ..diagnosis import UsualIntervals, describe_outside, plausible_rivals
+from ..estimators.interface import Refitted
+from ..fitted import Fitted
+from ..parameters import ParameterLayout
+from ..robust.noise_study import Draws, samples_to_draw
 
-_MOST_ITERATIONS = 200
-_DRAWN_AT_ONCE = 256
-_NUMBERS_AT_ONCE = 2**20
+_RIVAL_REACH = 25
+"""By how many noise variances a local minimum may exceed the best and still win a refit."""
+_MOST_RIVALS = 3
+_NUMBERS_AT_ONCE = 2**22
+"""Data sets are drawn and fitted in blocks of about this many numbers, which bounds the memory."""
+
+
+class RefitKind(enum.StrEnum):
+    RIVAL_NOT_REACHED = enum.auto()
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,14 +46,16 @@ class Refits(Printed):
 
     Attributes:
         converged: Whether each fit converged.
+        warnings: What a reader of the spread should know, and then the first fit's own warnings.
     """
 
     converged: Bool[np.ndarray, " realisations"]
     _xs: np.ndarray
-    _parameters: FreeParameters
+    _parameters: ParameterLayout
     _box: Box
     _unidentified: np.ndarray
     """Refits leave these parameters near where they start, so their spread says nothing."""
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -100,109 +106,98 @@ class Refits(Printed):
             f"Fits to {self.converged.size:,} simulated data sets; {self.failed:,} failed and are "
             "left out",
             Grid(["parameter", "mean", "std. deviation", "2.5%", "97.5%", ""], rows),
+            *map(Alert, self.warnings),
         ]
 
 
-class _Shared(NamedTuple):
-    """What all refits have in common."""
+def _draw(
+    shared: tuple[list[RandomSamples], Array], realisation: Array
+) -> tuple[list[Measurements], Array]:
+    """Each experiment's measurements, and whether all are finite.
 
-    args: Args
-    box: Box
-    starts: Array | np.ndarray
-    sources: list[RandomSamples]
-    key_data: Array
-    """The random key as plain integers, which can be copied to other devices and processes."""
-
-
-class _Refitted(NamedTuple):
-    x: Array | np.ndarray
-    converged: Array | np.ndarray
-
-
-def _draw(sources: list[RandomSamples], key_data: Array, realisation: Array) -> tuple[list, Array]:
-    """Each experiment's measurements. A drawn NaN would pass for a missing value, so is flagged."""
+    A drawn NaN would pass for a missing value. The key travels as plain integers, which can be
+    copied to other devices and processes.
+    """
+    sources, key_data = shared
     key = jax.random.wrap_key_data(key_data)
     deviations = draw_deviations([source.sampler for source in sources], key, realisation)
-    measured = [source.measure(own) for source, own in zip(sources, deviations, strict=True)]
-    return measured, jnp.isfinite(jnp.concatenate(deviations)).all()
+    measurements = [source.measure(own) for source, own in zip(sources, deviations, strict=True)]
+    return measurements, jnp.isfinite(jnp.concatenate(deviations)).all()
 
 
-@jit_with_static(0)
-def _draw_several(sources: list[RandomSamples], key_data: Array, numbers: np.ndarray) -> tuple:
-    return jax.vmap(partial(_draw, sources, key_data))(jnp.asarray(numbers))
-
-
-def _best_refit(ends: Descent, box: Box, drawn: Array) -> _Refitted:
-    """Of one data set's descents from all the starts."""
-    best = best_of(ends, box) if len(ends.x) > 1 else take_members(ends, 0)
-    return _Refitted(best.x, (best.stop == Stop.CONVERGED) & drawn)
-
-
-def _descend_stepwise(descents: Stepwise, shared: _Shared, measured: Measured) -> list[Descent]:
-    """For each of several data sets, the descents from all the starts."""
-    box = shared.box
-    starts = np.asarray(shared.starts)
-    count = len(measured.ys)
-    xs = np.tile(starts, (count, 1))
-    own = take_members(measured, np.arange(count).repeat(len(starts)))
-    lower, upper = (np.broadcast_to(side, xs.shape) for side in (box.lower, box.upper))
-    boxes = Box(lower, upper, np.full(len(xs), box.accuracy))
-    until = np.full(len(xs), _MOST_ITERATIONS, np.int32)
-    ends = descents.advance(boxes, begin(xs, box), until, lambda _: None, own)
-    return [take_members(ends, index) for index in np.arange(len(xs)).reshape(count, -1)]
-
-
-def _refit_stepwise(
-    descents: Stepwise, shared: _Shared, realisations: int, done: Callable[[int], object]
-) -> _Refitted:
-    """With the programs that the fit itself compiled."""
-    size = max(min(_DRAWN_AT_ONCE, _NUMBERS_AT_ONCE // shared.sources[0].centre.size), 1)
-    found = []
-    for first in range(0, realisations, size):
-        numbers = first + np.arange(size, dtype=np.int32)
-        count = min(size, realisations - first)
-        draws = _draw_several(shared.sources, shared.key_data, numbers)
-        (measured,), drawn = take_members(draws, slice(count))
-        ends = _descend_stepwise(descents, shared, Measured(*measured))
-        found += [_best_refit(own, shared.box, ok) for own, ok in zip(ends, drawn, strict=True)]
-        done(count)
-    return _Refitted(*map(np.array, zip(*found, strict=True)))
-
-
-@dataclass(frozen=True)
-class _Refit:
-    """Draws and fits one data set. It compares by value, so that it is compiled only once."""
-
-    cost_function: CostFunction
-
-    def __call__(self, shared: _Shared, realisation: Array) -> _Refitted:
-        box = shared.box
-        measured, drawn = _draw(shared.sources, shared.key_data, realisation)
-        evaluate = partial(
-            self.cost_function, self.cost_function.with_measurements(shared.args, measured)
-        )
-        states = begin(shared.starts, box, blocks=blocks_of(self.cost_function))
-        states = lax.map(lambda state: descend(evaluate, box, state, _MOST_ITERATIONS), states)
-        return _best_refit(states, box, drawn)
-
-
-def refit(
-    problem: FitProblem,
-    starts: Array | np.ndarray,
+def _refits(
+    fitted: Fitted,
+    starts: Float[np.ndarray, "starts p"],
     sources: list[RandomSamples],
     draws: Draws,
-    unidentified: np.ndarray,
+    stderr: Array | np.ndarray,
 ) -> Refits:
     """Fit draws of each experiment's `sources`, keeping the best result of all `starts`."""
+    problem = fitted.problem
+    estimator = replace(fitted.estimator, problem=problem.for_refits())
     numbers = np.arange(whole_number("realisations", draws.realisations), dtype=np.int32)
     key_data = jax.random.key_data(as_key(draws.key))
-    shared = _Shared(problem.args, problem.box, starts, sources, key_data)
-    costs = with_blocks(problem).cost_function
+    # Each descent has its own measurements, and a curvature or a part of one.
+    per_descent = sum(source.centre.size for source in sources) + 100 * starts.shape[1]
+    block = max(_NUMBERS_AT_ONCE // (per_descent * len(starts)), 1)
+
+    blocks = []
     with progress("Refits", numbers.size) as done:
-        if descents := costs.on_the_host(problem.args):
-            found = _refit_stepwise(descents, shared, numbers.size, done)
-        else:
-            found = map_members(_Refit(costs), shared, numbers, done=done)
-    converged = np.asarray(found.converged)
-    xs = np.asarray(found.x)
-    return Refits(converged, xs, problem.parameters, problem.box, unidentified)
+        for first in range(0, numbers.size, block):
+            drawn = map_members(_draw, (sources, key_data), numbers[first : first + block])
+            measurements, is_finite = drawn
+            found = estimator.refit(fitted.estimates, starts, measurements, done)
+            blocks.append(Refitted(found.xs, found.converged & is_finite))
+    xs, converged = join_members(blocks)
+    return Refits(converged, xs, problem.parameters, problem.box, np.isinf(stderr))
+
+
+def _on_unreached_rivals(
+    fitted: Fitted, refits: Refits, intervals: UsualIntervals
+) -> list[Finding]:
+    """For minima as good as the fit's, at which next to no refit ended.
+
+    A refit moves to a rival only if that fits its data better. One that fits equally well, such
+    as a delay that is longer by a period, never wins.
+    """
+    low, high = refits._range(0.95)
+    is_noise = fitted.optimum.is_noise
+    low = np.where(is_noise, -np.inf, low)
+    high = np.where(is_noise, np.inf, high)
+    for rival in plausible_rivals(fitted, intervals.rivals, intervals.reach):
+        if place := describe_outside(rival, low, high):
+            statement = (
+                "The refits don't reach the rival minimum at {place}, which the data can't reject, "
+                "so their spread is too small."
+            )
+            cure = "Bootstrap each minimum apart, with bounds that exclude the others."
+            return [Finding(RefitKind.RIVAL_NOT_REACHED, statement, {"place": place}, cure)]
+    return []
+
+
+def bootstrap(
+    fitted: Fitted, draws: Draws, intervals: UsualIntervals, of_the_fit: Sequence[Finding]
+) -> Refits:
+    """Refits to data that the objective simulates, from the estimates and their near rivals."""
+    assert fitted.covariance_scale is not None
+    outputs = [np.asarray(ys) for ys in fitted.outputs]
+    sources = fitted.objective._bootstrap_samples(fitted.optimum, outputs)
+
+    reach = fitted.cost + _RIVAL_REACH * fitted.covariance_scale.cost_rise
+    near = [[*rival["params"].values()] for rival in intervals.rivals if rival["cost"] < reach]
+    starts = np.array([fitted.x, *near[:_MOST_RIVALS]], fitted.x.dtype)
+
+    refits = _refits(fitted, starts, sources, draws, intervals.stderr)
+    own = _on_unreached_rivals(fitted, refits, intervals) if refits.converged.sum() > 1 else []
+    return replace(refits, warnings=in_words([*own, *of_the_fit]))
+
+
+def refit_to_draws(
+    fitted: Fitted, draws: Draws, stderr: Array, of_the_fit: Sequence[Finding]
+) -> Refits:
+    """Refits to draws from the data's own distribution, from the estimates."""
+    fitted.problem.objective._for_refits()  # a Cost refuses, whatever the data
+    samples = samples_to_draw(fitted.problem.datas, draws.data)
+    sources = [RandomSamples(own.measured, own.moments) for own in samples]
+    refits = _refits(fitted, np.asarray(fitted.x)[None], sources, draws, stderr)
+    return replace(refits, warnings=in_words(of_the_fit))

@@ -6,7 +6,7 @@ Standard errors come from the observed information, with the outputs linearised 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from ...._inference.findings import Finding
 from ...._inference.report import name_list, number
 from ...._inference.residuals import Remedies
 from ...._jax.arrays import array_module, columns, on_host
-from ...._optimize.descent import Point
+from ...._optimize.criterion import Point
 from ...data.measurements import Data
 from ...data.samples import Matrix, Outputs, RandomSamples, Samples, output_names, previous_rows
-from .. import advice, search
+from ...predictors.interface import Linearised
+from .. import advice
 from ..interface import BandEdges, CovarianceScale, NoiseParameter, Objective, Optimum, Prediction
-from ..scoring import Linearisation
-from ..search import Minimum, SearchSettings
 from ..sum_of_squares import solver_noise
 from . import parts
 from .family import Family
@@ -31,9 +31,6 @@ from .parts import CORRELATION_TIME, FamilyName, Part, Slot
 from .scores import scores
 from .simulation import random_samples
 from .terms import Prepared, Terms, gradient_and_curvature
-
-if TYPE_CHECKING:
-    from ...problem import FitProblem
 
 _LARGEST_COUNT_LIMIT = 2**14
 """The chance of a count below a limit is summed count by count."""
@@ -184,7 +181,7 @@ class Likelihood(Objective):
     def _costs(self, ys: Outputs, samples: Samples) -> Float[Array, "1"]:
         return self._value_costs(ys, samples).sum()[None]
 
-    def _quadratic_model(self, outputs: Linearisation, samples: Samples, rtol: ArrayLike) -> Point:
+    def _quadratic_model(self, outputs: Linearised, samples: Samples, rtol: ArrayLike) -> Point:
         ys = columns(outputs.ys)
         noise = self._fitted_noise
         by_model = outputs.tangents
@@ -206,7 +203,7 @@ class Likelihood(Objective):
         floor = abs(curvature[-1, -1]) + ys.size * jnp.minimum(1e3 * rtol**2, 1e-9)
         gradient = gradient[None, :-1]
         curvature = curvature[None, :-1, :-1]
-        return Point(cost[None], gradient, curvature, floor[None], aux=jnp.zeros(0))
+        return Point(cost[None], gradient, curvature, floor[None])
 
     def _working_values(self, ys: Matrix, samples: Samples) -> tuple[Matrix, Matrix]:
         each = [Terms(part, samples) for part in self._parts]
@@ -214,21 +211,10 @@ class Likelihood(Objective):
         weights = [t.derivatives(g, False)[1].location for t, g in zip(each, given, strict=True)]
         return self._in_order([g.location for g in given]), self._in_order(weights)
 
-    # The minimum
-
-    def _with_observed_information(self, problem: "FitProblem") -> "FitProblem":
-        objective = replace(problem.args.objective, _observed=np.ones((), bool))
-        return replace(problem, args=problem.args._replace(objective=objective))
-
-    def _minimise(self, problem: "FitProblem", settings: SearchSettings) -> Minimum:
-        minimum = search.minimise(problem, settings)
-        final = self._with_observed_information(problem)
-        return search.with_curvature(final, settings, minimum, again=True)
-
-    def _differentiable(self, problem: "FitProblem", minimum: Minimum) -> Minimum:
-        return search.differentiable(self._with_observed_information(problem), minimum)
-
     # The result
+
+    def _for_standard_errors(self) -> "Likelihood":
+        return replace(self, _observed=np.ones((), bool))
 
     def _log_likelihood(self, optimum: Optimum) -> Array:
         return -optimum.cost
@@ -241,9 +227,9 @@ class Likelihood(Objective):
         xp = array_module(optimum.point)
         spreads = np.zeros(optimum.at_bound.shape[-1], bool)
         spreads[[k - len(self._slots) for part in self._parts for k in part.spreads]] = True
-        count = optimum.aux.measurements
+        count = optimum.diagnostics.measurements
         freedom = count - (~optimum.at_bound & ~spreads).sum(axis=-1, dtype=count.dtype)
-        freedom = freedom - optimum.absorbed
+        freedom = freedom - optimum.latent_freedom
         freedom = xp.where(freedom > 0, freedom, np.nan)
         return scale._replace(degrees_of_freedom=freedom, measurements=count)
 
@@ -295,22 +281,19 @@ class Likelihood(Objective):
     def _report_lines(self, optimum: Optimum) -> list[str]:
         names = name_list([part.family.name for part in self._parts])
         kind = names + ", correlated" * bool(self.correlated)
-        total = f"{number(optimum.cost)} over {int(optimum.aux.measurements)} values"
+        total = f"{number(optimum.cost)} over {int(optimum.diagnostics.measurements)} values"
         sides = (data._samples().censoring for data in optimum.datas)
         limits = sum(int(np.count_nonzero(side)) for side in sides if side is not None)
         return [f"Negative log-likelihood ({kind}) {total}" + f", {limits} censored" * (limits > 0)]
 
-    def _warnings(self, optimum: Optimum) -> list[str]:
-        lines = advice.on_the_data(optimum)
+    def _findings(self, optimum: Optimum) -> list[Finding]:
+        findings = advice.on_the_data(optimum)
         limits = self._noise_parameters(optimum.datas).values()
         for slot, limit, value in zip(self._slots, limits, self._fitted_noise, strict=True):
+            # The upper limit is ten times the record's length.
             if slot.name == CORRELATION_TIME and value > limit.upper / 10:
-                return [
-                    *lines,
-                    "The errors' correlation time is longer than the record, so they may stand in "
-                    "for a trend that the model lacks, and the standard errors may be too small.",
-                ]
-        return lines
+                return [*findings, advice.LONG_CORRELATION]
+        return findings
 
 
 def _counts_needed(discrete: Sequence[Part], datas: Sequence[Data]) -> int:
