@@ -236,8 +236,14 @@ def log_normal_with_limits():
 @kind
 def poisson():
     counts = np.random.default_rng(0).poisson(exact(TS))
-    fit = local_fit(dj.Data(TS, counts), objective=dj.Likelihood("poisson"))
-    return conclusions(fit) | refitted(fit.bootstrap(4, key=1))
+    return conclusions(local_fit(dj.Data(TS, counts), objective=dj.Likelihood("poisson")))
+
+
+@kind
+def likelihood_bootstrap():
+    """Of normal errors, since JAX's Poisson draws differ between its versions."""
+    fit = local_fit(dj.Data(TS, measured()), objective=dj.Likelihood())
+    return refitted(fit.bootstrap(4, key=1))
 
 
 @kind
