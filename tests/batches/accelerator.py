@@ -3,12 +3,23 @@
 import functools
 
 import jax
+import jax.numpy as jnp
+from jax.interpreters import mlir
 
 from delayjax._jax import members
+
+
+def _cumulative_sum(x, *, axis, reverse):
+    return jax.lax.associative_scan(jnp.add, x, reverse, axis)
+
 
 FOR_A_GPU = {
     "platforms": ["cuda"],
     "disabled_checks": [jax.export.DisabledSafetyCheck.platform()],
+    # JAX 0.12 gives a GPU a scan instruction for this, on which XLA's CPU back end aborts.
+    "_override_lowering_rules": (
+        (jax.lax.cumsum_p, mlir.lower_fun(_cumulative_sum, multiple_results=False)),
+    ),
 }
 
 
