@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# XLA's compiler spends about a fifth of its time in glibc's malloc, so use mimalloc if it is there.
+ALLOCATOR ?= $(firstword $(wildcard /usr/lib/*/libmimalloc.so.2))
 # A file's tests share compiled programs, so each file goes to one worker.
-PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+PYTEST := $(if $(ALLOCATOR),LD_PRELOAD=$(ALLOCATOR)) $(BIN)/python -m pytest \
+	-n 2 --dist loadfile $(ARGS)
 
 .PHONY: demo test test-slow test-quick test-all lint notebooks docs bench
 
