@@ -118,52 +118,65 @@ def test_the_echo_of_a_kick_moves_with_it(route, model):
     assert_same(route(model, [4.2], jnp.sum, **TIGHT), jax.grad(Kick.exact)(model, 4.2))
 
 
-@slow
-@both
-def test_an_event_that_a_jump_fires_moves_with_that_jump(route):
+class Chain(dj.Model):
     """x jumps at t = p, which fires the second event one delay later, and so starts y."""
 
-    def events(p):
+    p: float
+
+    def history(self, t):
+        return np.zeros(2)
+
+    def delays(self):
+        return [0.7]
+
+    def events(self):
         return [
-            dj.Event(lambda t, x, ctx: t - p, action=lambda t, x, ctx: x.at[0].add(2.0)),
+            dj.Event(lambda t, x, ctx: t - self.p, action=lambda t, x, ctx: x.at[0].add(2.0)),
             dj.Event(lambda t, x, ctx: ctx.lagged[0][0] - 1, action=lambda t, x, ctx: 3 * x + 1),
         ]
 
-    def dynamics(p, t, x, ctx):
+    def dynamics(self, t, x, ctx):
         return jnp.array([0.0, ctx.lagged[0][0]])
 
-    model = model_of(dynamics, np.zeros(2), [0.7], events)(0.4)
+
+@slow
+@both
+def test_an_event_that_a_jump_fires_moves_with_that_jump(route):
     # y' is 2 from p + 0.7, and 7 from p + 1.4.
-    assert_same(route(model, [3.0], lambda ys: ys[0, 1], **TIGHT), [-7])
+    assert_same(route(Chain(0.4), [3.0], lambda ys: ys[0, 1], **TIGHT), [-7])
+
+
+def cascade(p, t, x, ctx):
+    return jnp.concatenate([jnp.where(t > p, 1.0, 0.0)[None], jnp.sign(ctx.lagged[0][:2])])
+
+
+Cascade = model_of(cascade, np.zeros(3), [0.7])
 
 
 @slow
 @both
 def test_thresholds_that_leave_rest_one_after_another(route):
-    def dynamics(p, t, x, ctx):
-        return jnp.concatenate([jnp.where(t > p, 1.0, 0.0)[None], jnp.sign(ctx.lagged[0][:2])])
+    assert_same(route(Cascade(0.4), [3.0], lambda ys: ys[0, 2], **TIGHT), [-1])
 
-    model = model_of(dynamics, np.zeros(3), [0.7])(0.4)
-    assert_same(route(model, [3.0], lambda ys: ys[0, 2], **TIGHT), [-1])
+
+class Trigger(dj.Model):
+    ramp: dj.Signal
+    lag: float
+    history: float = 0.0
+
+    def inputs(self):
+        return [self.ramp.delayed(self.lag)]
+
+    def events(self):
+        return [dj.Event(lambda t, x, ctx: ctx.inputs[0] + t - 3)]
+
+    def dynamics(self, t, x, ctx):
+        return jnp.where(ctx.fired[0] > 0, 1.0, 0.0)
 
 
 @slow
 @both
 def test_a_condition_that_reads_an_input(route):
-    class Trigger(dj.Model):
-        ramp: dj.Signal
-        lag: float
-        history: float = 0.0
-
-        def inputs(self):
-            return [self.ramp.delayed(self.lag)]
-
-        def events(self):
-            return [dj.Event(lambda t, x, ctx: ctx.inputs[0] + t - 3)]
-
-        def dynamics(self, t, x, ctx):
-            return jnp.where(ctx.fired[0] > 0, 1.0, 0.0)
-
     model = Trigger(dj.Signal([0.0, 5.0], [0.0, 10.0], hold="linear"), 0.3)
     assert route(model, [4.0], jnp.sum, **TIGHT).lag == pytest.approx(-2 / 3)
 
@@ -197,12 +210,15 @@ def test_sliding_fails(route):
         route(model, [1.2], *[jnp.sum][: route is dj.adjoint_gradient])
 
 
+def root_above_zero(p, t, x, ctx):
+    above = x[0] > 0
+    return jnp.array([1.0, jnp.where(above, 1 + jnp.sqrt(jnp.where(above, x[0], 1)) ** 5, 0)])
+
+
+Rooted = model_of(root_above_zero, lambda p, t: jnp.array([-p, 0]))
+
+
 @slow
 @both
 def test_a_branch_that_is_undefined_short_of_its_threshold(route):
-    def dynamics(p, t, x, ctx):
-        above = x[0] > 0
-        return jnp.array([1.0, jnp.where(above, 1 + jnp.sqrt(jnp.where(above, x[0], 1)) ** 5, 0)])
-
-    model = model_of(dynamics, lambda p, t: jnp.array([-p, 0]))(0.4)
-    assert_same(route(model, [1.4], lambda ys: ys[0, 1], **TIGHT), [-2])
+    assert_same(route(Rooted(0.4), [1.4], lambda ys: ys[0, 1], **TIGHT), [-2])

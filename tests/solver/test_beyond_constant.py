@@ -194,7 +194,7 @@ def test_derivatives_match_closed_forms(name, mode):
         return dj.solve(with_parameters(model, *p), ts, **TIGHT, **options).ys
 
     points = jnp.array([point, np.multiply(point, 0.97)])
-    expected = jax.vmap(mode(lambda p: exact(p, jnp.array(ts))))(points)
+    expected = jax.jit(jax.vmap(mode(lambda p: exact(p, jnp.array(ts)))))(points)
     assert_allclose(
         jax.jit(jax.vmap(mode(ours)))(points),
         expected,
