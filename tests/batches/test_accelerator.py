@@ -81,6 +81,8 @@ def test_nested_batches_equal_single_solves(draw):
 
 
 @pytest.mark.slow
+@pytest.mark.every_version
+@pytest.mark.optimised
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
 def test_no_loop_selects_or_copies_the_buffers_of_a_batch(mode):
     def loss(delay):

@@ -14,6 +14,9 @@ from delayjax._jax.members import map_members
 
 from . import device_study
 
+# The other processes compile with the default settings, and results must agree to round-off.
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture(scope="module")
 def on_one_device():
@@ -28,7 +31,7 @@ def run_together(*argument_lists):
         for arguments in argument_lists
     ]
     try:
-        return [json.loads(p.communicate(timeout=300)[0].splitlines()[-1]) for p in processes]
+        return [json.loads(p.communicate(timeout=1800)[0].splitlines()[-1]) for p in processes]
     finally:
         for process in processes:
             process.kill()

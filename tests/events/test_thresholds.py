@@ -61,6 +61,7 @@ STEPS = [
 
 
 @slow
+@pytest.mark.every_version
 def test_every_way_to_write_a_step():
     def dynamics(p, t, x, ctx):
         return jnp.array([1.0, *(step(p[k], t, x[0]) for k, step in enumerate(STEPS))])
@@ -107,12 +108,14 @@ def system_of(function):
     return found[0]
 
 
+@pytest.mark.every_version
 @pytest.mark.parametrize("function", CONTINUOUS)
 def test_a_guard_or_a_kink_costs_nothing(function):
     system = system_of(function)
     assert system.events is None and not system.blindspots
 
 
+@pytest.mark.every_version
 @pytest.mark.parametrize("function", JUMPING)
 def test_a_jump_is_never_taken_for_a_guard(function):
     assert system_of(function).events.size == 3
@@ -202,6 +205,7 @@ def test_too_many_thresholds_refuse_a_gradient():
         (lambda p, t, x, ctx: p * ctx.lagged[0], [lambda t, x, ctx: 1 + user_step(x)], "A delay"),
     ],
 )
+@pytest.mark.every_version
 def test_a_jump_out_of_reach_is_named_on_differentiating(dynamics, delays, cause):
     differentiate = trace_gradient(dynamics, delays=delays)
     with pytest.warns(UserWarning, match=cause):

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import delayjax as dj
 from delayjax.examples import FedBatch, fed_batch
 
+pytestmark = pytest.mark.optimised
+
 # From a method of steps on SciPy's DOP853, good to 1e-8 relative.
 OUTPUTS = np.array(
     [

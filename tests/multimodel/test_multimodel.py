@@ -11,6 +11,8 @@ from scipy.optimize import minimize
 from delayjax import multimodel
 from delayjax.examples import stirred_tank
 
+pytestmark = pytest.mark.optimised
+
 CENTRES, WIDTHS = np.array([0.0, 2, 4]), np.array([0.6, 0.9, 0.7])
 THETA = np.array([[0.6, 1.0, 0.0], [0.2, -0.7, 1.0], [-0.4, 0.5, 2.0]])
 OPTIONS = {"operating_points": CENTRES, "max_delay": 5, "input_order": 1, "output_order": 1}

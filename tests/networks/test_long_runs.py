@@ -119,6 +119,7 @@ def test_a_failure_keeps_what_was_reached():
 
 
 @slow
+@pytest.mark.optimised
 def test_a_long_solve_needs_no_option_and_its_memory_ignores_the_horizon():
     solution = dj.solve(Wave(), [1e6])
     assert solution.stats["steps"] > 2**20

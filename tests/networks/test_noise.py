@@ -115,6 +115,7 @@ def test_gradients_are_pathwise(mode):
 
 
 @slow
+@pytest.mark.optimised
 def test_the_stationary_variance_and_its_derivative_by_the_delay():
     def variances(d):
         return jnp.mean(ensemble(Linear(d), np.linspace(20, 220, 401), 11_000, 400) ** 2, axis=1)

@@ -10,6 +10,8 @@ import delayjax as dj
 
 from ..models import TIGHT, Linear, linear_exact
 
+pytestmark = pytest.mark.optimised
+
 
 def at(model, t):
     return dj.solve(model, np.array([float(t)]), **TIGHT).ys[0]

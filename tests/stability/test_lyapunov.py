@@ -7,6 +7,7 @@ import delayjax as dj
 from delayjax import stability
 from tests.stability.models import MackeyGlass, Scalar
 
+pytestmark = pytest.mark.optimised
 slow = pytest.mark.slow
 
 
