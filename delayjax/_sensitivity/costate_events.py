@@ -21,7 +21,7 @@ from .._solver.discontinuities.log import SMOOTH, choose_generations, count_desc
 from .._solver.history.buffer import START, bisect_for, read_times
 from .._solver.history.constant_delays import ConstantDelays
 from .._solver.history.sampling import find_sites
-from .._solver.history.tape import Plan
+from .._solver.history.tape import StepPlan
 from .._solver.options import Options
 from .._solver.problem.flat import Arrival, FlatContext, round_off
 from .._solver.scheme import Setup
@@ -100,7 +100,7 @@ def _count_slots(solved: Trajectory) -> int:
     return 2 * at_once
 
 
-def _moment_before(solved: Trajectory, row: Array, plan: Plan, side: int = 1) -> Moment:
+def _moment_before(solved: Trajectory, row: Array, plan: StepPlan, side: int = 1) -> Moment:
     """The arguments just before step `row`, under the decisions of `plan`.
 
     The past is read a lead to the right of its time, or to the left if `side` is -1.
@@ -166,7 +166,7 @@ def _slopes(solved: Trajectory, row: Array, moment: Moment) -> tuple[Array, Arra
     return before, jnp.where(is_threshold, approach.slope_beyond(solved.system, plan), after)
 
 
-def _through_reset(solved: Trajectory, plan: Plan, moment: Moment, costate: Array) -> Partials:
+def _through_reset(solved: Trajectory, plan: StepPlan, moment: Moment, costate: Array) -> Partials:
     """The costate pulled back through the jump or the action with which a step begins."""
     reset = reset_at(solved.system, solved.problem, plan)
     unchanged = solved.identity_partials(moment, costate)
@@ -315,7 +315,7 @@ class _EventCostateEquations(CostateEquations):
         return (other_row <= tape.steps) & (gap < 2 * _lead(self.solved))
 
 
-def _have_rates(solved: Trajectory, plans: Plan, levels: Array) -> Bool[Array, " rows"]:
+def _have_rates(solved: Trajectory, plans: StepPlan, levels: Array) -> Bool[Array, " rows"]:
     """The breakpoints at which events or thresholds make the slope jump, and their ancestors."""
     events = solved.system.events
     modes = plans.modes

@@ -17,7 +17,7 @@ from .._solver.discontinuities.events import crossing_margin
 from .._solver.discontinuities.scheduled import count_scheduled_channels, switch_channel
 from .._solver.history.gather import InputPieces
 from .._solver.history.segment import time_derivative
-from .._solver.history.tape import Plan
+from .._solver.history.tape import StepPlan
 from .._solver.problem.flat import FlatContext, Problem, StateFunction, System
 
 
@@ -46,13 +46,13 @@ def delay_mask(problem: Problem, channel: Array) -> Bool[Array, " delays"]:
     return jnp.arange(problem.delays.size, dtype=jnp.int32) == channel
 
 
-def with_modes(ctx: FlatContext, plan: Plan) -> FlatContext:
+def with_modes(ctx: FlatContext, plan: StepPlan) -> FlatContext:
     """The context with the counts of events and the held thresholds of a step."""
     assert plan.modes is not None
     return ctx._replace(fired=plan.present(ctx.inputs).fired, held=plan.modes.held)
 
 
-def reset_at(system: System, problem: Problem, plan: Plan) -> Reset:
+def reset_at(system: System, problem: Problem, plan: StepPlan) -> Reset:
     """How the state changes on the breakpoint on which a step begins."""
     assert system.events is not None
     jump = system.jump
@@ -77,7 +77,7 @@ def reset_at(system: System, problem: Problem, plan: Plan) -> Reset:
     return Reset(jump_or_act, applies=switched | is_declared_event)
 
 
-def closing_level(system: System, problem: Problem, plan: Plan) -> StateFunction:
+def closing_level(system: System, problem: Problem, plan: StepPlan) -> StateFunction:
     """The level whose root a closing step follows."""
     assert system.events is not None
     levels = system.events.levels
@@ -108,7 +108,7 @@ class Approach(NamedTuple):
         ctx = ctx._replace(lagged=ctx.lagged + elapsed * ctx.lagged_slope, inputs=inputs)
         return ModelArguments(t + elapsed, x + elapsed * self.slope, ctx)
 
-    def slope_beyond(self, system: System, plan: Plan) -> Float[Array, " n"]:
+    def slope_beyond(self, system: System, plan: StepPlan) -> Float[Array, " n"]:
         """dx/dt after the breakpoint on which a step begins.
 
         The mesh stops just short of a threshold, where the new branch may still be undefined. The
@@ -119,7 +119,9 @@ class Approach(NamedTuple):
         elapsed = jnp.where(is_threshold, 2 * crossing_margin(self.problem, self.at.t), 0)
         return system.dynamics(self.problem.params, *self.after(elapsed))
 
-    def linearise(self, level: Callable[..., Array], plan: Plan) -> tuple[ModelArguments, Array]:
+    def linearise(
+        self, level: Callable[..., Array], plan: StepPlan
+    ) -> tuple[ModelArguments, Array]:
         """Where to take the level's partial derivatives, and its time derivative there.
 
         A level that is flat on one side of its root is read on the other. If it is flat there

@@ -17,7 +17,7 @@ from .._solver.history.before_start import history_and_slope
 from .._solver.history.buffer import bisect_for, read_segments
 from .._solver.history.gather import blank_plan
 from .._solver.history.segment import DenseSegment, time_derivative
-from .._solver.history.tape import Plan, Tape
+from .._solver.history.tape import StepPlan, Tape
 from .._solver.problem.flat import FlatContext, Problem, System, round_off
 from .._solver.scheme import Setup
 from .crossing import ModelArguments, with_modes
@@ -92,7 +92,7 @@ class Trajectory:
     def segment(self, rows: Array) -> DenseSegment:
         return read_segments(self.setup, self.tape.buffer, rows)
 
-    def plan(self, row: Array) -> Plan:
+    def plan(self, row: Array) -> StepPlan:
         return blank_plan(self.setup).unpack(take(self.tape.plans, row))
 
     def at(self, t: Array, side: ArrayLike, last_row: Array | None = None) -> Moment:

@@ -18,7 +18,7 @@ from ..._jax.rows import count_in, take
 from ..history.buffer import bisect_for, read_segments
 from ..history.gather import StepInputs
 from ..history.lookup import Instant, Step
-from ..history.tape import BreakpointRef, Plan
+from ..history.tape import BreakpointRef, StepPlan
 from ..history.varying_delays import Found, VaryingDelays
 from ..problem.flat import round_off
 from ..problem.tolerances import component_tolerances
@@ -215,7 +215,7 @@ class Crossings(BreakpointSource[CrossingState]):
         in_history = passed <= self.setup.problem.start_index
         return jnp.where(in_history, -passed, rows)
 
-    def _delays_within(self, plan: Plan, inputs: StepInputs) -> DelayFunction:
+    def _delays_within(self, plan: StepPlan, inputs: StepInputs) -> DelayFunction:
         lookup = VaryingDelays(self.setup)
         return lambda t, x: lookup.evaluate(Instant(t, x, inputs.present(plan, t)))
 

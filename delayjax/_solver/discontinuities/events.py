@@ -23,7 +23,7 @@ from ..history.context import context_in_rollout, context_near_start
 from ..history.gather import StepInputs
 from ..history.lookup import Step
 from ..history.segment import DenseSegment
-from ..history.tape import BreakpointRef, Modes, Plan
+from ..history.tape import BreakpointRef, Modes, StepPlan
 from ..problem.flat import EventSystem, FlatContext, Problem, round_off
 from ..scheme import Setup
 from ..status import Code, Outcome
@@ -98,7 +98,7 @@ def crossing_margin(problem: Problem, t: Array) -> Array:
 
 
 class Events(BreakpointSource[EventState]):
-    """It writes `Plan.modes`, through which the model sees the counts and the held thresholds."""
+    """It writes `StepPlan.modes`, in which the model sees the counts and the held thresholds."""
 
     @staticmethod
     def applies(setup: Setup) -> bool:
@@ -187,7 +187,7 @@ class Events(BreakpointSource[EventState]):
         )
         return step._replace(plan=step.plan._replace(modes=modes))
 
-    def jump(self, plan: Plan, previous: DenseSegment) -> Jump | None:
+    def jump(self, plan: StepPlan, previous: DenseSegment) -> Jump | None:
         action = self.events.action
         if action is None:
             return None

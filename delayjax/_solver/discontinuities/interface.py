@@ -24,7 +24,7 @@ from ..history.buffer import Buffer
 from ..history.gather import Indices, StepInputs
 from ..history.lookup import Step
 from ..history.segment import DenseSegment
-from ..history.tape import Plan
+from ..history.tape import StepPlan
 from ..problem.flat import FlatContext
 from ..scheme import Setup
 from ..status import Code, Outcome
@@ -59,7 +59,7 @@ class Attempt(NamedTuple):
     segment: DenseSegment
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> StepPlan:
         return self.step.plan
 
 
@@ -142,7 +142,7 @@ class BreakpointSource(abc.ABC, Generic[SourceState]):
         """The step with this source's decisions."""
         return step
 
-    def jump(self, plan: Plan, previous: DenseSegment) -> Jump | None:
+    def jump(self, plan: StepPlan, previous: DenseSegment) -> Jump | None:
         """How the state changes on the breakpoint `plan.arrival`, if it ever does."""
         return None
 

@@ -17,7 +17,7 @@ from ..history.constant_delays import ConstantDelays, DelayWindows
 from ..history.gather import StepInputs
 from ..history.lookup import Step
 from ..history.segment import DenseSegment
-from ..history.tape import BreakpointRef, Plan
+from ..history.tape import BreakpointRef, StepPlan
 from ..problem.flat import Arrival, FlatContext, Problem, round_off, slack
 from ..scheme import Setup
 from .interface import Attempt, BreakpointSource, Jump, Position, Verdict
@@ -149,7 +149,7 @@ class Scheduled(BreakpointSource[ScheduleState]):
         plan = step.plan._replace(stage=state.passed[-1], pieces=state.passed[delays.size : -1])
         return step._replace(plan=plan.with_note(ConstantDelays.name, windows))
 
-    def jump(self, plan: Plan, previous: DenseSegment) -> Jump | None:
+    def jump(self, plan: StepPlan, previous: DenseSegment) -> Jump | None:
         system = self.setup.system
         problem = self.setup.problem
         jump = system.jump

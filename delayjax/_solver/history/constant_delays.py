@@ -12,7 +12,7 @@ from .before_start import clamp_to_piece, history_and_slope
 from .buffer import Buffer, read_segments, walk_to
 from .lookup import Instant, Lookup, PastReading, PreparedReads, Step, first_stage
 from .segment import DenseSegment
-from .tape import Plan
+from .tape import StepPlan
 
 _ROUGH_ORDER = 2
 """A method of no higher order has stages that are mere Euler steps."""
@@ -102,13 +102,13 @@ class ConstantDelays(Lookup):
         lagged = self._interpolate(step.plan.notes[self.name], segments, times)
         return PastReading(lagged.values[0], lagged.slopes[0])
 
-    def reads_own_step(self, plan: Plan, row: Array) -> Array:
+    def reads_own_step(self, plan: StepPlan, row: Array) -> Array:
         return jnp.any(self._is_short(plan, row))
 
     def delays_at(self, at: Instant) -> Array:
         return self.setup.problem.delays
 
-    def _is_short(self, plan: Plan, row: Array) -> Array:
+    def _is_short(self, plan: StepPlan, row: Array) -> Array:
         """Which delays are shorter than the step in `row`."""
         return plan.notes[self.name].last_row == row
 

@@ -11,7 +11,7 @@ from .buffer import Buffer
 from .gather import StepInputs, lookups_of
 from .lookup import Instant, PastReading, Step, first_stage
 from .nodes import source_columns
-from .tape import Plan
+from .tape import StepPlan
 
 Places = dict[str, PyTree[Array]]
 """Where each look-up read; see `PastReading.places`."""
@@ -53,7 +53,7 @@ def prepare_stages(
 
 
 def _join_readings(
-    plan: Plan, readings: list[PastReading], present: Present, side: Array
+    plan: StepPlan, readings: list[PastReading], present: Present, side: Array
 ) -> FlatContext:
     edges = None
     for reading in readings:

@@ -20,7 +20,7 @@ from .buffer import END, Buffer, bisect_for, read_times, walk_to
 from .lookup import Instant, Lookup, PastReading, PreparedReads, Step, first_stage
 from .nodes import NodeSites, add_to_nodes, node_values, read_nodes, source_columns
 from .segment import DenseSegment
-from .tape import Plan
+from .tape import StepPlan
 
 NO_ROW = 2**30
 """A row beyond all others, which so limits nothing."""
@@ -238,9 +238,9 @@ class EdgeDelays(Lookup):
     def nowhere(self) -> Array:
         return jnp.array(False)
 
-    def record(self, plan: Plan, places: PyTree) -> Plan:
+    def record(self, plan: StepPlan, places: PyTree) -> StepPlan:
         note = plan.notes[self.name]._replace(any_short=jnp.any(places))
         return plan.with_note(self.name, note)
 
-    def reads_own_step(self, plan: Plan, row: Array) -> Array:
+    def reads_own_step(self, plan: StepPlan, row: Array) -> Array:
         return plan.notes[self.name].any_short

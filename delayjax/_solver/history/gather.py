@@ -19,7 +19,7 @@ from .edges import EdgeDelays
 from .lookup import Lookup, Step
 from .noise import NoiseForcing
 from .segment import DenseSegment
-from .tape import NO_CHANNEL, BreakpointRef, Modes, Plan
+from .tape import NO_CHANNEL, BreakpointRef, Modes, StepPlan
 from .varying_delays import VaryingDelays
 
 _LOOKUPS = (ConstantDelays, VaryingDelays, EdgeDelays, NoiseForcing)
@@ -31,7 +31,7 @@ def lookups_of(setup: Setup) -> list[Lookup]:
     return [kind(setup) for kind in _LOOKUPS if kind.applies(setup)]
 
 
-def blank_plan(setup: Setup) -> Plan:
+def blank_plan(setup: Setup) -> StepPlan:
     """A plan of the right structure, with no decision in it yet."""
     zero = jnp.int32(0)
     no_breakpoint = BreakpointRef(origin=zero, channel=jnp.int32(NO_CHANNEL))
@@ -47,7 +47,7 @@ def blank_plan(setup: Setup) -> Plan:
             logged=zero,
         )
 
-    return Plan(
+    return StepPlan(
         target=no_breakpoint,
         arrival=no_breakpoint,
         passes=zero,
@@ -102,12 +102,12 @@ class StepInputs(NamedTuple):
     origin_row: Float[Array, ""]
     signals: InputPieces
 
-    def origin_time(self, setup: Setup, plan: Plan) -> Float[Array, ""]:
+    def origin_time(self, setup: Setup, plan: StepPlan) -> Float[Array, ""]:
         """The time of the breakpoint that the step's target comes from."""
         is_primary = plan.target.origin < setup.problem.orders.size
         return jnp.where(is_primary, self.origin_primary, self.origin_row)
 
-    def present(self, plan: Plan, t: Array) -> Present:
+    def present(self, plan: StepPlan, t: Array) -> Present:
         """The stage and the inputs at a time within the step."""
         return plan.present(self.signals.at(t))
 

@@ -9,7 +9,7 @@ For each attempt at a step, every look-up is called on in this order:
 1. `find_rows` says which rows of the buffer it needs, and `gather` reads them.
 2. `prepare` does the work that all stages share, before any stage's state is known.
 3. `read` gives the past at one stage.
-4. `record` writes into the step's `Plan` whatever a replay couldn't find again.
+4. `record` writes into the step's `StepPlan` whatever a replay couldn't find again.
 5. `reads_own_step` says whether the step must be taken again.
 
 A replay, from which the derivatives come, repeats the first three with the recorded plan. A new
@@ -31,13 +31,13 @@ from ..problem.flat import FlatContext, Present
 from ..scheme import Setup
 from .buffer import Buffer, read_segments
 from .segment import DenseSegment
-from .tape import Plan
+from .tape import StepPlan
 
 
 class Step(NamedTuple):
     """One attempt at a step, in the rollout or in a replay."""
 
-    plan: Plan
+    plan: StepPlan
     row: Int[Array, ""]
     """The row of the buffer that it fills."""
     t1: Float[Array, ""]
@@ -165,12 +165,12 @@ class Lookup(abc.ABC):
         """What stands for `PastReading.places` where nothing was read."""
         return None
 
-    def record(self, plan: Plan, places: PyTree) -> Plan:
+    def record(self, plan: StepPlan, places: PyTree) -> StepPlan:
         """The plan with the `places` of a step's readings: its entry's, then its stages'."""
         return plan
 
     @abc.abstractmethod
-    def reads_own_step(self, plan: Plan, row: Array) -> Bool[Array, ""]:
+    def reads_own_step(self, plan: StepPlan, row: Array) -> Bool[Array, ""]:
         """Whether a step with this plan needs passes."""
 
     def delays_at(self, at: Instant) -> Float[Array, " delays"]:

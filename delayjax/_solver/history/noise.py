@@ -19,7 +19,7 @@ from ..scheme import Setup
 from .buffer import Buffer
 from .lookup import Instant, Lookup, PastReading, PreparedReads, Step
 from .segment import DenseSegment
-from .tape import Plan
+from .tape import StepPlan
 
 
 class Cell(NamedTuple):
@@ -71,5 +71,5 @@ class NoiseForcing(Lookup):
     def read_anywhere(self, step: Step, buffer: Buffer, at: Instant) -> PastReading:
         return self.no_delays()
 
-    def reads_own_step(self, plan: Plan, row: Array) -> Array:
+    def reads_own_step(self, plan: StepPlan, row: Array) -> Array:
         return jnp.array(False)

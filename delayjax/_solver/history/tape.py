@@ -41,7 +41,7 @@ class Modes(NamedTuple):
     """1 if the step begins on a breakpoint that delays carry forward, and else 0."""
 
 
-class Plan(NamedTuple):
+class StepPlan(NamedTuple):
     """The decisions behind one step."""
 
     target: BreakpointRef
@@ -69,7 +69,7 @@ class Plan(NamedTuple):
         leaves = jax.tree.leaves(self)
         return jnp.concatenate([jnp.ravel(leaf).astype(jnp.int32) for leaf in leaves])
 
-    def unpack(self, row: Int[Array, " width"]) -> "Plan":
+    def unpack(self, row: Int[Array, " width"]) -> "StepPlan":
         """The plan in `row`. This one only lends its structure."""
         blanks, structure = jax.tree.flatten(self)
         leaves = []
@@ -80,7 +80,7 @@ class Plan(NamedTuple):
             start = stop
         return jax.tree.unflatten(structure, leaves)
 
-    def with_note(self, name: str, note: PyTree[Array]) -> "Plan":
+    def with_note(self, name: str, note: PyTree[Array]) -> "StepPlan":
         """The plan with this note set."""
         return self._replace(notes={**self.notes, name: note})
 

@@ -18,7 +18,7 @@ from .before_start import clamp_to_piece, history_and_slope
 from .buffer import Buffer
 from .lookup import Instant, Lookup, PastReading, PreparedReads, Step, first_stage
 from .segment import DenseSegment
-from .tape import Plan
+from .tape import StepPlan
 
 
 class Found(NamedTuple):
@@ -133,11 +133,11 @@ class VaryingDelays(Lookup):
     def nowhere(self) -> Array:
         return jnp.zeros(self.count, jnp.int32)
 
-    def record(self, plan: Plan, places: PyTree) -> Plan:
+    def record(self, plan: StepPlan, places: PyTree) -> StepPlan:
         visits = plan.notes[self.name]._replace(places=places)
         return plan.with_note(self.name, visits)
 
-    def reads_own_step(self, plan: Plan, row: Array) -> Array:
+    def reads_own_step(self, plan: StepPlan, row: Array) -> Array:
         return plan.notes[self.name].any_in_row(row).any()
 
     def delays_at(self, at: Instant) -> Array:

@@ -62,7 +62,7 @@ class Arrival(NamedTuple):
     slope: Float[Array, " n"]
     """dx/dt just before it."""
     plan: PyTree
-    """The step's `Plan`, which tells of events."""
+    """The step's `StepPlan`, which tells of events."""
 
 
 StateFunction = Callable[[PyTree, Array, Array, FlatContext], Array]

@@ -1,6 +1,6 @@
 """One step, as a pure function of the few numbers that it reads.
 
-The rollout decides a `Plan` for each step, `gather` collects its `StepInputs`, and `take_step`
+The rollout decides a `StepPlan` for each step, `gather` collects its `StepInputs`, and `take_step`
 turns those into a dense segment. Both modes of differentiation replay the same plans through the
 same function.
 """
@@ -20,7 +20,7 @@ from ..history.context import Places, StageData, context_at, prepare_stages
 from ..history.gather import StepInputs, lookups_of, stage_times
 from ..history.lookup import Step
 from ..history.segment import DenseSegment
-from ..history.tape import Plan
+from ..history.tape import StepPlan
 from ..methods.interface import StageEquations
 from ..problem.flat import FlatContext
 from ..scheme import Setup
@@ -33,7 +33,7 @@ class Taken(NamedTuple):
     segment: DenseSegment
     errors: Float[Array, "estimates n"]
     """The method's estimates of the local error, divided by the step's length."""
-    plan: Plan
+    plan: StepPlan
     """With the places that were read."""
 
 
