@@ -19,8 +19,8 @@ from ..history.buffer import Buffer, buffer_shape, empty_buffer, initial_segment
 from ..history.sampling import SampledSolution
 from ..problem.flat import Problem
 from ..rollout.legs import (
-    Block,
     LongRun,
+    OutputBlock,
     begin_run,
     block_size,
     for_each_block,
@@ -145,7 +145,7 @@ def _pull_back_leg(
     buffer = tape.buffer if after.replayed is None else after.replayed
     size = block_size(setup)
 
-    def pull_back(block: Block, carry: tuple[Cotangents, Array]) -> tuple[Cotangents, Array]:
+    def pull_back(block: OutputBlock, carry: tuple[Cotangents, Array]) -> tuple[Cotangents, Array]:
         bars, ts_bar = carry
         # The time that is repeated to fill the last block must count only once.
         is_first_copy = block.indices == block.first + jnp.arange(size, dtype=jnp.int32)

@@ -134,7 +134,7 @@ def _with_times_at(problem: Problem, indices: Array) -> Problem:
     return problem._replace(ts=take(problem.ts, indices))
 
 
-class Block(NamedTuple):
+class OutputBlock(NamedTuple):
     """Some output times of one leg."""
 
     first: Int[Array, ""]
@@ -162,7 +162,7 @@ def for_each_block(
     tape: Tape,
     begin: Array,
     end: Array,
-    visit: Callable[[Block, Carry], Carry],
+    visit: Callable[[OutputBlock, Carry], Carry],
     carry: Carry,
 ) -> Carry:
     """Fold `visit` over the output times from the index `begin` up to `end`, which is left out."""
@@ -177,7 +177,7 @@ def for_each_block(
         indices = jnp.minimum(first + jnp.arange(size, dtype=jnp.int32), end - 1)
         problem = lax.stop_gradient(_with_times_at(setup.problem, indices))
         sites = find_sites(setup._replace(problem=problem), tape)
-        return first + size, visit(Block(first, indices, sites), carry)
+        return first + size, visit(OutputBlock(first, indices, sites), carry)
 
     _, carry = lax.while_loop(has_more, next_block, (begin, carry))
     return carry
@@ -219,7 +219,7 @@ def sample_legs(
             replayed = replay_leg(state.replayed, before, after)
             buffer = replayed
 
-        def store(block: Block, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+        def store(block: OutputBlock, tables: tuple[Array, Array]) -> tuple[Array, Array]:
             xs, ys = tables
             narrowed = block.narrow(setup)
             samples = sample(narrowed, block.sites, read_sites(narrowed, buffer, block.sites))
