@@ -1,4 +1,4 @@
-"""`OutputScoring`: from one experiment's outputs to the optimiser's point. No model is solved here."""
+"""`OutputScoring`: from one experiment's outputs to the optimiser's point. Nothing is solved."""
 
 from dataclasses import replace
 
