@@ -111,7 +111,6 @@ def circles(trees):
     return list(distinct.values())
 
 
-@pytest.mark.xfail(strict=False)
 def test_no_files_import_each_other_in_a_circle():
     assert_none(circles(package()))
 
@@ -357,7 +356,6 @@ def readings_of_messages(trees):
     ]
 
 
-@pytest.mark.xfail(strict=False)
 def test_no_code_reads_its_own_messages():
     assert_none(readings_of_messages(package()))
 
@@ -435,7 +433,6 @@ def repeated_class_names(trees):
     ]
 
 
-@pytest.mark.xfail(strict=False)
 def test_no_class_name_is_defined_twice():
     assert_none(repeated_class_names(package()))
 
@@ -471,7 +468,6 @@ def packed_assignments(trees):
     ]
 
 
-@pytest.mark.xfail(strict=False)
 def test_no_line_assigns_several_things_at_once():
     assert_none(packed_assignments(package()))
 

@@ -62,7 +62,7 @@ class Derived(Printed):
         return [Grid(header, rows), *map(Alert, self.warnings)]
 
 
-class Linearised(NamedTuple):
+class LinearisedQuantity(NamedTuple):
     """A function's flat values, and their derivatives by the fitted numbers."""
 
     values: Float[np.ndarray, " values"]
@@ -83,7 +83,9 @@ def as_floats(value: PyTree) -> PyTree[Array]:
     return jax.tree.map(leaf, value, is_leaf=lambda node: node is None or isinstance(node, list))
 
 
-def linearise(function: Quantity, model_at: Callable[[Array], PyTree], x: Array) -> Linearised:
+def linearise(
+    function: Quantity, model_at: Callable[[Array], PyTree], x: Array
+) -> LinearisedQuantity:
     """`function(model_at(x))` and its slopes."""
     if not callable(function):
         raise TypeError(
@@ -114,7 +116,7 @@ def linearise(function: Quantity, model_at: Callable[[Array], PyTree], x: Array)
             structure, [p.reshape(a.shape).astype(a.dtype)[()] for p, a in pairs]
         )
 
-    return Linearised(
+    return LinearisedQuantity(
         np.concatenate([leaf.ravel() for leaf in leaves]), np.asarray(slopes), unflatten
     )
 

@@ -29,7 +29,7 @@ _ROUND = 25
 """The updates between two reports of progress."""
 
 
-class _Position(NamedTuple):
+class _TrainingState(NamedTuple):
     """Where the optimiser stands."""
 
     x: Array
@@ -39,7 +39,7 @@ class _Position(NamedTuple):
 
 
 class _Training(NamedTuple):
-    iterate: _Position
+    iterate: _TrainingState
     best: Descent
     costs: Float[Array | np.ndarray, " iterations+1"]
     first_gradient_norm: Float[Array | np.ndarray, ""]
@@ -58,8 +58,8 @@ class Trainer:
         return jnp.concatenate(jax.tree.leaves(tree), axis=None)[np.argsort(places)]
 
     def _updated(
-        self, evaluate: Callable[[Array], Point], iterate: _Position, point: Point, box: Box
-    ) -> _Position:
+        self, evaluate: Callable[[Array], Point], iterate: _TrainingState, point: Point, box: Box
+    ) -> _TrainingState:
         import optax
 
         x = iterate.x
@@ -77,7 +77,7 @@ class Trainer:
             value_fn=value,
         )
         moved = jnp.clip(x + self._as_vector(updates, x.size), box.lower, box.upper)
-        return _Position(moved, last_good=x, optimizer_state=optimizer_state)
+        return _TrainingState(moved, last_good=x, optimizer_state=optimizer_state)
 
     def step(self, problem: BoundedProblem, state: _Training) -> _Training:
         """One update, or half a step back if the criterion fails here."""
@@ -173,7 +173,7 @@ def train(
 ) -> tuple[Descent, Float[Array, " iterations+1"]]:
     """The best point met, without a curvature, and the cost at each iteration."""
     state = _Training(
-        iterate=_Position(x, x, trainer.optimizer.init(trainer.as_tree(x))),
+        iterate=_TrainingState(x, x, trainer.optimizer.init(trainer.as_tree(x))),
         best=begin_without_curvature(x, problem.box, problem.criterion.layout.info),
         costs=np.full(iterations + 1, np.inf, x.dtype),
         first_gradient_norm=np.zeros((), x.dtype),

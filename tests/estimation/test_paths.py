@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 import delayjax as dj
 from benchmarks.steps import method_of_steps
-from delayjax._estimation.paths.normal import Normal, Rows, inverse_forms
+from delayjax._estimation.paths.normal import NormalEquations, Rows, inverse_forms
 
 slow = pytest.mark.slow
 TS = np.arange(600.0)
@@ -70,7 +70,7 @@ def assert_finds(fit, delay, within):
 def test_the_banded_equations_agree_with_dense_algebra():
     rng, near = np.random.default_rng(0), abs(np.arange(60)[:, None] / 2 - np.arange(30)) < 4
     by_nodes, by_x, values = rng.normal(size=(60, 30)) * near, rng.normal(size=(60, 2)), noise(60)
-    normal = Normal.of(Rows(values, csr_array(by_nodes), by_x))
+    normal = NormalEquations.of(Rows(values, csr_array(by_nodes), by_x))
     reduced, both = normal.reduced(np.zeros(30)), np.hstack([by_nodes, by_x])
     step = -np.linalg.solve(reduced.curvature, reduced.gradient)
     expected = np.linalg.lstsq(both, -values)[0]

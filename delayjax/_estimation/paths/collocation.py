@@ -21,7 +21,7 @@ from ..._solver import Layout, read_delays, read_inputs, read_times
 from ..data.samples import REAL_MEASUREMENTS, check_matches
 from .mesh import DEGREE, Mesh, Path, basis, rounded_up
 from .normal import Linear, Rows
-from .record import Equation, Record, input_values
+from .record import Equation, PathRecord, input_values
 
 _GAUSS, _WEIGHTS = (np.polynomial.legendre.leggauss(DEGREE) + np.array([[1], [0]])) / 2
 
@@ -65,7 +65,7 @@ def _averaged(signal: Signal, t: Array, reach: Array) -> Array:
     return ((integrals[1] - integrals[0]) / (2 * reach)).reshape(signal.values.shape[1:])
 
 
-class _Point(NamedTuple):
+class _CollocationPoint(NamedTuple):
     """One of `Points`, with all that the model needs there."""
 
     equation: Equation
@@ -140,7 +140,7 @@ def _linearise(
     model = equation.free.model(arrays, x)
 
     def one(at: Points) -> tuple[Array, ...]:
-        point = _Point(equation, arrays, mesh[0], mesh[1], at)
+        point = _CollocationPoint(equation, arrays, mesh[0], mesh[1], at)
         zero = jnp.zeros_like(at.ts)
 
         def nodes_of(element: Array) -> Array:
@@ -168,7 +168,7 @@ def _padded(array: np.ndarray) -> np.ndarray:
 class Collocation:
     """Linearises paths on one mesh."""
 
-    record: Record
+    record: PathRecord
     mesh: Mesh
 
     @cached_property

@@ -14,7 +14,7 @@ from ..._jax.programs import jit_with_static
 from ..._optimize.criterion import Point, PointLayout, Term, with_terms
 from .mesh import DEGREE, Mesh, Path
 from .misfit import Misfit
-from .normal import Linear, Normal, Rows
+from .normal import Linear, NormalEquations, Rows
 
 _PAST_ROUGHNESS = 2
 """In a time scale, the past may wander by this many times the state's size. So may its slope."""
@@ -150,8 +150,8 @@ class PathPoint:
         return np.pad(curvature, (self.path.x.size - len(curvature), 0))
 
     @cached_property
-    def normal(self) -> Normal:
-        normal = Normal.of(self.rows)
+    def normal(self) -> NormalEquations:
+        normal = NormalEquations.of(self.rows)
         outputs = self.linear.outputs
         misfit = self.misfit
         terms = self._of_terms

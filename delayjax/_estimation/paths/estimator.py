@@ -42,7 +42,7 @@ from .fitting import fit_path
 from .forecast import marginal_curvature, sample, stderr_of
 from .mesh import Path
 from .misfit import ByObjective
-from .record import Record, read_record
+from .record import PathRecord, read_record
 from .windows import Windows, window_solver
 
 _MOST_ITERATIONS = 100
@@ -77,7 +77,7 @@ class PathEstimator(Estimator):
     # The fitted path again
 
     def _windows(self, path: FittedPath, data: Sequence[Measurements] | None = None) -> Windows:
-        record = Record(self.problem, path.states, path.known_history, data)
+        record = PathRecord(self.problem, path.states, path.known_history, data)
         solver = window_solver(self.problem.solver, path.mesh, path.window_steps)
         return Windows(record, path.mesh, solver)
 
@@ -128,7 +128,7 @@ class PathEstimator(Estimator):
         )
         return Minimum(stack_members(states), with_curvature, latent=path)
 
-    def _as_descent(self, record: Record, end: PathDescent, cost: float) -> Descent:
+    def _as_descent(self, record: PathRecord, end: PathDescent, cost: float) -> Descent:
         """The state in which the optimiser of other fits would have ended."""
         dtype = self.problem.start.dtype
         diagnostics = Diagnostics.blank()._replace(

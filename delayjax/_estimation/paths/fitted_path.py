@@ -63,7 +63,7 @@ class FittedPath(eqx.Module):
     nodes: Float[np.ndarray, "nodes states"]
     penalty: Penalty
     outputs: Float[np.ndarray, " values"]
-    """At the times of the data, in the order of `Record.measured`."""
+    """At the times of the data, in the order of `PathRecord.measured`."""
     diagnostics: PathDiagnostics
     mesh: Mesh = eqx.field(static=True)
     states: Layout = eqx.field(static=True)

@@ -18,7 +18,7 @@ from .guess import Survey, longest_delay, scales_of
 from .loose_search import LOOSE_WEIGHT, LooseSearch, distinct
 from .mesh import Mesh, Path, rounded_up
 from .misfit import ByObjective
-from .record import Record
+from .record import PathRecord
 from .windows import ShootingFailed, Windows, window_solver
 
 # The weights of the equation's defect, through which the penalty rises.
@@ -68,7 +68,7 @@ class _Stages:
     done: Callable[[int], object]
 
     @property
-    def record(self) -> Record:
+    def record(self) -> PathRecord:
         return self.survey.record
 
     @cached_property
@@ -210,7 +210,7 @@ def _with_enough_steps(windows: Windows, path: Path) -> tuple[Windows, np.ndarra
     return replace(windows, solver=solver), result
 
 
-def fit_path(record: Record, shooting: str, effort: Effort) -> PathMinima:
+def fit_path(record: PathRecord, shooting: str, effort: Effort) -> PathMinima:
     """Find the parameters and the path."""
     survey = Survey(record)
     if not survey.span > 0:

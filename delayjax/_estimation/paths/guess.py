@@ -10,8 +10,8 @@ from ..._optimize.criterion import Box
 from .collocation import Collocation
 from .cost import Scales
 from .mesh import Mesh, Path, Segment
-from .record import Record, flat_state_guesses
-from .smoothing import Curve, smooth, time_scale, typical_gap
+from .record import PathRecord, flat_state_guesses
+from .smoothing import SmoothedSeries, smooth, time_scale, typical_gap
 
 _FEWEST_ELEMENTS = 16
 _LONG_GAP = 8
@@ -23,7 +23,7 @@ _SPARE_PAST = 1.25
 class Survey:
     """What the data shows, before any fit."""
 
-    record: Record
+    record: PathRecord
 
     def _series(self, experiment: int) -> list[tuple[np.ndarray, np.ndarray]]:
         ts = self.record.times(experiment)
@@ -31,7 +31,7 @@ class Survey:
         return [(ts[~np.isnan(y)], y[~np.isnan(y)].astype(float)) for y in ys.T]
 
     @cached_property
-    def curves(self) -> list[list[Curve | None]]:
+    def curves(self) -> list[list[SmoothedSeries | None]]:
         """For each experiment and output; None if it wasn't measured."""
         every = map(self._series, range(len(self.record.samples)))
         return [[smooth(ts, ys) if ts.size else None for ts, ys in own] for own in every]
@@ -78,7 +78,8 @@ class Survey:
     def segments(self, split: bool) -> tuple[Segment, ...]:
         """Each experiment from its start, cut at long gaps if `split`."""
         found = []
-        problem, known = self.record.problem, self.record.known_history
+        problem = self.record.problem
+        known = self.record.known_history
         for experiment in range(len(self.curves)):
             ts = self._sample_times(experiment)
             if known:

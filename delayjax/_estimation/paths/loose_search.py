@@ -19,7 +19,7 @@ from .cost import PathCost
 from .descent import ROUGH, PathDescent, descend
 from .guess import Survey, first_mesh, scales_of
 from .mesh import Path
-from .record import Record
+from .record import PathRecord
 from .weights import Weighting
 
 LOOSE_WEIGHT = 2
@@ -123,7 +123,7 @@ class LooseSearch:
     def _path_cost(self, xs: np.ndarray) -> PathCost:
         """With the sizes that things have at the first few of these parameters."""
         collocation, path = self._first_mesh
-        record: Record = self._survey.record
+        record: PathRecord = self._survey.record
         squares = self.weighting.squares
         scales = scales_of(self._survey, collocation, path, xs[:5])
         smoothed = [self._survey.smoothed(k, record.times(k)) for k in record.problem.experiments]

@@ -11,7 +11,7 @@ from ..._jax.arrays import float_dtype
 from ..data.samples import previous_rows
 from ..objectives.by_value import ByValue, by_value
 from .normal import Rows
-from .record import Record
+from .record import PathRecord
 
 
 class Misfit(NamedTuple):
@@ -58,7 +58,7 @@ class Squares:
 class ByObjective:
     """The user's objective."""
 
-    record: Record
+    record: PathRecord
 
     @cached_property
     def _order(self) -> list[tuple[np.ndarray, np.ndarray]]:

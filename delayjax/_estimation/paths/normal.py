@@ -67,7 +67,7 @@ class Linear(NamedTuple):
     """A path's outputs and its defects in the equation, both linearised."""
 
     outputs: Rows
-    """One for each value of the data, in the order of `Record.measured`."""
+    """One for each value of the data, in the order of `PathRecord.measured`."""
     defects: Rows
     """The path's slope minus the equation's, times the square root of the quadrature weight."""
 
@@ -97,7 +97,7 @@ def _lower_band(symmetric: Any) -> Float[np.ndarray, "diagonals nodes"]:
     return band
 
 
-class Normal(NamedTuple):
+class NormalEquations(NamedTuple):
     """A gradient and a Gauss-Newton curvature."""
 
     band: Float[np.ndarray, "diagonals nodes"]
@@ -110,10 +110,10 @@ class Normal(NamedTuple):
     gradient: Float[np.ndarray, " p"]
 
     @staticmethod
-    def of(rows: Rows) -> "Normal":
+    def of(rows: Rows) -> "NormalEquations":
         """Those of half the sum of squares."""
         transposed = rows.by_nodes.T.tocsr()
-        return Normal(
+        return NormalEquations(
             band=_lower_band(transposed @ rows.by_nodes),
             border=transposed @ rows.by_x,
             corner=rows.by_x.T @ rows.by_x,

@@ -32,7 +32,7 @@ class Equation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Record:
+class PathRecord:
     """A `FitProblem`, experiment by experiment and in NumPy."""
 
     problem: FitProblem
@@ -41,9 +41,9 @@ class Record:
     simulated: Sequence[Measurements] | None = None
     """For a refit, the values that the objective is to see in place of the data's."""
 
-    def alone(self, experiment: int) -> "Record":
+    def alone(self, experiment: int) -> "PathRecord":
         """The record of one experiment by itself."""
-        return Record(self.problem.alone(experiment), self.states, self.known_history)
+        return PathRecord(self.problem.alone(experiment), self.states, self.known_history)
 
     @cached_property
     def box(self) -> Box:
@@ -165,17 +165,17 @@ def _state_guess(problem: FitProblem, experiment: int, known_history: bool) -> P
     return states.unflatten(states.flatten(initial, "initial_state"))
 
 
-def flat_state_guesses(record: Record) -> list[np.ndarray]:
+def flat_state_guesses(record: PathRecord) -> list[np.ndarray]:
     """A typical state of each experiment."""
     problem = record.problem
     guesses = [_state_guess(problem, k, record.known_history) for k in problem.experiments]
     return [np.asarray(record.states.flatten(guess, "history")) for guess in guesses]
 
 
-def read_record(problem: FitProblem, known_history: bool) -> Record:
+def read_record(problem: FitProblem, known_history: bool) -> PathRecord:
     """Check that the models suit a path, and find the shape of their state."""
     guesses = [_state_guess(problem, k, known_history) for k in problem.experiments]
     layouts = [Layout.of(guess, "history") for guess in guesses]
     if any(layout != layouts[0] for layout in layouts):
         raise ValueError("To have their paths fitted, all experiments need states of one shape.")
-    return Record(problem, layouts[0], known_history)
+    return PathRecord(problem, layouts[0], known_history)

@@ -14,7 +14,7 @@ _LEAST_VARIANCE_SHARE = 0.05
 """A curve with less of the data's variance has no time scale."""
 
 
-class Curve(NamedTuple):
+class SmoothedSeries(NamedTuple):
     """Values on an even grid of times."""
 
     grid: np.ndarray
@@ -24,7 +24,9 @@ class Curve(NamedTuple):
         return np.interp(ts, self.grid, self.values)
 
 
-def _penalised(grid: np.ndarray, ts: np.ndarray, ys: np.ndarray, stiffness: float) -> Curve:
+def _penalised(
+    grid: np.ndarray, ts: np.ndarray, ys: np.ndarray, stiffness: float
+) -> SmoothedSeries:
     """Whittaker's smoother: least squares, with a penalty on second differences."""
     from scipy.linalg import solveh_banded
 
@@ -53,7 +55,7 @@ def _penalised(grid: np.ndarray, ts: np.ndarray, ys: np.ndarray, stiffness: floa
     centred = ys - ys.mean()
     right_side = onto_grid(left_weight * centred, right_weight * centred)
     values = solveh_banded(band, right_side, lower=True) + ys.mean()
-    return Curve(grid, np.clip(values, ys.min(), ys.max()))
+    return SmoothedSeries(grid, np.clip(values, ys.min(), ys.max()))
 
 
 def typical_gap(ts: np.ndarray) -> float:
@@ -62,10 +64,10 @@ def typical_gap(ts: np.ndarray) -> float:
     return float(np.median(gaps)) if gaps.size else 0.0
 
 
-def smooth(ts: np.ndarray, ys: np.ndarray) -> Curve:
+def smooth(ts: np.ndarray, ys: np.ndarray) -> SmoothedSeries:
     """The curve that best predicts samples that it hasn't seen. There must be no NaN."""
     if np.unique(ts).size < _FEWEST_TIMES:
-        return Curve(np.sort(ts), ys[np.argsort(ts)])
+        return SmoothedSeries(np.sort(ts), ys[np.argsort(ts)])
 
     points_at_typical_gap = np.ptp(ts) / typical_gap(ts) + 1.5  # `int` then rounds to nearest
     size = int(min(points_at_typical_gap, _MOST_GRID_POINTS_PER_SAMPLE * ts.size))
@@ -96,7 +98,7 @@ def _half_correlation_lag(centred: np.ndarray) -> float:
     return np.interp(0.5, correlation[lags], lags)
 
 
-def time_scale(curve: Curve, ts: np.ndarray, ys: np.ndarray) -> float:
+def time_scale(curve: SmoothedSeries, ts: np.ndarray, ys: np.ndarray) -> float:
     """The time in which the curve changes much: for an oscillation, a sixth of its period.
 
     It is infinite if the curve holds next to none of the data's variance.

@@ -22,7 +22,7 @@ from .collocation import Collocation
 from .guess import longest_delay
 from .mesh import DEGREE, NODES, Mesh, Path, basis, rounded_up
 from .normal import Linear, Rows
-from .record import Equation, Record
+from .record import Equation, PathRecord
 from .window_model import SPLINE_MARGIN, Window
 
 _CHECK = 0.33
@@ -112,7 +112,7 @@ class _Shoot:
         )
 
 
-class Plan(NamedTuple):
+class Tiling(NamedTuple):
     """Windows of one experiment, and some times in them."""
 
     experiment: int
@@ -139,7 +139,7 @@ class ShootingFailed(Exception):
 class Windows:
     """Linearises paths on one mesh. Each window sees the `mesh.past` elements before it."""
 
-    record: Record
+    record: PathRecord
     mesh: Mesh
     solver: Solver
     """For one window; see `window_solver`."""
@@ -148,7 +148,7 @@ class Windows:
     def window_steps(self) -> int:
         return self.solver.options.max_steps or 0
 
-    def plan(self, experiment: int, ts: np.ndarray, from_ends: bool = False) -> Plan:
+    def plan(self, experiment: int, ts: np.ndarray, from_ends: bool = False) -> Tiling:
         """The windows that tile the experiment, or an endless one after each segment."""
         mesh = self.mesh
         ranges = self.mesh.ranges()
@@ -173,10 +173,12 @@ class Windows:
         known = np.array([s.known_past for s in segments])
         slots = owner * times.shape[1] + rank
         elements = 0 if from_ends else mesh.window
-        return Plan(experiment, np.array(last_node), np.array(begin), known, times, slots, elements)
+        return Tiling(
+            experiment, np.array(last_node), np.array(begin), known, times, slots, elements
+        )
 
     @cached_property
-    def _plans(self) -> list[Plan]:
+    def _plans(self) -> list[Tiling]:
         """For the data. A row without any value may lie in a gap, so it is moved to a start."""
         plans = []
         for experiment, samples in enumerate(self.record.samples):
@@ -202,10 +204,10 @@ class Windows:
                 )
         return rounded_up(most + 2 * SPLINE_MARGIN + 1) if most and length else None
 
-    def _history_nodes(self, plan: Plan) -> np.ndarray:
+    def _history_nodes(self, plan: Tiling) -> np.ndarray:
         return plan.last_node[:, None] + np.arange(-DEGREE * self.mesh.past, 1)
 
-    def _inputs(self, path: Path, plan: Plan) -> tuple[_Shoot, _ForAllWindows, _ForOneWindow]:
+    def _inputs(self, path: Path, plan: Tiling) -> tuple[_Shoot, _ForAllWindows, _ForOneWindow]:
         """The function of one window, and its arguments for all those of the plan."""
         record = self.record
         dtype = float_dtype()
@@ -229,7 +231,7 @@ class Windows:
         shoot = _Shoot(record.equation(plan.experiment), self._signal_samples if is_short else None)
         return shoot, shared, members
 
-    def solve(self, path: Path, plan: Plan) -> Shots:
+    def solve(self, path: Path, plan: Tiling) -> Shots:
         """Raises `ShootingFailed` unless every window was solved."""
         shots = map_members(*self._inputs(path, plan), chunk=None if plan.elements else 1)
         failed = shots.outcome[shots.outcome[:, 0] != Code.OK]
@@ -252,7 +254,7 @@ class Windows:
         return Layout.of(jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes), "output")
 
     def _rows(
-        self, path: Path, plan: Plan, parts: tuple[np.ndarray, ...], nodes: np.ndarray
+        self, path: Path, plan: Tiling, parts: tuple[np.ndarray, ...], nodes: np.ndarray
     ) -> Rows:
         values, slopes, own = parts
         states = path.nodes.shape[1]
@@ -264,7 +266,7 @@ class Windows:
         rows.by_nodes.eliminate_zeros()
         return rows
 
-    def outputs(self, path: Path, plan: Plan, solved: Shots) -> Rows:
+    def outputs(self, path: Path, plan: Tiling, solved: Shots) -> Rows:
         """At the plan's wanted times."""
         first = (DEGREE + 1) * plan.elements * path.nodes.shape[1]
         parts = tuple(part[:, first:] for part in solved[:3])
@@ -272,7 +274,7 @@ class Windows:
         width = parts[0].shape[1] // plan.ts.shape[1]
         return rows.take((width * plan.slots[:, None] + np.arange(width)).ravel())
 
-    def _defects(self, path: Path, plan: Plan, solved: Shots) -> Rows:
+    def _defects(self, path: Path, plan: Tiling, solved: Shots) -> Rows:
         count = DEGREE * plan.elements
         states = path.nodes.shape[1]
         size = count * states

@@ -26,7 +26,7 @@ _OFFSETS = 1e-6 * np.sinh(np.linspace(-22, 22, 1201))
 _DRAWN_QUANTILES = 512
 
 
-class _Table(NamedTuple):
+class _TabulatedCdf(NamedTuple):
     """The distribution function of each value: `chances` at the `points`."""
 
     points: Float[np.ndarray, "times outputs points"]
@@ -83,7 +83,7 @@ class Custom(Family):
         straight = jnp.all(exact.location == 0, axis=0, keepdims=True)
         return exact._replace(location=jnp.where(straight, expected.location, exact.location))
 
-    def _table(self, ys: np.ndarray, predicted: np.ndarray) -> _Table | None:
+    def _table(self, ys: np.ndarray, predicted: np.ndarray) -> _TabulatedCdf | None:
         """None if the function is no density, even up to a factor."""
         present = ys[~np.isnan(ys)]
         discrete = bool(((present >= 0) & (present == np.round(present))).all())
@@ -98,7 +98,7 @@ class Custom(Family):
         chances = np.cumsum(np.insert(masses, 0, 0, axis=-1), axis=-1)
         chances /= np.maximum(chances[..., -1:], 1e-300)
         has_tails = (chances[..., 30] < 0.01) & (chances[..., -30] > 0.99)
-        return _Table(points, chances, discrete) if has_tails.all() else None
+        return _TabulatedCdf(points, chances, discrete) if has_tails.all() else None
 
     def probabilities(
         self, ys: np.ndarray, predicted: np.ndarray, spread: np.ndarray

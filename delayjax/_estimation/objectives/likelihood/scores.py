@@ -20,10 +20,10 @@ def scores(part: Part, noise: np.ndarray, samples: Samples, fitted: np.ndarray) 
     low, high = part.family.probabilities(ys, predicted, spread)
     if samples.censoring is not None:
         side = part.own(samples.censoring)
-        low, high = (
-            np.select([side < 0, side > 0], [0, high], low),
-            np.select([side < 0, side > 0], [low, 1], high),
-        )
+        censored = [side < 0, side > 0]
+        widened_low = np.select(censored, [0, high], low)
+        high = np.select(censored, [low, 1], high)
+        low = widened_low
     # Seeded by the data, so that a report never changes, and experiments get different draws.
     uniform = np.random.default_rng(np.frombuffer(ys.tobytes(), np.uint32)).uniform(size=ys.shape)
     found = ndtri(np.clip(low + uniform * (high - low), 1e-15, 1 - 1e-15))

@@ -42,7 +42,7 @@ class _PartSampler(eqx.Module):
         return family.with_errors(errors[jnp.argsort(self.order)], predicted, spread)
 
 
-class _Measurements(Sampler):
+class _LikelihoodSampler(Sampler):
     """Whole measurements, as deviations from zero."""
 
     parts: list[_PartSampler]
@@ -95,7 +95,7 @@ def random_samples(
     return [
         RandomSamples(
             centre=0 * np.asarray(samples.measured),
-            sampler=_Measurements([_part_sampler(part, noise, samples, ys) for part in parts]),
+            sampler=_LikelihoodSampler([_part_sampler(part, noise, samples, ys) for part in parts]),
             limits=_limits(samples, everyone),
         )
         for samples, ys in zip(everyone, fitted, strict=True)
