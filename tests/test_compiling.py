@@ -14,7 +14,7 @@ from scipy.optimize import curve_fit
 
 import delayjax as dj
 from delayjax import linear
-from tests.estimation.test_fit import Ramp
+from tests.estimation.ramp import Ramp
 from tests.linear.plants import noise, response, step
 
 

@@ -16,7 +16,7 @@ import delayjax as dj
 from delayjax._estimation.objectives.interface import CovarianceScale, NoiseParameter, Objective
 from delayjax._optimize.criterion import Point
 
-from .test_fit import FREE, TS, YS, Ramp, ramp, values
+from .ramp import FREE, TS, YS, Ramp, ramp, values
 
 PACKAGE = Path(dj.__file__).parent
 OBJECTIVES = PACKAGE / "_estimation" / "objectives"

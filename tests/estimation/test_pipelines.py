@@ -11,7 +11,7 @@ import delayjax as dj
 from delayjax.examples import MackeyGlass
 
 from . import test_robust as robust
-from .test_fit import FREE, TS, YS, Ramp, ramp
+from .ramp import FREE, TS, YS, Ramp, ramp
 
 
 def central(function, point, direction, step):

@@ -6,7 +6,7 @@ from scipy.optimize import brentq, curve_fit, least_squares
 
 import delayjax as dj
 
-from .test_fit import FREE, TS, YS, Ramp, ramp
+from .ramp import FREE, TS, YS, Ramp, ramp
 
 NOISY = ramp(TS, 2, 1.3, 0.8) + 0.04 * np.random.default_rng(4).normal(size=20)
 

@@ -22,7 +22,7 @@ import optax
 from scipy.signal import lfilter
 
 import delayjax as dj
-from tests.estimation.test_fit import Ramp
+from tests.estimation.ramp import Ramp
 from tests.saved import fits as saved
 
 FILE = Path(__file__).with_name("results.json")
