@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._jax.trees import Plain, split_arrays
+from .._jax.trees import LightModule, split_arrays
 from .._model.model import Model
 from .._model.signal import Signal, padded
 from .._optimize.criterion import Box
@@ -42,7 +42,7 @@ def is_signal(node: object) -> bool:
     return isinstance(node, Signal)
 
 
-class FitProblem(Plain):
+class FitProblem(LightModule):
     """Minimise the objective over the `x` in `box`, beginning at `start`."""
 
     parameters: ParameterLayout = eqx.field(static=True)

@@ -1,8 +1,9 @@
 """Splitting a pytree into its numbers, which are traced, and the rest, which selects a program."""
 
+import abc
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -132,3 +133,15 @@ class Plain(eqx.Module):
     """
 
     __getattribute__ = object.__getattribute__
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
+class LightModule(abc.ABC):  # noqa: B024
+    """A frozen dataclass that is a pytree, with `eqx.field(static=True)` for what is no array.
+
+    It is for private classes, of which every fit makes a dozen. Making and flattening that many
+    equinox modules would take a sixth of a small fit's time.
+    """
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))

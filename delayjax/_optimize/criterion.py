@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._jax.arrays import array_module
+from .._jax.arrays import array_module, padded_size
 from .._jax.batch_program import BatchProgram
-from .._jax.trees import Plain
+from .._jax.trees import LightModule
 from .arrow import Blocks
 
 LARGEST_BATCH = 16
@@ -63,16 +63,42 @@ class PointLayout(NamedTuple):
 BatchCriterion = Callable[[np.ndarray, Bool[np.ndarray, " members"], PyTree], Point]
 """From a row of `x` for each member, which of them are wanted, and their `data`, to their points.
 
-It takes and gives NumPy arrays, always for `Criterion.batch_size` members.
+It takes NumPy arrays, always for `Criterion.batch_size` members.
 """
 
+_SMALLEST_SIZE = 8
+_LARGEST_PADDED_SIZE = 32
 
-def _point_of_member(criterion: "Criterion", member: tuple[Array, PyTree]) -> Point:
+
+def shared_size(n_parameters: int) -> int:
+    """The size to which few parameters are padded, so that different fits share their programs."""
+    is_few = n_parameters <= _LARGEST_PADDED_SIZE
+    return padded_size(n_parameters, _SMALLEST_SIZE) if is_few else n_parameters
+
+
+def take_parameters(point: Point, index: Int[Array | np.ndarray, " size"]) -> Point:
+    """In JAX, the point with the derivatives at these places; with zeros where `index` is -1."""
+    is_used = index >= 0
+
+    def along_last_axis(array: Array) -> Array:
+        return jnp.where(
+            jnp.broadcast_to(is_used, (*array.shape[:-1], index.size)), array[..., index], 0
+        )
+
+    curvature = point.curvature
+    if curvature is not None:
+        curvature = along_last_axis(along_last_axis(curvature).mT).mT
+    return point._replace(gradient=along_last_axis(point.gradient), curvature=curvature)
+
+
+def _point_of_member(shared: tuple["Criterion", Array], member: tuple[Array, PyTree]) -> Point:
+    criterion, index = shared
     x, data = member
-    return criterion.at(x, data)
+    point = criterion.at(x, data)
+    return point if index.size == x.size else take_parameters(point, index)
 
 
-class Criterion(Plain):
+class Criterion(LightModule):
     """A function to minimise. It is a pytree, so new numbers in it compile nothing."""
 
     @abc.abstractmethod
@@ -92,14 +118,14 @@ class Criterion(Plain):
         """How many descents the loop on the host takes at a time."""
         return LARGEST_BATCH
 
-    def for_batches(self) -> BatchCriterion:
-        """`at` for the loop on the host. An override may split it into programs that are shared."""
-        program = BatchProgram(_point_of_member, self)
+    def for_batches(self, size: int, padded: int) -> BatchCriterion:
+        """`at` for the loop on the host, with the derivatives padded from `size` to `padded`.
 
-        def points(xs: np.ndarray, wanted: np.ndarray, data: PyTree) -> Point:
-            return jax.tree.map(np.asarray, program((xs, data), wanted))
-
-        return points
+        An override may split the work into programs that other criteria share.
+        """
+        places = np.arange(padded)
+        program = BatchProgram(_point_of_member, (self, np.where(places < size, places, -1)))
+        return lambda xs, wanted, data: program((xs, data), wanted)
 
 
 class FunctionCriterion(Criterion):

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._jax.arrays import padded_size, select, take_members
+from .._jax.arrays import select, take_members
 from .._jax.batch_program import member_at, update_members
 from .._jax.devices import chosen_cores
 from .._jax.garbage import without_collection
@@ -22,12 +22,8 @@ from .._jax.packing import Packing
 from .._jax.programs import compiled
 from .._jax.threads import share_out
 from .._jax.trees import Structure
-from .criterion import Box, Criterion, Point, Term, with_terms
+from .criterion import Box, Criterion, Point, PointLayout, Term, shared_size, with_terms
 from .descent import Descent, propose, update
-
-_SMALLEST_SIZE = 8
-_LARGEST_PADDED_SIZE = 32
-"""Up to here, the parameters are padded to a power of two, so that fits share one program."""
 
 
 class Task(NamedTuple):
@@ -60,7 +56,7 @@ class _Packings(NamedTuple):
 
     limits: Packing
     progress: Packing
-    points: Packing
+    points: PointLayout
     terms: Structure
 
 
@@ -76,16 +72,16 @@ def _iterate(
 
 
 def _optimiser_program(
-    packings: _Packings, limits: Array, terms: list[Array], progress: Array, points: Array
+    packings: _Packings, limits: Array, terms: list[Array], progress: Array, points: Point
 ) -> Array:
-    """One iteration of each running descent. All but `terms` have a packed row for each."""
+    """One iteration of each running descent. `limits` and `progress` have packed rows."""
 
     def iterate(k: Array) -> Array:
         moved = _iterate(
             packings.limits.unpack(member_at(limits, k)),
             jax.tree.unflatten(packings.terms, member_at(terms, k)),
             packings.progress.unpack(member_at(progress, k)),
-            packings.points.unpack(member_at(points, k)),
+            member_at(points, k),
         )
         return packings.progress.pack(moved)
 
@@ -105,19 +101,16 @@ def _resized(array: Array | np.ndarray, size: int, n_axes: int = 1, fill: float 
     return resized
 
 
-def _resized_point(point: Point, size: int) -> Point:
-    if point.gradient.shape[-1] == size:
-        return point
-    curvature = None if point.curvature is None else _resized(point.curvature, size, n_axes=2)
-    return point._replace(gradient=_resized(point.gradient, size), curvature=curvature)
-
-
 def _resized_states(states: Descent, size: int) -> Descent:
     if states.x.shape[-1] == size:
         return states
+    point = states.point._replace(
+        gradient=_resized(states.point.gradient, size),
+        curvature=_resized(states.point.curvature, size, n_axes=2),
+    )
     return states._replace(
         x=_resized(states.x, size),
-        point=_resized_point(states.point, size),
+        point=point,
         hessian=_resized(states.hessian, size, n_axes=2),
         scale=_resized(states.scale, size, fill=1),
         metric=_resized(states.metric, size),
@@ -128,14 +121,12 @@ class _HostLoop:
     """Many descents of one criterion, of which a thread takes a few at a time."""
 
     def __init__(self, criterion: Criterion, states: Descent, tasks: Task) -> None:
-        layout = criterion.layout
-        self.batch_size = criterion.batch_size
-        self._evaluate = criterion.for_batches()
-        self._data = tasks.data
+        self._layout = criterion.layout
         self._size = states.x.shape[-1]
-        self._padded_size = self._size
-        if self._size <= _LARGEST_PADDED_SIZE and layout.blocks is None:
-            self._padded_size = padded_size(self._size, _SMALLEST_SIZE)
+        self._padded_size = self._size if self._layout.blocks else shared_size(self._size)
+        self._evaluate = criterion.for_batches(self._size, self._padded_size)
+        self._data = tasks.data
+        self.batch_size = criterion.batch_size
 
         # Equal bounds hold the padding at zero.
         lower = _resized(tasks.box.lower, self._padded_size)
@@ -143,15 +134,12 @@ class _HostLoop:
         limits = _BoundsAndPause(Box(lower, upper, tasks.box.accuracy), tasks.until)
         states = _resized_states(states, self._padded_size)
         progress = _Progress(is_due=states.iterations < 0, trial=states.x, state=states)
-        self._blank_points = layout.blank(
-            np.zeros((self.batch_size, self._padded_size), lower.dtype)
-        )
         self._terms, terms_structure = jax.tree.flatten(tasks.terms)
 
         self._packings = _Packings(
             limits=Packing.of(limits),
             progress=Packing.of(progress),
-            points=Packing.of(self._blank_points),
+            points=self._layout._replace(info=()),
             terms=terms_structure,
         )
         self._program = compiled(_optimiser_program, self._packings)
@@ -160,7 +148,7 @@ class _HostLoop:
 
     def _batch_of(
         self, part: range
-    ) -> tuple[Callable[[np.ndarray, Array], Array], np.ndarray, PyTree]:
+    ) -> tuple[Callable[[np.ndarray, Point], Array], np.ndarray, PyTree]:
         """For these descents: the optimiser's step, their packed progress, and their data."""
         slots = np.arange(self.batch_size)
         index = np.minimum(part.start + slots, max(part.stop - 1, 0))
@@ -171,19 +159,18 @@ class _HostLoop:
         step = partial(self._program, limits, take_members(self._terms, index))
         return step, progress, take_members(self._data, index)
 
-    def _points(self, progress: np.ndarray, data: PyTree) -> Array:
-        """The criterion's packed points at the trials that are due."""
+    def _points(self, progress: np.ndarray, data: PyTree) -> Point:
+        """The criterion's points at the trials that are due."""
         is_due = progress[:, 0] > 0
         trials = progress[:, 1 : 1 + self._size]
-        points = self._evaluate(trials, is_due, data)
-        return self._packings.points.pack(_resized_point(points, self._padded_size))
+        return self._evaluate(trials, is_due, data)
 
     def compile(self) -> None:
         """The first time, compile the optimiser and the criterion side by side, on no descent."""
         if self._program.has_run:
             return
         step, progress, data = self._batch_of(range(0))
-        blank = self._packings.points.pack(self._blank_points)
+        blank = self._layout.blank(progress[:, 1 : 1 + self._padded_size])
         jobs = [partial(self._points, progress, data), partial(step, progress, blank)]
         share_out(lambda part: jobs[part.start](), len(jobs), 1, chosen_cores(), lambda _: None)
 

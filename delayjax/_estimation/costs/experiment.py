@@ -3,17 +3,18 @@
 Its `x` holds the model's fitted numbers, and then the objective's noise parameters.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from ..._jax.batch_program import BatchProgram
 from ..._jax.kernels import fused
-from ..._optimize.criterion import BatchCriterion, Criterion, Point, PointLayout
+from ..._optimize.criterion import BatchCriterion, Criterion, Point, PointLayout, take_parameters
 from ..data.samples import Measurements
 from ..objectives.scoring import Noise, OutputScoring, point_layout
 from ..predictors.interface import Linearised, Predictor
@@ -65,30 +66,49 @@ class SecondOrderCost(_OfOutputs):
         # As one CPU kernel, these many small operations compile and run much faster.
         return fused(lambda: self._scoring(data).second_order_point(noise, linearised))
 
-    def for_batches(self) -> BatchCriterion:
-        return _InTwoPrograms(self)
+    def for_batches(self, size: int, padded: int) -> BatchCriterion:
+        return _InTwoPrograms(self, padded)
 
 
-def _score(scoring: OutputScoring, member: tuple[Measurements, Noise, Linearised]) -> Point:
-    measurements, noise, linearised = member
-    return scoring.with_measurements(measurements).second_order_point(noise, linearised)
+@dataclass(frozen=True)
+class _Score:
+    """The point of one member, with derivatives for `padded` numbers."""
+
+    padded: int
+    __name__ = "_score"
+
+    def __call__(
+        self, shared: tuple[OutputScoring, Array], member: tuple[Measurements, Noise, Linearised]
+    ) -> Point:
+        scoring, n_model_numbers = shared
+        measurements, noise, linearised = member
+        point = scoring.with_measurements(measurements).second_order_point(noise, linearised)
+
+        # The predictor's spare directions lie between the model's numbers and the noise's.
+        n_spare = point.gradient.shape[-1] - noise.size - n_model_numbers
+        places = jnp.arange(self.padded, dtype=jnp.int32)
+        index = jnp.where(places < n_model_numbers, places, places + n_spare)
+        return take_parameters(point, jnp.where(places < n_model_numbers + noise.size, index, -1))
 
 
 class _InTwoPrograms:
     """`SecondOrderCost.at`, cut in two so that the model's program knows no data or objective."""
 
-    def __init__(self, cost: SecondOrderCost) -> None:
+    def __init__(self, cost: SecondOrderCost, padded: int) -> None:
         def for_each_member(array: Array) -> np.ndarray:
             return np.asarray(array)[None].repeat(cost.n_members, axis=0)
 
-        samples = cost.scoring.samples
         self._n_model_numbers = cost.n_model_numbers
         self._linearise = cost.predictor.for_batches()
         self._ts = for_each_member(cost.ts)
+
         # Each member brings its measurements, so that a bootstrap runs the fit's own program.
+        samples = cost.scoring.samples
         self._measurements = jax.tree.map(for_each_member, samples.measurements)
         without_values = replace(cost.scoring, samples=samples._replace(ys=None, censoring=None))
-        self._score = BatchProgram(_score, without_values, is_small=True)
+        # The count is an argument, so that fits of fewer numbers run that program too.
+        shared = without_values, np.int32(cost.n_model_numbers)
+        self._score = BatchProgram(_Score(padded), shared, is_small=True)
 
     def _padded(self, measurements: Measurements) -> Measurements:
         """As the experiment's own measurements are."""
@@ -99,17 +119,7 @@ class _InTwoPrograms:
         return jax.tree.map(pad, self._measurements, measurements)
 
     def __call__(self, xs: np.ndarray, wanted: np.ndarray, data: Measurements | None) -> Point:
-        size = self._n_model_numbers
-        linearised = self._linearise(xs[:, :size], self._ts, wanted)
+        linearised = self._linearise(xs[:, : self._n_model_numbers], self._ts, wanted)
+        noise = xs[:, self._n_model_numbers :]
         measurements = self._measurements if data is None else self._padded(data)
-        member = measurements, xs[:, size:], linearised._replace(xs=None)
-        point = jax.tree.map(np.asarray, self._score(member, wanted))
-
-        # The predictor's spare directions lie between the model's numbers and the noise's.
-        n_spare = point.gradient.shape[-1] - xs.shape[1]
-        kept = np.arange(xs.shape[1])
-        kept[size:] += n_spare
-        return point._replace(
-            gradient=point.gradient[..., kept],
-            curvature=point.curvature[..., kept[:, None], kept],
-        )
+        return self._score((measurements, noise, linearised._replace(xs=None)), wanted)

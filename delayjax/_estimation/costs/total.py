@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..._jax.alike import map_alike
 from ..._jax.arrays import add_at, array_module, stack_members
 from ..._optimize.arrow import Arrow, Blocks
-from ..._optimize.criterion import BatchCriterion, Criterion, Point, PointLayout
+from ..._optimize.criterion import BatchCriterion, Criterion, Point, PointLayout, shared_size
 from ..parameters import ParameterLayout
 
 _MOST_DENSE = 40
@@ -35,7 +35,7 @@ class TotalCost(Criterion):
     @staticmethod
     def of(parts: list[Criterion], parameters: ParameterLayout, dense: bool) -> "TotalCost":
         """With an `Arrow` for its curvature if that saves work, unless it must be `dense`."""
-        has_blocks = parameters.is_shared.size > _MOST_DENSE and not parameters.is_shared.all()
+        has_blocks = parameters.is_noise.size > _MOST_DENSE and not parameters.is_shared.all()
         use_arrow = has_blocks and not dense and parts[0].layout.has_curvature
         index = tuple(map(tuple, parameters.index.tolist()))
         return TotalCost(parts, index, parameters.blocks if use_arrow else None)
@@ -57,40 +57,49 @@ class TotalCost(Criterion):
         items = list(zip(self.parts, own_xs, self._for_each_part(data), strict=True))
         if len(items) == 1:
             return _point_of_part(items[0])
-        return _sum(map_alike(_point_of_part, items), index, self.blocks)
+        return _sum(map_alike(_point_of_part, items), index, x.size, self.blocks)
 
-    def for_batches(self) -> BatchCriterion:
+    def for_batches(self, size: int, padded: int) -> BatchCriterion:
+        if len(self.parts) == 1:
+            only = self.parts[0].for_batches(size, padded)
+            return lambda xs, wanted, data: only(xs, wanted, data and data[0])
+
         index = np.array(self.index)
-        parts = [part.for_batches() for part in self.parts]
+        own_size = index.shape[1]
+        parts = [part.for_batches(own_size, shared_size(own_size)) for part in self.parts]
 
         def points(xs: np.ndarray, wanted: np.ndarray, data: Sequence[PyTree] | None) -> Point:
             triples = zip(parts, index, self._for_each_part(data), strict=True)
             each = [part(xs[:, own], wanted, own_data) for part, own, own_data in triples]
-            if len(each) == 1:
-                return each[0]
             with np.errstate(all="ignore"):  # a failed solve gives NaN and infinity
-                return _sum(stack_members(each), index, self.blocks)
+                return _sum(stack_members(each), index, padded, self.blocks)
 
         return points
 
 
-def _sum(each: Point, index: Int[np.ndarray, "experiments own"], blocks: Blocks | None) -> Point:
-    """The sum of the points on the first axis, whose derivatives belong at `index` in `x`."""
+def _sum(
+    each: Point, index: Int[np.ndarray, "experiments own"], size: int, blocks: Blocks | None
+) -> Point:
+    """The sum of the points on the first axis, whose derivatives belong at `index` among `size`."""
     xp = array_module(each)
-    size = int(index.max()) + 1
+    own = slice(index.shape[1])  # the rest is padding
     batch = each.cost.shape[1:]
-    gradient = add_at((*batch, size), (..., index), xp.moveaxis(each.gradient, 0, -2))
+    gradients = xp.moveaxis(each.gradient[..., own], 0, -2)
 
     curvature = None
     if each.curvature is not None:
-        curvatures = xp.moveaxis(each.curvature, 0, -3)
+        curvatures = xp.moveaxis(each.curvature[..., own, own], 0, -3)
         if blocks is None:
             places = ..., index[:, :, None], index[:, None, :]
             curvature = add_at((*batch, size, size), places, curvatures)
         else:
             curvature = _as_arrow(curvatures, index, blocks)
     return Point(
-        each.cost.sum(axis=0), gradient, curvature, each.floor.sum(axis=0), each.info.total()
+        cost=each.cost.sum(axis=0),
+        gradient=add_at((*batch, size), (..., index), gradients),
+        curvature=curvature,
+        floor=each.floor.sum(axis=0),
+        info=each.info.total(),
     )
 
 

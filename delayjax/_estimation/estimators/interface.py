@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._inference.covariance import Uncertainty
 from ..._inference.findings import Finding
-from ..._jax.trees import Plain
+from ..._jax.trees import LightModule
 from ..._model.model import setting
 from ..._optimize.budget import Blend
 from ..._optimize.criterion import Box, Term
@@ -114,7 +114,7 @@ class CannotBegin(Exception):
         self.error = error
 
 
-class Estimator(Plain):
+class Estimator(LightModule):
     """A problem, and a way to fit it. It is a pytree."""
 
     problem: FitProblem

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._jax.arrays import take_members
-from ..._jax.trees import Plain
+from ..._jax.trees import LightModule
 from ..._optimize.criterion import Point, PointLayout
 from ..._solver import Code, Layout
 from ..data.samples import Matrix, Measurements, Outputs, Samples
@@ -27,7 +27,7 @@ def point_layout(objective: Objective, with_curvature: bool) -> PointLayout:
     return PointLayout(Diagnostics.blank(), objective._n_costs, has_curvature)
 
 
-class OutputScoring(Plain):
+class OutputScoring(LightModule):
     """An objective with one experiment's samples.
 
     The outputs that it is given may go on past the samples, as a predictor's times are padded.

@@ -18,7 +18,7 @@ from ..._jax.arrays import columns, float_dtype, join_members, pad_rows, padded_
 from ..._jax.batch_program import BatchProgram
 from ..._jax.members import map_members
 from ..._jax.programs import jit_with_static
-from ..._jax.trees import Plain
+from ..._jax.trees import LightModule
 from ..._optimize.criterion import LARGEST_BATCH
 from ..._solver.status import Outcome
 from ..data.samples import Outputs
@@ -120,7 +120,7 @@ def pull_back_by_autodiff(
     return CostGradients(ys, gradients, outcome)
 
 
-class Predictor(Plain):
+class Predictor(LightModule):
     """Outputs, Jacobian and pull-back at given numbers `x` and times `ts`. It is a pytree."""
 
     # In JAX, for any transformation

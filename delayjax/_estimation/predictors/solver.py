@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._jax.arrays import array_module, columns, float_dtype
-from ..._jax.trees import Plain
+from ..._jax.trees import LightModule
 from ..._model.model import Model
 from ..._sensitivity.adjoint import adjoint
 from ..._sensitivity.forward import forward_jacobian
@@ -67,7 +67,7 @@ class _ReverseOnly(Exception):
     """The model holds a `custom_vjp`, which forward mode can't pass."""
 
 
-class Solver(Plain):
+class Solver(LightModule):
     """Solves and differentiates models, in JAX."""
 
     rtol: Tolerance
