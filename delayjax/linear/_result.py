@@ -17,7 +17,7 @@ from .. import _plots as plots
 from .._inference.covariance import Uncertainty, uncertainty
 from .._inference.derived import Derived
 from .._inference.display import Block
-from .._inference.estimate import Estimate
+from .._inference.estimate import Estimate, EstimateKind
 from .._inference.findings import Finding, in_words
 from .._inference.report import number, plain
 from .._inference.sections import Rival
@@ -322,9 +322,12 @@ class Fit(Estimate):
 
     @remembered
     def _findings(self) -> list[Finding]:
-        general = self._general_findings()
-        if not self.converged:  # the first finding then says so
-            general[0] = checks.distrusting(general[0], "the fit did not converge")
+        general = []
+        for finding in self._general_findings():
+            if finding.kind is EstimateKind.NOT_CONVERGED:
+                finding = checks.distrusting(finding, "the fit did not converge")
+            general.append(finding)
+
         if self._identified is None:
             return [*general, *self._own_findings()]
         return ranked_findings(
