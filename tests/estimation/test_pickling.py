@@ -42,7 +42,15 @@ def test_a_copied_solution_or_fit_can_be_printed_and_used():
 def uses(results):
     fit, solution = results["fit"], results["solution"]
     numbers = fit.predict(TS).high, solution.evaluate(1.0), fit.noise_study(100).mean
-    return [*map(str, results.values()), *(np.asarray(x).tolist() for x in numbers)]
+    return [str(result) for result in results.values()], [np.asarray(x) for x in numbers]
+
+
+def assert_same_uses(results, expected):
+    reports, numbers = uses(results)
+    expected_reports, expected_numbers = expected
+    assert reports == expected_reports
+    for found, wanted in zip(numbers, expected_numbers, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-8)  # another process compiles anew
 
 
 @pytest.mark.slow
@@ -63,11 +71,13 @@ def test_every_result_works_in_another_process(tmp_path):
         "costate": dj.costate(Reactor(tau=1.9), TS, lambda ys: ys.sum(), TS),
     }
     expected = uses(results)
-    assert uses(copy.deepcopy(results)) == expected
+    assert_same_uses(copy.deepcopy(results), expected)
     (tmp_path / "results").write_bytes(pickle.dumps((results, expected)))
     script = (
-        "import pickle, sys, tests.conftest; from tests.estimation.test_pickling import uses;"
-        "results, expected = pickle.load(open(sys.argv[1], 'rb')); assert uses(results) == expected"
+        "import pickle, sys, tests.conftest;"
+        "from tests.compiler import set_optimising; set_optimising(False);"
+        "from tests.estimation.test_pickling import assert_same_uses;"
+        "assert_same_uses(*pickle.load(open(sys.argv[1], 'rb')))"
     )
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-c", script, tmp_path / "results"], check=True, cwd=root)
