@@ -152,7 +152,8 @@ class Fit(Estimate):
         """
         problem = self._with_errors("derive").problem
         position = position_of(problem.parameters, experiment)
-        derived = self._derive(function, partial(problem.model, experiment=position))
+        model_at = partial(problem.model, experiment=position)
+        derived = self._derive(function, model_at, "Use profile(function).")
         return replace(derived, _name=function_label(problem.parameters, function, position))
 
     def profile(

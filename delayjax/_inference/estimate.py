@@ -253,7 +253,9 @@ class Estimate(FitResult):
             raise ValueError("Without a sigma, intervals must be asked for outside jit and vmap.")
         return np.asarray(special.stdtrit(known, probability))
 
-    def _derive(self, function: Quantity, model_at: Callable[[Array], PyTree]) -> Derived:
+    def _derive(
+        self, function: Quantity, model_at: Callable[[Array], PyTree], cure_for_bounds: str
+    ) -> Derived:
         """`function` of the model that `model_at` makes of the fitted numbers."""
         best = self._search.best
         pinned = np.asarray(self._pinned())
@@ -269,7 +271,7 @@ class Estimate(FitResult):
                 EstimateKind.DERIVED_FROM_A_BOUND,
                 "The error leaves out that of {names}, which sits at a bound.",
                 {"names": name_list(on_edge)},
-                cure="Use profile(function).",
+                cure=cure_for_bounds,
             )
             findings = [from_a_bound, *findings]
         return Derived(unflatten(values), unflatten(stderr), in_words(findings), self._quantile)

@@ -111,7 +111,7 @@ class Fit(Estimate):
         throughout the parameters' intervals.
         """
         self._require_single()
-        derived = self._derive(function, self._model_at)
+        derived = self._derive(function, self._model_at, "Widen that bound.")
         return with_intervals_of(self._confidence_region(), derived, function, self._model_at)
 
     @property

@@ -186,12 +186,13 @@ class OutputChecks:
 
         ts = self.record.ts
         onset = ts[known][np.argmax(bursts)] - ts[width] + ts[0]
+        how = Keyword("by cutting the record short", "with --from or --to")
         finding = Finding(
             LinearKind.UPSET,
             "Something besides the input moves {output} from about time {onset:.6g}, which can "
             "bias the estimates beyond their intervals.",
-            {"output": self.name, "onset": float(onset)},
-            cure="Leave that upset out, with --from or --to.",
+            {"output": self.name, "onset": float(onset), "how": how},
+            cure="Leave that upset out, {how}.",
         )
         return [finding]
 
