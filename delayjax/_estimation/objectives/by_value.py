@@ -1,7 +1,8 @@
-"""An objective's derivatives by each output value, for fits with too many unknowns for a Jacobian.
+"""An objective's derivatives with respect to each output value.
 
-The curvature is that of `Objective._working_values`, each of which reads its own output and at most
-the one before it in time. So two directional derivatives give all their slopes.
+They serve fits with too many unknowns for a dense Jacobian. The curvature is that of
+`Objective._working_values`, each of which reads its own output and at most the one before it in
+time. So two directional derivatives give all their slopes.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from ..._jax.programs import jit_with_static
 from ..data.samples import Matrix, Samples
 from ..predictors.interface import Linearised
+from .diagnostics import N_STATISTICS
 from .interface import Objective
 
 
@@ -22,8 +24,9 @@ class ByValue(NamedTuple):
     cost: Float[Array, ""]
     gradient: Matrix
     own_root: Matrix
+    """The derivative of each weighted working value with respect to its own output."""
     previous_root: Matrix
-    """The slope of each weighted working value by the output before its own."""
+    """The same with respect to the output before its own."""
     noise_gradient: Float[Array, " noise"]
     noise_curvature: Float[Array, "noise noise"]
     statistics: Float[Array, "3"]
@@ -49,16 +52,35 @@ def by_value(
     """`is_odd` marks every other measured value of each output, in order of time."""
     fitted = objective._with_noise(noise)
     cost, gradient = jax.value_and_grad(lambda ys: fitted._costs(ys, samples)[0])(ys)
-    _, push, weights = jax.linearize(
+
+    # Of a value and the one before it, one is odd and the other even, so their slopes don't mix.
+    _, push_forward, weights = jax.linearize(
         lambda ys: fitted._working_values(ys, samples), ys, has_aux=True
     )
-    odd, even = (jnp.sqrt(weights) * push(mask.astype(ys.dtype)) for mask in (is_odd, ~is_odd))
-    by_noise = noise, jnp.zeros((0, 0), ys.dtype)
+    along_odd = jnp.sqrt(weights) * push_forward(is_odd.astype(ys.dtype))
+    along_even = jnp.sqrt(weights) * push_forward((~is_odd).astype(ys.dtype))
+
     if noise.size:
-        fixed = Linearised(None, ys, jnp.zeros((0, *ys.shape), ys.dtype), jnp.zeros(0))
-        point = fitted._quadratic_model(fixed, samples, 0.0)
-        by_noise = point.gradient[0], point.curvature[0]
+        # With no tangents of the outputs, the quadratic model is that of the noise alone.
+        no_tangents = jnp.zeros((0, *ys.shape), ys.dtype)
+        fixed_outputs = Linearised(xs=None, ys=ys, tangents=no_tangents, outcome=jnp.zeros(0))
+        point = fitted._quadratic_model(fixed_outputs, samples, 0.0)
+        noise_gradient = point.gradient[0]
+        noise_curvature = point.curvature[0]
+    else:
+        noise_gradient = jnp.zeros_like(noise)
+        noise_curvature = jnp.zeros((0, 0), ys.dtype)
+
     statistics = fitted._statistics(ys, samples)
-    statistics = jnp.zeros(3, ys.dtype) if statistics is None else statistics
-    roots = jnp.where(is_odd, odd, even), jnp.where(is_odd, even, odd)
-    return ByValue(cost, gradient, *roots, *by_noise, statistics)
+    if statistics is None:
+        statistics = jnp.zeros(N_STATISTICS, ys.dtype)
+
+    return ByValue(
+        cost=cost,
+        gradient=gradient,
+        own_root=jnp.where(is_odd, along_odd, along_even),
+        previous_root=jnp.where(is_odd, along_even, along_odd),
+        noise_gradient=noise_gradient,
+        noise_curvature=noise_curvature,
+        statistics=statistics,
+    )

@@ -31,8 +31,9 @@ class ErrorMoments(SumOfSquares):
         super()._check_data(data)
 
     def _residuals(self, ys: Outputs, samples: Samples) -> list[Array]:
-        r = samples.residuals(ys).ravel()
-        return [r, samples.moments.spread_residuals(r)]
+        of_mean = samples.residuals(ys).ravel()
+        of_variance = samples.moments.spread_residuals(of_mean)
+        return [of_mean, of_variance]
 
     def _constants(self, samples: Samples) -> Array:
         return jnp.stack([samples.moments.trace, samples.moments.rest])
@@ -43,7 +44,8 @@ class ErrorMoments(SumOfSquares):
         of_mean = jnp.sum(noise**2)
         # At the least variance 2 L'r nearly cancels the target, and keeps an error relative to it.
         cancelled = (SOLVER_NOISE * rtol) ** 2 * moments.target @ moments.target
-        return jnp.stack([of_mean, 4 * of_mean * moments.trace / noise.size + cancelled])
+        of_variance = 4 * of_mean * moments.trace / noise.size + cancelled
+        return jnp.stack([of_mean, of_variance])
 
     def _for_evaluation(self) -> Objective:
         return ErrorMoments()

@@ -26,6 +26,9 @@ from . import advice
 from .interface import BandEdges, CovarianceScale, Optimum, Prediction, read_setting
 from .sum_of_squares import SOLVER_NOISE, SumOfSquares, solver_noise
 
+_DEFAULT_SCALE = 1.345
+"""In sigmas. With it, Huber's loss is 95% as efficient as squares for normal errors."""
+
 
 # Each loss is written as rho(z) / z, for the squared residual z. Where a branch isn't taken its
 # argument is replaced by 1, or else its NaN would reach the gradient through `where`.
@@ -40,7 +43,8 @@ def _soft_l1(z: Array) -> Array:
 
 def _cauchy(z: Array) -> Array:
     far = jnp.where(z > 1e-5, z, 1)
-    return jnp.where(z > 1e-5, jnp.log1p(far) / far, 1 - z / 2 + z * z / 3)
+    taylor_series = 1 - z / 2 + z * z / 3
+    return jnp.where(z > 1e-5, jnp.log1p(far) / far, taylor_series)
 
 
 _LOSSES = {"huber": _huber, "soft_l1": _soft_l1, "cauchy": _cauchy}
@@ -78,8 +82,22 @@ class _ResampledErrors(Sampler):
         # `randint` takes three times as long to compile.
         counts = self.pool.counts[None]
         shares = jax.random.uniform(key, self.scale.shape)
-        rows = jnp.minimum((shares * counts.astype(shares.dtype)).astype(counts.dtype), counts - 1)
+        rows = (shares * counts.astype(shares.dtype)).astype(counts.dtype)
+        rows = jnp.minimum(rows, counts - 1)  # round-off may reach the count itself
         return (jnp.take_along_axis(self.pool.values, rows, axis=0) * self.scale).ravel()
+
+
+def _refuse_zeros(data: Data) -> None:
+    """Raise for a known measurement that has no relative error."""
+    ys = known_value(data._samples().ys)
+    if ys is None:
+        return
+    rows, _ = np.nonzero(ys == 0)
+    if rows.size:
+        raise ValueError(
+            f"Row {rows[0]} of ys holds a 0, whose relative error is infinite. Make it NaN, or "
+            "give a sigma such as 0.05 * abs(ys) + floor."
+        )
 
 
 class LeastSquares(SumOfSquares):
@@ -115,35 +133,35 @@ class LeastSquares(SumOfSquares):
             )
         if self.relative and data.sigma is not None:
             raise ValueError("The data has a sigma, which relative=True would ignore. Drop one.")
-        if self.relative and (known := known_value(data._samples().ys)) is not None:
-            for row, _ in np.argwhere(known == 0)[:1]:
-                raise ValueError(
-                    f"Row {row} of ys holds a 0, whose relative error is infinite. Make it NaN, or "
-                    "give a sigma such as 0.05 * abs(ys) + floor."
-                )
+        if self.relative:
+            _refuse_zeros(data)
 
     def _weights(self, samples: Samples) -> Matrix:
         """What each residual is multiplied by; zero for a missing value."""
         xp = array_module(samples)
         present = ~xp.isnan(samples.measured)
         scale = samples.measured if self.relative else samples.sigma
-        scale = (
-            xp.ones_like(samples.measured) if scale is None else abs(xp.where(present, scale, 1))
-        )
+        if scale is None:
+            scale = xp.ones_like(samples.measured)
+        else:
+            scale = abs(xp.where(present, scale, 1))
         return xp.where(present, 1 / scale, 0)
 
     def _damped(self, r: Array) -> Array:
         """The residuals whose squares are the loss of `r`."""
         if self.loss is None:
             return r
-        scale = 1.345 if self.scale is None else self.scale
+        scale = _DEFAULT_SCALE if self.scale is None else self.scale
         return r * jnp.sqrt(_LOSSES[self.loss]((r / scale) ** 2))
 
     def _residuals(self, ys: Outputs, samples: Samples) -> list[Array]:
-        return [self._damped((self._weights(samples) * samples.residuals(ys)).ravel())]
+        weighted = self._weights(samples) * samples.residuals(ys)
+        return [self._damped(weighted.ravel())]
 
     def _working_values(self, ys: Matrix, samples: Samples) -> tuple[Matrix, Matrix]:
-        return self._residuals(ys, samples)[0].reshape(ys.shape), jnp.full_like(ys, 2)
+        (residuals,) = self._residuals(ys, samples)
+        weights = jnp.full_like(ys, 2)  # the second derivative of a square
+        return residuals.reshape(ys.shape), weights
 
     def _floors(self, samples: Samples, rtol: ArrayLike) -> Array:
         return jnp.sum((self._weights(samples) * solver_noise(samples, rtol)) ** 2)[None]
@@ -151,7 +169,8 @@ class LeastSquares(SumOfSquares):
     def _statistics(self, ys: Outputs, samples: Samples) -> Array | None:
         """For a robust loss, the sums of psi^2, of psi' and of the Gauss-Newton weight.
 
-        Here psi is the influence function: half the slope of the loss by the weighted residual.
+        Here psi is the influence function: half the derivative of the loss with respect to the
+        weighted residual.
         """
         if self.loss is None:
             return None
@@ -164,7 +183,8 @@ class LeastSquares(SumOfSquares):
             return damped * slope, slope
 
         psi, psi_slope, slope = jax.jvp(influence, (r,), (ones,), has_aux=True)
-        return jnp.where(weights > 0, jnp.stack([psi**2, psi_slope, slope**2]), 0).sum(axis=1)
+        summands = jnp.stack([psi**2, psi_slope, slope**2])
+        return jnp.where(weights > 0, summands, 0).sum(axis=1)
 
     def _noise_is_known(self, optimum: Optimum) -> bool:
         """A robust loss doubts the data's sigma, and takes the level from the residuals."""
@@ -177,13 +197,16 @@ class LeastSquares(SumOfSquares):
         freedom = optimum.degrees_of_freedom
         divisor = xp.where(freedom > 0, freedom, np.nan)
         if self.loss is None:
-            return CovarianceScale(optimum.cost / divisor, optimum.cost / divisor, freedom)
+            variance = optimum.cost / divisor
+            return CovarianceScale(cost_rise=variance, factor=variance, degrees_of_freedom=freedom)
+
         # An M-estimator has the covariance E[psi^2] / E[psi']^2 (J'J)^-1. The curvature holds J'J
         # times the mean Gauss-Newton weight, which the factor takes out again.
         psi_squared, psi_slope, weight = xp.moveaxis(optimum.diagnostics.statistics, -1, 0)
         psi_slope = xp.where(psi_slope > 0, psi_slope, np.nan)
         rise = psi_squared / divisor * optimum.diagnostics.measurements / psi_slope
-        return CovarianceScale(rise, rise * weight / psi_slope, freedom)
+        factor = rise * weight / psi_slope
+        return CovarianceScale(cost_rise=rise, factor=factor, degrees_of_freedom=freedom)
 
     def _stderr_factor_for_exact_data(self, optimum: Optimum) -> float:
         if optimum.has_sigma:
@@ -191,7 +214,8 @@ class LeastSquares(SumOfSquares):
         # The floor is the squared size of the signal times a known factor; see `solver_noise`.
         signal = np.sqrt(optimum.point.floor) / (SOLVER_NOISE * optimum.accuracy)
         noise = np.sqrt(optimum.cost)
-        return float(0.01 * signal / noise) if 0 < noise < 1e-4 * signal else 1.0
+        is_exact = 0 < noise < 1e-4 * signal
+        return float(0.01 * signal / noise) if is_exact else 1.0
 
     def _band(self, optimum: Optimum, samples: Samples, prediction: Prediction) -> BandEdges:
         ys = prediction.ys
@@ -201,7 +225,8 @@ class LeastSquares(SumOfSquares):
             # A new time has no sigma of its own, so it gets its output's root mean square.
             missing = np.isnan(samples.measured)
             count = np.maximum(np.sum(~missing, axis=0), 1)
-            noise *= np.sqrt(np.sum(np.where(missing, 0, samples.sigma**2), 0) / count)
+            variances = np.where(missing, 0, samples.sigma**2)
+            noise *= np.sqrt(np.sum(variances, axis=0) / count)
         return BandEdges.symmetric(prediction, prediction.quantile * noise)
 
     def _bootstrap_samples(
@@ -214,20 +239,21 @@ class LeastSquares(SumOfSquares):
             (np.asarray(own.measured) - ys) * weight
             for own, ys, weight in zip(samples, fitted, weights, strict=True)
         ]
-        # Fitting shrinks the residuals: their variance is too small by the inverse of this.
-        shrinkage = float(optimum.diagnostics.measurements) / max(
-            float(optimum.degrees_of_freedom), 1
-        )
+
+        # Fitting shrinks the residuals: their variance is too small by this factor.
+        freedom = max(float(optimum.degrees_of_freedom), 1)
+        shrinkage = float(optimum.diagnostics.measurements) / freedom
 
         def errors(weight: np.ndarray) -> Sampler:
             scale = np.divide(1, weight, out=np.zeros_like(weight), where=weight > 0)
             if self._noise_is_known(optimum):
                 return _NormalErrors(scale)
             alike = [r for r in residuals if r.shape[1] == weight.shape[1]]
-            return _ResampledErrors(scale, _ResidualPool.of(alike, shrinkage**0.5))
+            pool = _ResidualPool.of(alike, inflation=shrinkage**0.5)
+            return _ResampledErrors(scale, pool)
 
         return [
-            RandomSamples(np.where(weight > 0, ys, np.nan), errors(weight))
+            RandomSamples(centre=np.where(weight > 0, ys, np.nan), sampler=errors(weight))
             for ys, weight in zip(fitted, weights, strict=True)
         ]
 
@@ -239,7 +265,9 @@ class LeastSquares(SumOfSquares):
         variance = optimum.cost / freedom if freedom > 0 else np.nan
         if optimum.has_sigma:
             return [f"Sum of squares {total}; reduced chi-square {number(variance, 4)}"]
-        noise = "relative " * self.relative + "residual standard deviation"
+        noise = "residual standard deviation"
+        if self.relative:
+            noise = f"relative {noise}"
         return [f"Sum of squares {total}; {noise} {number(variance**0.5, 4)}"]
 
     def _findings(self, optimum: Optimum) -> list[Finding]:
@@ -257,17 +285,19 @@ class LeastSquares(SumOfSquares):
             return super()._log_likelihood(optimum)
         xp = array_module(optimum.point)
         count = optimum.diagnostics.measurements
-        with np.errstate(divide="ignore", invalid="ignore"):
-            misfit = (
-                optimum.cost if optimum.has_sigma else count * (xp.log(optimum.cost / count) + 1)
-            )
-        scales = sum(self._log_scales(data, optimum.cost.ndim) for data in optimum.datas)
-        return -(misfit + count * math.log(2 * math.pi)) / 2 - scales
+        if optimum.has_sigma:
+            misfit = optimum.cost
+        else:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                misfit = count * (xp.log(optimum.cost / count) + 1)
+        log_scales = sum(self._log_scales(data, optimum.cost.ndim) for data in optimum.datas)
+        return -(misfit + count * math.log(2 * math.pi)) / 2 - log_scales
 
     def _log_scales(self, data: Data, batch_axes: int) -> Array | float:
         """The sum of the logarithms of what the residuals are divided by."""
         xp = array_module(data)
         total = 0.0
+        # There are none for plain squares without a sigma.
         scales = jax.tree.leaves(data.ys if self.relative else data.sigma)
         for ys, scale in zip(jax.tree.leaves(data.ys), scales, strict=False):
             logs = xp.log(xp.where(xp.isnan(ys), 1, abs(scale)))
@@ -275,7 +305,7 @@ class LeastSquares(SumOfSquares):
         return total
 
     def _implied_parameters(self, optimum: Optimum) -> int:
-        return int(not optimum.has_sigma)
+        return 0 if optimum.has_sigma else 1  # the noise level
 
     def _standardised(self, samples: Samples, fitted: np.ndarray) -> np.ndarray:
         scale = abs(samples.measured) if self.relative else samples.sigma
@@ -283,7 +313,7 @@ class LeastSquares(SumOfSquares):
         if self.loss is None:
             return residuals
         # Outliers are expected here, and would drown any pattern in the rest.
-        reach = 2 * (1.345 if self.scale is None else float(np.asarray(self.scale)))
+        reach = 2 * (_DEFAULT_SCALE if self.scale is None else float(np.asarray(self.scale)))
         return np.clip(residuals, -reach, reach)
 
     def _remedies(self, optimum: Optimum, column: int) -> Remedies:

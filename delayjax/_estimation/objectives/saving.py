@@ -31,17 +31,17 @@ class _Saved(NamedTuple):
     """The keywords that would construct this instance again."""
 
 
+def _attributes(*names: str) -> Callable[[Any], dict[str, Any]]:
+    """For a class that keeps each argument of its constructor under the same name."""
+    return lambda objective: {name: getattr(objective, name) for name in names}
+
+
 _SAVED = {
-    "LeastSquares": _Saved(
-        LeastSquares, lambda o: {"relative": o.relative, "loss": o.loss, "scale": o.scale}
-    ),
-    "Likelihood": _Saved(
-        Likelihood,
-        lambda o: {k: getattr(o, k) for k in ("family", "correlated", "degrees_of_freedom")},
-    ),
-    "Cost": _Saved(Cost, lambda o: {"function": o.function}),
-    "MeanVariance": _Saved(MeanVariance, lambda o: {"gamma": o.gamma}),
-    "MinVariance": _Saved(MinVariance, lambda o: {"beta": o.beta}),
+    "LeastSquares": _Saved(LeastSquares, _attributes("relative", "loss", "scale")),
+    "Likelihood": _Saved(Likelihood, _attributes("family", "correlated", "degrees_of_freedom")),
+    "Cost": _Saved(Cost, _attributes("function")),
+    "MeanVariance": _Saved(MeanVariance, _attributes("gamma")),
+    "MinVariance": _Saved(MinVariance, _attributes("beta")),
 }
 
 
@@ -55,10 +55,12 @@ class Evaluation(NamedTuple):
     def costs(self, objective: Objective) -> np.ndarray:
         """The objective's costs, with a row for each experiment."""
         fitted = objective._with_noise(self.noise)
-        samples = (data._samples() for data in self.datas)
-        prepared = (own._replace(prepared=objective._prepared(own)) for own in samples)
-        pairs = zip(jax.device_put(self.outputs), prepared, strict=True)
-        return np.array([fitted._costs(ys, own) for ys, own in pairs])
+        costs = []
+        for ys, data in zip(jax.device_put(self.outputs), self.datas, strict=True):
+            samples = data._samples()
+            samples = samples._replace(prepared=objective._prepared(samples))
+            costs.append(fitted._costs(ys, samples))
+        return np.array(costs)
 
 
 def _arguments(objective: Objective) -> dict[str, Any] | None:
@@ -67,9 +69,12 @@ def _arguments(objective: Objective) -> dict[str, Any] | None:
     if entry is None or entry.kind is not type(objective):
         return None
     # A static field holds a dict as a hashable mapping, inside which JAX would find no function.
-    given = entry.arguments(objective).items()
-    arguments = {key: dict(value) if isinstance(value, Mapping) else value for key, value in given}
-    return None if any(map(callable, jax.tree.leaves(arguments))) else arguments
+    arguments = {
+        key: dict(value) if isinstance(value, Mapping) else value
+        for key, value in entry.arguments(objective).items()
+    }
+    has_function = any(map(callable, jax.tree.leaves(arguments)))
+    return None if has_function else arguments
 
 
 def write_objective(
@@ -77,16 +82,18 @@ def write_objective(
 ) -> dict[str, Any]:
     """The objective's arguments; or if they can't be saved, its costs at the fitted outputs."""
     saved = {"name": type(objective).__name__, "noise_parameters": noise_names}
-    if (arguments := _arguments(objective)) is None:
+    arguments = _arguments(objective)
+    if arguments is None:
         return saved | {"arguments": None, "costs": evaluation.costs(objective)}
-    return saved | {"arguments": {key: write_value(v) for key, v in arguments.items()}}
+    return saved | {"arguments": {key: write_value(value) for key, value in arguments.items()}}
 
 
 def _construct(section: Section) -> Objective:
     kind = _SAVED[section.choice("name", _SAVED)].kind
     arguments = section.get("arguments", dict)
+    accepted = inspect.signature(kind.__init__).parameters
     for key in arguments:
-        section.require_known(key, inspect.signature(kind.__init__).parameters, "argument")
+        section.require_known(key, accepted, "argument")
     with section.constructing():
         return kind(**{key: read_value(value) for key, value in arguments.items()})
 
@@ -98,6 +105,7 @@ def read_objective(section: Section, given: Objective | None) -> Objective:
         check_objective(given)
         if type(given).__name__ != name:
             raise _wrong_objective(section, f"it is a {type(given).__name__}, and not a {name}")
+
     if not section.has("arguments"):
         if given is None:
             raise LoadError(
@@ -105,15 +113,19 @@ def read_objective(section: Section, given: Objective | None) -> Objective:
                 f"can't hold. Pass it again: load(path, like=model, objective={name}(...))."
             )
         return given
+
     saved = _construct(section)
-    if given is not None and plain(_arguments(given)) != (arguments := plain(_arguments(saved))):
-        raise _wrong_objective(section, f"the file has the arguments {arguments}")
+    if given is not None:
+        arguments = plain(_arguments(saved))
+        if plain(_arguments(given)) != arguments:
+            raise _wrong_objective(section, f"the file has the arguments {arguments}")
     return saved
 
 
 def check_noise_names(section: Section, names: Sequence[str]) -> None:
     """Raise unless the objective's own parameters are the saved ones, in the vector's order."""
-    if list(names) == (saved := section.items("noise_parameters", str)):
+    saved = section.items("noise_parameters", str)
+    if list(names) == saved:
         return
     if section.has("arguments"):
         raise section.damaged("noise_parameters", f"is {saved}, not {list(names)}")
@@ -127,8 +139,8 @@ def check_costs(section: Section, objective: Objective, evaluation: Evaluation) 
     found = evaluation.costs(objective)
     saved = section.array("costs", len(evaluation.datas), None)
     # Both come from the saved outputs, so only round-off can separate them.
-    slack = float(np.finfo(float_dtype()).eps) ** 0.5
-    if found.shape != saved.shape or not np.allclose(found, saved, slack, 0, equal_nan=True):
+    rtol = float(np.finfo(float_dtype()).eps) ** 0.5
+    if found.shape != saved.shape or not np.allclose(found, saved, rtol, atol=0, equal_nan=True):
         new = number(found.sum(), 9)
         old = number(saved.sum(), 9)
         raise _wrong_objective(section, f"its cost at the fitted outputs is {new}, and not {old}")

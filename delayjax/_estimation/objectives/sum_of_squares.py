@@ -25,8 +25,8 @@ def solver_noise(samples: Samples, rtol: ArrayLike) -> Matrix:
     """A change of each output that is too small for the solver's tolerance to resolve."""
     size = jnp.abs(jnp.nan_to_num(samples.measured))
     # An offset that dwarfs the signal is mostly added outside the solver, and so adds no error.
-    swing = jnp.nan_to_num(jnp.nanstd(samples.measured, axis=0, keepdims=True))
-    return jnp.minimum(size, 3 * swing + 1e-3 * size) * (SOLVER_NOISE * rtol)
+    variation = jnp.nan_to_num(jnp.nanstd(samples.measured, axis=0, keepdims=True))
+    return jnp.minimum(size, 3 * variation + 1e-3 * size) * (SOLVER_NOISE * rtol)
 
 
 class SumOfSquares(Objective):
@@ -47,11 +47,12 @@ class SumOfSquares(Objective):
         return 0.0
 
     def _costs(self, ys: Outputs, samples: Samples) -> Float[Array, " costs"]:
-        return jnp.stack([r @ r for r in self._residuals(ys, samples)]) + self._constants(samples)
+        sums_of_squares = jnp.stack([r @ r for r in self._residuals(ys, samples)])
+        return sums_of_squares + self._constants(samples)
 
     def _quadratic_model(self, outputs: Linearised, samples: Samples, rtol: ArrayLike) -> Point:
-        residuals, push = jax.linearize(lambda ys: self._residuals(ys, samples), outputs.ys)
-        jacobians = jax.vmap(push)(outputs.tangents)
+        residuals, push_forward = jax.linearize(lambda ys: self._residuals(ys, samples), outputs.ys)
+        jacobians = jax.vmap(push_forward)(outputs.tangents)
         floors = self._floors(samples, rtol)
         points = [
             least_squares_point(r, jacobian.T, floor)

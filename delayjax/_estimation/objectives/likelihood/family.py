@@ -29,10 +29,11 @@ class Values(NamedTuple):
 
 
 class Information(NamedTuple):
-    """Second derivatives of each value's cost by its location and spread, or their expectations."""
+    """Second derivatives of each value's cost, or their expectations."""
 
     location: Matrix
     mixed: Matrix
+    """With respect to the location and the spread."""
     spread: Matrix
 
 
@@ -83,7 +84,7 @@ class Family(abc.ABC):
     def probabilities(
         self, ys: np.ndarray, predicted: np.ndarray, spread: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The chances of a measurement less than `ys`, and of one at most `ys`."""
+        """The probabilities of a measurement less than `ys`, and of one at most `ys`."""
 
     @abc.abstractmethod
     def band(self, prediction: Prediction, spread: np.ndarray, ys: np.ndarray) -> BandEdges:
@@ -114,7 +115,11 @@ def positive_band(prediction: Prediction, spread: np.ndarray | float = 0.0) -> n
     ys, stderr, quantile = prediction
     with np.errstate(all="ignore"):
         factor = np.exp(quantile * np.hypot(stderr / ys, spread))
+        low = np.where(ys > 0, ys / factor, 0)
+
         # Where an output is lost in its own error, the logarithm would give an absurd upper edge.
-        most = (np.maximum(ys, 0) + quantile**2 * stderr) * np.exp(quantile * np.asarray(spread))
-        high = np.where(ys > stderr / quantile, np.minimum(ys * factor, 3 * most), most)
-        return np.stack([np.where(ys > 0, ys / factor, 0), high])
+        noise_factor = np.exp(quantile * np.asarray(spread))
+        linear_high = (np.maximum(ys, 0) + quantile**2 * stderr) * noise_factor
+        capped_high = np.minimum(ys * factor, 3 * linear_high)
+        high = np.where(ys > stderr / quantile, capped_high, linear_high)
+        return np.stack([low, high])

@@ -21,7 +21,10 @@ from .family import Family, Information, Values, log_location, positive_band
 
 @dataclass(frozen=True)
 class LocationScale(Family):
-    """`transformed(measurement)` is the location, plus the spread times a symmetric error z."""
+    """`transformed(measurement)` is the location, plus the spread times a symmetric error z.
+
+    The error is standard normal, unless a subclass replaces its density and distribution function.
+    """
 
     spread_name: ClassVar[str | None] = "sd"
 
@@ -39,8 +42,8 @@ class LocationScale(Family):
 
         return ndtr(z)
 
-    def _log_stretch(self, ys: Array) -> Array | float:
-        """The logarithm of the slope of the measurement by its `transformed` value."""
+    def _log_jacobian(self, ys: Array) -> Array | float:
+        """The logarithm of the measurement's derivative with respect to its transformed value."""
         return 0.0
 
     def spread_parameter(self, ys: Array | np.ndarray) -> NoiseParameter:
@@ -49,18 +52,23 @@ class LocationScale(Family):
         ys = self.transformed(ys)
         ys = xp.where(xp.isnan(ys).all(), 1, ys)
         low, high = xp.nanquantile(ys, xp.asarray([0.1, 0.9], ys.dtype))
+
+        # Any of these widths may be 0, and the last that is positive wins.
         start = xp.ones((), ys.dtype)
         for width in (xp.nanmax(abs(ys)), xp.nanstd(ys), (high - low) / 4):
             start = xp.where(width > 0, width, start)
-        return NoiseParameter(start, lower=start * float(np.finfo(ys.dtype).eps) ** 0.5)
+
+        eps = float(np.finfo(ys.dtype).eps)
+        return NoiseParameter(start, lower=start * eps**0.5)
 
     def costs(self, values: Values, location: Matrix, spread: Matrix) -> Matrix:
         z = jnp.asarray(self.transformed(values.ys) - location) / spread
-        exact = jnp.log(spread) + self._log_stretch(values.ys) - self._log_density(z)
+        exact = jnp.log(spread) + self._log_jacobian(values.ys) - self._log_density(z)
         if values.censoring is None:
             return exact
         # For a value that isn't censored the argument is 0, where the derivatives are harmless.
-        return jnp.where(values.censoring == 0, exact, -self._log_cdf(-values.censoring * z))
+        censored = -self._log_cdf(-values.censoring * z)
+        return jnp.where(values.censoring == 0, exact, censored)
 
     def expected(self, values: Values, location: Matrix, spread: Matrix) -> Information:
         weight = spread**-2
@@ -68,15 +76,16 @@ class LocationScale(Family):
             # A value far beyond its limit says next to nothing. This is within a factor of 1.5 of
             # the second derivative of the normal cost, wherever that matters.
             z = -values.censoring * (self.transformed(values.ys) - location) / spread
-            beyond = jax.nn.sigmoid(0.6 - z - 0.3 * jnp.maximum(z, 0) ** 2)
-            weight = weight * jnp.where(values.censoring == 0, 1, beyond)
-        return Information(weight, jnp.zeros_like(weight), 2 * weight)
+            censored_share = jax.nn.sigmoid(0.6 - z - 0.3 * jnp.maximum(z, 0) ** 2)
+            weight = weight * jnp.where(values.censoring == 0, 1, censored_share)
+        return Information(location=weight, mixed=jnp.zeros_like(weight), spread=2 * weight)
 
     def probabilities(
         self, ys: np.ndarray, predicted: np.ndarray, spread: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        chance = self._cdf(np.asarray(self.transformed(ys) - self.transformed(predicted)) / spread)
-        return chance, chance
+        z = np.asarray(self.transformed(ys) - self.transformed(predicted)) / spread
+        probability = self._cdf(z)
+        return probability, probability
 
 
 @dataclass(frozen=True)
@@ -119,15 +128,18 @@ class LogNormal(Normal):
         xp = array_module(ys)
         return xp.log(xp.maximum(ys, np.finfo(ys.dtype).tiny))
 
-    def _log_stretch(self, ys: Array) -> Array:
+    def _log_jacobian(self, ys: Array) -> Array:
         return jnp.log(ys)
 
     def location(self, predicted: Matrix, values: Values) -> Matrix:
-        below = False if values.censoring is None else values.censoring < 0
-        return log_location(predicted, jnp.where(below, 1e-12 * values.ys, 0))
+        is_below_limit = False if values.censoring is None else values.censoring < 0
+        floor = jnp.where(is_below_limit, 1e-12 * values.ys, 0)
+        return log_location(predicted, floor)
 
     def band(self, prediction: Prediction, spread: np.ndarray, ys: np.ndarray) -> BandEdges:
-        return BandEdges(*positive_band(prediction), *positive_band(prediction, spread))
+        low, high = positive_band(prediction)
+        sample_low, sample_high = positive_band(prediction, spread)
+        return BandEdges(low, high, sample_low, sample_high)
 
     def with_errors(self, z: Matrix, predicted: Matrix, spread: Array) -> Matrix:
         return jnp.maximum(predicted, 0) * jnp.exp(spread * z)
@@ -151,8 +163,11 @@ def _student_log_cdf(freedom: float, z: Array) -> Array:
 def _student_log_cdf_jvp(
     freedom: float, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    value = _student_log_cdf(freedom, *primals)
-    return value, jnp.exp(_student_log_density(freedom, *primals) - value) * tangents[0]
+    (z,) = primals
+    (z_dot,) = tangents
+    log_cdf = _student_log_cdf(freedom, z)
+    slope = jnp.exp(_student_log_density(freedom, z) - log_cdf)
+    return log_cdf, slope * z_dot
 
 
 @dataclass(frozen=True)
@@ -181,7 +196,8 @@ class Student(LocationScale):
         normal = super().expected(values, location, spread)
         nu = self.freedom
         return normal._replace(
-            location=normal.location * (nu + 1) / (nu + 3), spread=normal.spread * nu / (nu + 3)
+            location=normal.location * (nu + 1) / (nu + 3),
+            spread=normal.spread * nu / (nu + 3),
         )
 
     def band(self, prediction: Prediction, spread: np.ndarray, ys: np.ndarray) -> BandEdges:

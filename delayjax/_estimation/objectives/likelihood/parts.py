@@ -43,8 +43,9 @@ class Part:
 
     def own(self, matrix: Array | np.ndarray) -> Array:
         """This part's columns."""
-        whole = len(self.columns) == matrix.shape[1]
-        return matrix if whole else matrix[:, np.array(self.columns)]  # pyright: ignore[reportReturnType]
+        if len(self.columns) == matrix.shape[1]:
+            return matrix  # pyright: ignore[reportReturnType]
+        return matrix[:, np.array(self.columns)]  # pyright: ignore[reportReturnType]
 
     def spread(self, noise: Float[Array | np.ndarray, " noise"], samples: Samples) -> Array:
         """The spread of each value; zero for a family that has none."""
@@ -77,11 +78,12 @@ def family_of_each_column(given: Family | Mapping[str, Family], data: Data) -> l
     if not isinstance(data.ys, Mapping) or set(data.ys) != set(given):
         found = list(data.ys) if isinstance(data.ys, Mapping) else "no dict"
         raise ValueError(f"family is given for the outputs {list(given)}, but ys has {found}.")
-    return [
-        given[path[0].key]
-        for path, leaf in jax.tree.leaves_with_path(data.ys)
-        for _ in range(math.prod(leaf.shape[1:]))
-    ]
+
+    families = []
+    for path, leaf in jax.tree.leaves_with_path(data.ys):
+        n_columns = math.prod(leaf.shape[1:])
+        families += [given[path[0].key]] * n_columns
+    return families
 
 
 def lay_out(
@@ -99,15 +101,20 @@ def lay_out(
         if correlated and isinstance(family, Normal)
     ]
 
-    def part(family: Family) -> Part:
-        columns = tuple(k for k, own in enumerate(families) if own == family)
-        spreads, times = (
-            tuple(k for k, slot in enumerate(slots) if slot.name == name and slot.column in columns)
-            for name in (family.spread_name, CORRELATION_TIME)
+    def places_of(name: str | None, columns: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(
+            place
+            for place, slot in enumerate(slots)
+            if slot.name == name and slot.column in columns
         )
-        return Part(family, columns, spreads, times)
 
-    return tuple(map(part, dict.fromkeys(families))), tuple(slots)
+    parts = []
+    for family in dict.fromkeys(families):  # each once, in order
+        columns = tuple(column for column, other in enumerate(families) if other == family)
+        spreads = places_of(family.spread_name, columns)
+        correlation_times = places_of(CORRELATION_TIME, columns)
+        parts.append(Part(family, columns, spreads, correlation_times))
+    return tuple(parts), tuple(slots)
 
 
 def correlation_time_parameter(all_samples: Sequence[Samples], column: int) -> NoiseParameter:
@@ -116,19 +123,27 @@ def correlation_time_parameter(all_samples: Sequence[Samples], column: int) -> N
     gaps = []
     spans = []
     for samples in all_samples:
-        ts = xp.sort(xp.where(xp.isnan(samples.measured[:, column]), np.nan, samples.ts))
-        gaps.append(xp.diff(ts, append=ts[-1:] * np.nan))
-        spans.append(xp.nansum(gaps[-1]))
-    every = xp.concatenate(gaps)
-    every = xp.where(xp.isnan(every).all(), 1, every)
-    longest = xp.maximum(xp.stack(spans).max(), xp.nanmax(every))
-    return NoiseParameter(xp.nanmedian(every), xp.nanmin(every) / 10, 10 * longest)
+        # Missing values sort last as NaN, which keeps all shapes fixed under jit.
+        is_missing = xp.isnan(samples.measured[:, column])
+        ts = xp.sort(xp.where(is_missing, np.nan, samples.ts))
+        own_gaps = xp.diff(ts, append=ts[-1:] * np.nan)
+        gaps.append(own_gaps)
+        spans.append(xp.nansum(own_gaps))
+
+    all_gaps = xp.concatenate(gaps)
+    all_gaps = xp.where(xp.isnan(all_gaps).all(), 1, all_gaps)
+    longest = xp.maximum(xp.stack(spans).max(), xp.nanmax(all_gaps))
+    return NoiseParameter(
+        start=xp.nanmedian(all_gaps), lower=xp.nanmin(all_gaps) / 10, upper=10 * longest
+    )
 
 
 def check_values(part: Part, data: Data) -> None:
     """Raise for known measurements that the part's family can't produce or can't weigh."""
-    if (samples := on_host(data._samples())) is None:
+    samples = on_host(data._samples())
+    if samples is None:
         return
+
     family = part.family
     names = np.array(output_names(data.ys))[list(part.columns)]
     ys = np.asarray(part.own(samples.measured))
@@ -136,13 +151,18 @@ def check_values(part: Part, data: Data) -> None:
     sides = np.zeros(ys.shape) if samples.censoring is None else part.own(samples.censoring)
 
     def refuse(wrong: Array | np.ndarray, reason: str) -> None:
-        for row, column in np.argwhere(wrong & ~np.isnan(ys))[:1]:
-            whose = "" if data.name is None else f" of {data.name}"
-            others = f" ({wrong.sum() - 1} more are like it)" * int(wrong.sum() > 1)
-            raise ValueError(
-                f"Row {row}{whose} has {ys[row, column]:.10g} for {names[column]} at time "
-                f"{ts[row]:g}{others}. {reason}"
-            )
+        """Raise for the first of the `wrong` values, if there is one."""
+        places = np.argwhere(wrong & ~np.isnan(ys))
+        if not places.size:
+            return
+        row, column = places[0]
+        whose = "" if data.name is None else f" of {data.name}"
+        n_others = wrong.sum() - 1
+        others = f" ({n_others} more are like it)" if n_others > 0 else ""
+        raise ValueError(
+            f"Row {row}{whose} has {ys[row, column]:.10g} for {names[column]} at time "
+            f"{ts[row]:g}{others}. {reason}"
+        )
 
     impossible = ~family.can_produce(ys) & ~np.isnan(ys)
     refuse(impossible, f'With "{family.name}" a value must be {family.support}.')
@@ -161,7 +181,9 @@ def check_values(part: Part, data: Data) -> None:
 
 def _repeats(ts: np.ndarray, present: np.ndarray) -> np.ndarray:
     """Which values have the time of an earlier one of their output."""
-    repeated = present.copy()
-    for column, rows in enumerate(map(np.flatnonzero, present.T)):
-        repeated[rows[np.unique(ts[rows], return_index=True)[1]], column] = False
-    return repeated
+    is_repeat = present.copy()
+    for column in range(present.shape[1]):
+        rows = np.flatnonzero(present[:, column])
+        _, first_occurrences = np.unique(ts[rows], return_index=True)
+        is_repeat[rows[first_occurrences], column] = False
+    return is_repeat

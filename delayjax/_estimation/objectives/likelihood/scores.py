@@ -9,6 +9,29 @@ import numpy as np
 from ...data.samples import Samples, previous_rows
 from .parts import Part
 
+_LEAST_PROBABILITY = 1e-15
+"""It keeps the normal quantile of an outlier finite."""
+
+
+def _censored_range(
+    less: np.ndarray, at_most: np.ndarray, censoring: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The range of probabilities that each value covers. For a limit it is the whole tail."""
+    sides = [censoring < 0, censoring > 0]
+    low = np.select(sides, [0, at_most], default=less)
+    high = np.select(sides, [less, 1], default=at_most)
+    return low, high
+
+
+def _innovations(
+    residuals: np.ndarray, ts: np.ndarray, previous: np.ndarray, correlation_times: np.ndarray
+) -> np.ndarray:
+    """What is new in each residual, given the one in its `previous` row, with unit variance."""
+    gaps = np.where(previous >= 0, ts[:, None] - ts[previous], np.inf)
+    correlation = np.exp(-gaps / correlation_times)
+    previous_residuals = np.nan_to_num(np.take_along_axis(residuals, previous, axis=0))
+    return (residuals - correlation * previous_residuals) / np.sqrt(1 - correlation**2)
+
 
 def scores(part: Part, noise: np.ndarray, samples: Samples, fitted: np.ndarray) -> np.ndarray:
     """For the part's columns; NaN for a missing value."""
@@ -19,20 +42,16 @@ def scores(part: Part, noise: np.ndarray, samples: Samples, fitted: np.ndarray) 
     predicted = np.where(np.isnan(ys), 1, part.own(fitted))
     low, high = part.family.probabilities(ys, predicted, spread)
     if samples.censoring is not None:
-        side = part.own(samples.censoring)
-        censored = [side < 0, side > 0]
-        widened_low = np.select(censored, [0, high], low)
-        high = np.select(censored, [low, 1], high)
-        low = widened_low
+        low, high = _censored_range(low, high, np.asarray(part.own(samples.censoring)))
+
     # Seeded by the data, so that a report never changes, and experiments get different draws.
-    uniform = np.random.default_rng(np.frombuffer(ys.tobytes(), np.uint32)).uniform(size=ys.shape)
-    found = ndtri(np.clip(low + uniform * (high - low), 1e-15, 1 - 1e-15))
-    found = np.where(np.isnan(ys), np.nan, found)
+    generator = np.random.default_rng(np.frombuffer(ys.tobytes(), np.uint32))
+    probability = low + generator.uniform(size=ys.shape) * (high - low)
+    residuals = ndtri(np.clip(probability, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
+    residuals = np.where(np.isnan(ys), np.nan, residuals)
     if not part.correlation_times:
-        return found
+        return residuals
+
     previous = np.asarray(part.own(previous_rows(samples)))
-    ts = np.asarray(samples.ts)
-    gaps = np.where(previous >= 0, ts[:, None] - ts[previous], np.inf)
-    correlation = np.exp(-gaps / noise[list(part.correlation_times)])
-    carried = correlation * np.nan_to_num(np.take_along_axis(found, previous, axis=0))
-    return (found - carried) / np.sqrt(1 - correlation**2)
+    correlation_times = noise[list(part.correlation_times)]
+    return _innovations(residuals, np.asarray(samples.ts), previous, correlation_times)

@@ -52,51 +52,73 @@ class Terms(NamedTuple):
         return Values(ys, censoring, samples.prepared.counts)
 
     def conditional(self, outputs: Matrix, noise: Float[Array, " noise"]) -> Conditional:
+        """The distribution of each value, for these outputs and noise parameters."""
         part, samples = self
         family = part.family
         values = self.values
-        location = family.location(jnp.where(self.present, part.own(outputs), 1), values)
+        predicted = jnp.where(self.present, part.own(outputs), 1)
+        location = family.location(predicted, values)
         spread = jnp.asarray(part.spread(noise, samples))
         if not part.correlation_times:
             return Conditional(location, spread)
+
         assert isinstance(family, LocationScale)
         previous = part.own(samples.prepared.previous)
-        gaps = jnp.where(previous >= 0, samples.ts[:, None] - jnp.asarray(samples.ts)[previous], 1)
+        has_previous = previous >= 0
+        gaps = jnp.where(has_previous, samples.ts[:, None] - jnp.asarray(samples.ts)[previous], 1)
         decay = gaps / noise[np.array(part.correlation_times)][None]
+
+        # With the correlation c = exp(-decay), a standardised error has the mean c times the one
+        # before it, and the variance 1 - c^2.
         errors = (family.transformed(values.ys) - location) / spread
-        carried = jnp.exp(-decay) * jnp.take_along_axis(errors, previous, axis=0)
+        error_mean = jnp.exp(-decay) * jnp.take_along_axis(errors, previous, axis=0)
+        error_sd = jnp.sqrt(-jnp.expm1(-2 * decay))
         return Conditional(
-            location + spread * jnp.where(previous >= 0, carried, 0),
-            spread * jnp.where(previous >= 0, jnp.sqrt(-jnp.expm1(-2 * decay)), 1),
+            location=location + spread * jnp.where(has_previous, error_mean, 0),
+            spread=spread * jnp.where(has_previous, error_sd, 1),
         )
 
     def costs(self, given: Conditional) -> Matrix:
         """Zero for a missing value."""
-        return jnp.where(self.present, self.part.family.costs(self.values, *given), 0)
+        costs = self.part.family.costs(self.values, given.location, given.spread)
+        return jnp.where(self.present, costs, 0)
 
     def derivatives(
         self, given: Conditional, observed: ArrayLike
     ) -> tuple[Conditional, Information]:
         """Each cost's slopes, and its information: the `observed` one, or else the expected."""
         family = self.part.family
-        one = jnp.ones_like(given[0])
-        zero = jnp.zeros_like(given[0])
-        slopes, push = jax.linearize(jax.grad(lambda given: self.costs(given).sum()), given)
-        by_location = push(Conditional(one, zero))
-        by_spread = push(Conditional(zero, one))
-        exact = Information(by_location.location, by_location.spread, by_spread.spread)
-        expected = family.expected(self.values, *given)
-        pairs = zip(family.observed(exact, expected), expected, strict=True)
-        chosen = (jnp.where(self.present, jnp.where(observed, *pair), 0) for pair in pairs)
-        return slopes, Information(*chosen)
+        one = jnp.ones_like(given.location)
+        zero = jnp.zeros_like(given.location)
+
+        # Each cost reads only its own location and spread, so two tangents give the whole Hessian.
+        gradient = jax.grad(lambda given: self.costs(given).sum())
+        slopes, hessian_times = jax.linearize(gradient, given)
+        along_location = hessian_times(Conditional(one, zero))
+        along_spread = hessian_times(Conditional(zero, one))
+        exact = Information(
+            location=along_location.location,
+            mixed=along_location.spread,
+            spread=along_spread.spread,
+        )
+        expected = family.expected(self.values, given.location, given.spread)
+
+        def choose(if_observed: Matrix, if_expected: Matrix) -> Matrix:
+            return jnp.where(self.present, jnp.where(observed, if_observed, if_expected), 0)
+
+        return slopes, jax.tree.map(choose, family.observed(exact, expected), expected)
 
 
 def gradient_and_curvature(
     slopes: Conditional, information: Information, tangents: Conditional
 ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
     """By the chain rule, for `tangents` that have the fitted numbers on a first axis."""
-    location, spread = (tangent.reshape(len(tangent), -1) for tangent in tangents)
-    weights = Information(*(entry.reshape(1, -1) for entry in information))
+    n_fitted = len(tangents.location)
+    location = tangents.location.reshape(n_fitted, -1)
+    spread = tangents.spread.reshape(n_fitted, -1)
+    weights = jax.tree.map(lambda entry: entry.reshape(1, -1), information)
+
     gradient = location @ slopes.location.ravel() + spread @ slopes.spread.ravel()
-    curvature = (weights.location * location + weights.mixed * spread) @ location.T
-    return gradient, curvature + (weights.mixed * location + weights.spread * spread) @ spread.T
+    through_location = (weights.location * location + weights.mixed * spread) @ location.T
+    through_spread = (weights.mixed * location + weights.spread * spread) @ spread.T
+    return gradient, through_location + through_spread
