@@ -10,6 +10,7 @@ data, which makes the cost smooth even for chaos. It is then raised until the pa
 - `smoothing`, `guess`: the data's time scale, and the first path.
 - `collocation`: the equation's defect at single points. It is quick, and serves the search.
 - `windows`: the defect by multiple shooting, with the real solver. It gives the answer.
+- `tiling`, `window_model`: where the windows lie, and the model as one of them sees it.
 - `misfit`, `weights`, `cost`: the data's part of the cost, the equation's weight, and the total.
 - `normal`, `descent`: the banded normal equations, and Levenberg-Marquardt steps on them.
 - `fitted_path`, `forecast`, `saving`: what is kept of the path, what it predicts, and its file.

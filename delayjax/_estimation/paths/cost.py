@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -16,12 +16,15 @@ from .mesh import DEGREE, Mesh, Path
 from .misfit import Misfit
 from .normal import Linear, NormalEquations, Rows
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 _PAST_ROUGHNESS = 2
 """In a time scale, the past may wander by this many times the state's size. So may its slope."""
 
 
 class Scales(NamedTuple):
-    """The sizes of things, which free the penalties of all units."""
+    """The typical time, states and slopes, which make the penalties dimensionless."""
 
     time: float
     states: Float[np.ndarray, " states"]
@@ -46,9 +49,20 @@ def _point_of_terms(terms: tuple[Term, ...], x: Array) -> Point:
     return with_terms(PointLayout().blank(x), x, terms)
 
 
+def _roughness_of_one_past(gaps: np.ndarray) -> np.ndarray:
+    """First and second differences of nodes that lie these `gaps` apart.
+
+    They are weighted so that their squares add up to integrals over time.
+    """
+    slopes = np.diff(np.eye(gaps.size + 1), axis=0) / gaps[:, None]
+    midpoint_gaps = (gaps[1:] + gaps[:-1]) / 2
+    slope_changes = np.diff(slopes, axis=0) / np.sqrt(midpoint_gaps)[:, None]
+    return np.vstack([slopes * np.sqrt(gaps)[:, None], slope_changes])
+
+
 @dataclass(frozen=True)
 class PathCost:
-    """`linearise` gives None for a path that the model can't follow."""
+    """The cost of any path on one mesh. `linearise` gives None where the model can't follow."""
 
     mesh: Mesh
     linearise: Callable[[Path], Linear | None]
@@ -59,7 +73,9 @@ class PathCost:
 
     @cached_property
     def duration(self) -> float:
-        return sum(max(s.end - s.start, self.mesh.width) for s in self.mesh.segments)
+        """The total length of the segments, each counted as at least one element."""
+        mesh = self.mesh
+        return sum(max(segment.end - segment.start, mesh.width) for segment in mesh.segments)
 
     def node_metric(self, path: Path) -> np.ndarray:
         """The curvature that the nodes would have if the data measured each of them."""
@@ -67,48 +83,63 @@ class PathCost:
         return np.tile(weights, len(path.nodes))
 
     def defect_weights(self, count: int) -> np.ndarray:
+        """What each of `count` defects is multiplied by, before it is squared."""
         penalty = self.penalty
         per_time = 2 * penalty.data_scale_cost / self.duration
         weights = penalty.defect_weight * np.sqrt(per_time) / penalty.scales.slopes
         return np.tile(weights, count // weights.size)
 
     @cached_property
-    def _roughness(self) -> Rows:
-        """The prior's residuals, but for their values: each past's slopes and their changes."""
+    def _roughness(self) -> "csr_array":
+        """The matrix from the nodes to the prior's residuals, for the pasts of all segments."""
         from scipy.sparse import csr_array, kron
 
         mesh = self.mesh
-        time, sizes, _ = self.penalty.scales
-        gaps = np.diff(mesh.times(mesh.segments[0])[: DEGREE * mesh.past + 1]) / time
-        slopes = np.diff(np.eye(gaps.size + 1), axis=0) / gaps[:, None]
-        bends = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None]
-        one = np.vstack([slopes * np.sqrt(gaps)[:, None], bends])
-        one *= np.sqrt(2 * self.penalty.mean_cost_per_value) / _PAST_ROUGHNESS
+        scales = self.penalty.scales
+        past_times = mesh.times(mesh.segments[0])[: DEGREE * mesh.past + 1]
+        block = _roughness_of_one_past(np.diff(past_times) / scales.time)
+        block *= np.sqrt(2 * self.penalty.mean_cost_per_value) / _PAST_ROUGHNESS
+
+        # Every segment has the same block, on its first nodes.
         ranges = mesh.ranges()
-        row, column = np.nonzero(one)
-        rows = np.concatenate([row + k * len(one) for k in range(len(ranges))])
-        columns = np.concatenate([column + nodes.start for nodes in ranges])
-        shape = len(ranges) * len(one), ranges[-1].stop
-        matrix = csr_array((np.tile(one[row, column], len(ranges)), (rows, columns)), shape)
-        matrix = csr_array(kron(matrix, np.diag(1 / sizes), format="csr"))
-        return Rows(np.zeros(0), matrix, np.zeros((0, 0)))
+        n_segments = len(ranges)
+        block_rows, block_columns = np.nonzero(block)
+        entries = np.tile(block[block_rows, block_columns], n_segments)
+        rows = np.concatenate([block_rows + k * len(block) for k in range(n_segments)])
+        columns = np.concatenate([block_columns + nodes.start for nodes in ranges])
+        shape = n_segments * len(block), ranges[-1].stop
+        of_one_state = csr_array((entries, (rows, columns)), shape)
+        return csr_array(kron(of_one_state, np.diag(1 / scales.states), format="csr"))
 
     def prior(self, path: Path) -> Rows:
-        matrix = self._roughness.by_nodes
+        """The residuals of the prior on the past, which don't depend on the fitted numbers."""
+        matrix = self._roughness
         values = matrix @ path.nodes.ravel()
         return Rows(values, matrix, np.zeros((values.size, path.x.size)))
 
     def at(self, path: Path, linear: Linear | None = None) -> "PathPoint | None":
         """None where the cost isn't finite. A known linearisation saves the work of another."""
         with np.errstate(all="ignore"):
-            if (linear := linear or self.linearise(path)) is None:
+            if linear is None:
+                linear = self.linearise(path)
+            if linear is None:
                 return None
-            defects = linear.defects.scaled(self.defect_weights(linear.defects.values.size))
-            misfit = self.misfit(linear.outputs.values, path.x)
-            point = PathPoint(self, path, linear, misfit, defects, self.prior(path))
-            slopes = (a for rows in linear for a in (rows.by_nodes.data, rows.by_x))
-            finite = np.isfinite(point.total + misfit.gradient.sum() + sum(a.sum() for a in slopes))
-        return point if finite else None
+
+            weights = self.defect_weights(linear.defects.values.size)
+            point = PathPoint(
+                cost=self,
+                path=path,
+                linear=linear,
+                misfit=self.misfit(linear.outputs.values, path.x),
+                defects=linear.defects.scaled(weights),
+                prior=self.prior(path),
+            )
+
+            # A NaN or an infinity anywhere shows in the sum.
+            checksum = point.total + point.misfit.gradient.sum()
+            for rows in (linear.outputs, linear.defects):
+                checksum += rows.by_nodes.data.sum() + rows.by_x.sum()
+        return point if np.isfinite(checksum) else None
 
 
 @dataclass(frozen=True)
@@ -142,12 +173,14 @@ class PathPoint:
     @cached_property
     def rows(self) -> Rows:
         """All whose squares add up to the curvature, but for that of the noise parameters."""
-        return Rows.stack([self.misfit.whitened(self.linear.outputs), self.defects, self.prior])
+        of_data = self.misfit.whitened(self.linear.outputs)
+        return Rows.stack([of_data, self.defects, self.prior])
 
     def noise_curvature(self) -> np.ndarray:
         """Padded to all fitted numbers. Fisher's information doesn't couple noise and outputs."""
         curvature = self.misfit.noise_curvature
-        return np.pad(curvature, (self.path.x.size - len(curvature), 0))
+        n_of_model = self.path.x.size - len(curvature)
+        return np.pad(curvature, (n_of_model, 0))
 
     @cached_property
     def normal(self) -> NormalEquations:
@@ -155,7 +188,10 @@ class PathPoint:
         outputs = self.linear.outputs
         misfit = self.misfit
         terms = self._of_terms
-        by_noise = np.pad(misfit.noise_gradient, (self.path.x.size - misfit.noise_gradient.size, 0))
+        n_of_model = self.path.x.size - misfit.noise_gradient.size
+        by_noise = np.pad(misfit.noise_gradient, (n_of_model, 0))
+
+        # The misfit's rows have values of zero, so its gradient is added here.
         return normal._replace(
             corner=normal.corner + self.noise_curvature() + terms.curvature,
             node_gradient=normal.node_gradient + misfit.gradient @ outputs.by_nodes,

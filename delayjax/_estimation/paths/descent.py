@@ -6,48 +6,60 @@ import numpy as np
 
 from ..._optimize.criterion import Box
 from ..._optimize.descent import Stop, typical_sizes
-from .cost import PathPoint
+from .cost import PathPoint, Penalty
 from .mesh import Path
-from .normal import Reduced
 
 ROUGH = 1
 PRECISE = 1e-4
 """The tolerances of a stage on the way, and of the last, in mean costs of a value."""
 LEAST_DAMPING = 1e-12
+_MOST_DAMPING = 1e12
+_FIRST_DAMPING = 1e-4
 _MOST_REJECTIONS = 10
+"""In a row."""
 _PATIENCE = 10
+"""A descent ends if this many accepted steps together gain next to nothing."""
 
 
 class PathDescent(NamedTuple):
     """The state of a descent."""
 
     point: PathPoint
-    damping: float = 1e-4
+    damping: float = _FIRST_DAMPING
     iterations: int = 0
     stop: Stop = Stop.RUNNING
+
+
+def _newton_step(gradient: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """Downhill even if the curvature is singular or indefinite. Its diagonal must be positive."""
+    scale = np.diag(curvature) ** -0.5
+    eigenvalues, eigenvectors = np.linalg.eigh(scale[:, None] * curvature * scale)
+    components = (scale * gradient) @ eigenvectors / np.maximum(abs(eigenvalues), 1e-12)
+    return -scale * (eigenvectors @ components)
 
 
 def _step_in_box(
     gradient: np.ndarray, curvature: np.ndarray, x: np.ndarray, box: Box
 ) -> np.ndarray:
     """Newton's step, with each parameter that would leave its bounds held at them."""
-    below = box.lower - x
-    above = box.upper - x
+    least_step = box.lower - x
+    most_step = box.upper - x
+    held_at_lower = (least_step >= 0) & (gradient >= 0)
+    held_at_upper = (most_step <= 0) & (gradient <= 0)
+    free = ~(held_at_lower | held_at_upper) & (np.diag(curvature) > 0)
+
     step = np.zeros(x.size)
-    free = ~(((below >= 0) & (gradient >= 0)) | ((above <= 0) & (gradient <= 0)))
-    free &= np.diag(curvature) > 0
     while free.any():
-        scale = np.diag(curvature)[free] ** -0.5
-        matrix = scale[:, None] * curvature[np.ix_(free, free)] * scale
-        slope = scale * (gradient + curvature @ np.where(free, 0, step))[free]
-        values, vectors = np.linalg.eigh(matrix)
-        step[free] = -scale * (vectors @ (slope @ vectors / np.maximum(abs(values), 1e-12)))
-        if not (outside := free & ((step < below) | (step > above))).any():
+        after_held_steps = gradient + curvature @ np.where(free, 0, step)
+        step[free] = _newton_step(after_held_steps[free], curvature[np.ix_(free, free)])
+        outside = free & ((step < least_step) | (step > most_step))
+        if not outside.any():
             break
+
         # The one that would meet its bound first is held there.
-        shares = np.where(step < 0, below, above)[outside] / step[outside]
+        shares = np.where(step < 0, least_step, most_step)[outside] / step[outside]
         first = np.flatnonzero(outside)[np.argmin(shares)]
-        step[first] = np.clip(step, below, above)[first]
+        step[first] = np.clip(step, least_step, most_step)[first]
         free[first] = False
     return step
 
@@ -58,15 +70,20 @@ def _propose(point: PathPoint, box: Box, damping: float) -> tuple[Path, float]:
     cost = point.cost
     # The usual damping by the curvature's diagonal would grow with the penalty, and hold back the
     # very steps that keep to the equation.
-    reduced: Reduced = point.normal.reduced(damping * cost.node_metric(point.path))
-    metric = cost.penalty.data_scale_cost / np.asarray(typical_sizes(x, box)) ** 2
-    own = np.diag(point.noise_curvature())
-    curvature = reduced.curvature + damping * np.diag(np.where(own > 0, own, metric))
+    reduced = point.normal.reduced(damping * cost.node_metric(point.path))
+    model_metric = cost.penalty.data_scale_cost / np.asarray(typical_sizes(x, box)) ** 2
+    noise_metric = np.diag(point.noise_curvature())
+    metric = np.where(noise_metric > 0, noise_metric, model_metric)
+    curvature = reduced.curvature + damping * np.diag(metric)
+
     step = _step_in_box(reduced.gradient, curvature, x, box)
-    fall = reduced.node_fall - reduced.gradient @ step - step @ curvature @ step / 2
-    moved = np.select([step <= box.lower - x, step >= box.upper - x], box[:2], x + step)
     node_step = (reduced.node_step - reduced.response @ step).reshape(nodes.shape)
-    return Path(nodes + node_step, moved), abs(float(fall))
+    fall = reduced.node_fall - reduced.gradient @ step - step @ curvature @ step / 2
+
+    # A step to a bound must end exactly on it, which round-off in x + step might prevent.
+    reaches_bound = [step <= box.lower - x, step >= box.upper - x]
+    new_x = np.select(reaches_bound, [box.lower, box.upper], default=x + step)
+    return Path(nodes + node_step, new_x), abs(float(fall))
 
 
 def moved_to(point: PathPoint, x: np.ndarray) -> PathPoint | None:
@@ -74,7 +91,8 @@ def moved_to(point: PathPoint, x: np.ndarray) -> PathPoint | None:
     path = point.path
     if np.array_equal(x, path.x):
         return point
-    response = point.normal.reduced(LEAST_DAMPING * point.cost.node_metric(path)).response
+    ridge = LEAST_DAMPING * point.cost.node_metric(path)
+    response = point.normal.reduced(ridge).response
     node_step = -(response @ (x - path.x)).reshape(path.nodes.shape)
     return point.cost.at(Path(path.nodes + node_step, x))
 
@@ -87,50 +105,72 @@ def _try(point: PathPoint, path: Path, box: Box, damping: float) -> PathPoint | 
     """
     trial = point.cost.at(path)
     if trial is not None and trial.total >= point.total:
-        trial = point.cost.at(_propose(trial, box, max(damping, 1e-4))[0])
-    return trial if trial is not None and trial.total < point.total else None
+        corrected, _ = _propose(trial, box, max(damping, _FIRST_DAMPING))
+        trial = point.cost.at(corrected)
+    if trial is None or trial.total >= point.total:
+        return None
+    return trial
+
+
+def _negligible_fall(penalty: Penalty, accuracy: float, tolerance: float) -> float:
+    """The fall in cost below which a step isn't worth taking."""
+    # The solver's own error, magnified by the penalty, blurs the cost by about this much.
+    magnified_error = 0.1 * max(penalty.defect_weight, 10) * accuracy
+    blur = penalty.data_scale_cost * magnified_error**2
+    return tolerance * penalty.mean_cost_per_value + blur
+
+
+def _has_levelled_off(costs: list[float], negligible: float) -> bool:
+    """Whether the last accepted steps have gained too little, whatever the next may promise.
+
+    Where residuals are large, Gauss-Newton steps go on promising more than they can keep.
+    """
+    if len(costs) <= _PATIENCE:
+        return False
+    return costs[-_PATIENCE - 1] - costs[-1] < _PATIENCE * negligible / 2
 
 
 def descend(state: PathDescent, box: Box, iterations: int, tolerance: float) -> PathDescent:
     """At most so many more trials, until no step promises `tolerance` units of cost."""
-    point, damping, made, _ = state
+    point = state.point
+    damping = state.damping
+    n_trials = state.iterations
+    most_trials = n_trials + iterations
     penalty = point.cost.penalty
+    negligible = _negligible_fall(penalty, float(box.accuracy), tolerance)
     rejections = 0
-    # The solver's own error, magnified by the penalty, blurs the cost by about this much.
-    blur = (
-        penalty.data_scale_cost * (0.1 * max(penalty.defect_weight, 10) * float(box.accuracy)) ** 2
-    )
-    enough = tolerance * penalty.mean_cost_per_value + blur
-    limit = made + iterations
-    totals = [point.total]
-    while made < limit:
-        # Where residuals are large, Gauss-Newton steps go on promising more than they can keep.
-        if (
-            len(totals) > _PATIENCE
-            and totals[-_PATIENCE - 1] - point.total < _PATIENCE * enough / 2
-        ):
-            return PathDescent(point, damping, made, Stop.CONVERGED)
+    costs = [point.total]
+
+    while n_trials < most_trials:
+        if _has_levelled_off(costs, negligible):
+            return PathDescent(point, damping, n_trials, Stop.CONVERGED)
+
         try:
             path, fall = _propose(point, box, damping)
-            if fall < enough or rejections >= _MOST_REJECTIONS:
-                left = _propose(point, box, LEAST_DAMPING)[1]
-                if left < enough or rejections:
-                    near = left < 0.3 * penalty.mean_cost_per_value + 10 * enough
-                    return PathDescent(
-                        point, damping, made, Stop.CONVERGED if near else Stop.STALLED
-                    )
+            if fall < negligible or rejections >= _MOST_REJECTIONS:
+                # It may be only the damping that keeps the step short.
+                _, undamped_fall = _propose(point, box, LEAST_DAMPING)
+                if undamped_fall < negligible or rejections:
+                    is_near = undamped_fall < 0.3 * penalty.mean_cost_per_value + 10 * negligible
+                    stop = Stop.CONVERGED if is_near else Stop.STALLED
+                    return PathDescent(point, damping, n_trials, stop)
                 damping = max(damping / 100, LEAST_DAMPING)
                 continue
             trial = _try(point, path, box, damping)
         except np.linalg.LinAlgError:  # round-off has made the band indefinite
             trial = None
             fall = 0.0
-        made = made + 1
-        rejections = 0 if trial else rejections + 1
-        # Nielsen's rule: less damping after a step that kept its promise.
-        gain = min((point.total - trial.total) / fall, 1) if trial else 0
-        damping *= max(0.1, 1 - (2 * gain - 1) ** 3) if trial else 2 * 2**rejections
-        point = trial or point
-        damping = float(np.clip(damping, LEAST_DAMPING, 1e12))
-        totals += [point.total] * bool(trial)
-    return PathDescent(point, damping, made, Stop.RUNNING)
+
+        n_trials += 1
+        if trial is None:
+            rejections += 1
+            damping *= 2 * 2**rejections
+        else:
+            # Nielsen's rule: less damping after a step that kept its promise.
+            gain_ratio = min((point.total - trial.total) / fall, 1)
+            damping *= max(0.1, 1 - (2 * gain_ratio - 1) ** 3)
+            rejections = 0
+            point = trial
+            costs.append(point.total)
+        damping = float(np.clip(damping, LEAST_DAMPING, _MOST_DAMPING))
+    return PathDescent(point, damping, n_trials, Stop.RUNNING)

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from ..._jax.arrays import float_dtype
-from ..data.samples import previous_rows
+from ..data.samples import Samples, previous_rows
 from ..objectives.by_value import ByValue, by_value
+from ..objectives.diagnostics import N_STATISTICS
 from .normal import Rows
 from .record import PathRecord
 
@@ -25,7 +27,7 @@ class Misfit(NamedTuple):
     """Which value comes before each. Both are None if the errors are independent."""
     noise_gradient: np.ndarray = np.zeros(0)
     noise_curvature: np.ndarray = np.zeros((0, 0))
-    statistics: np.ndarray = np.zeros(3)
+    statistics: np.ndarray = np.zeros(N_STATISTICS)
 
     def whitened(self, outputs: Rows) -> Rows:
         """Rows whose squares add up to the curvature. Their values are zero."""
@@ -39,7 +41,8 @@ class Misfit(NamedTuple):
     def mean_cost_per_value(self) -> float:
         """The mean cost of a value: by about this much the cost rises over a standard error."""
         weighted = self.own_root != 0
-        return float(np.mean((self.gradient[weighted] / self.own_root[weighted]) ** 2)) / 2
+        residuals = self.gradient[weighted] / self.own_root[weighted]
+        return float(np.mean(residuals**2)) / 2
 
 
 @dataclass(frozen=True)
@@ -48,10 +51,30 @@ class Squares:
 
     measured: np.ndarray
     roots: np.ndarray
+    """The square root of each value's weight; 0 for a missing one."""
 
     def __call__(self, ys: np.ndarray, x: np.ndarray) -> Misfit:
         errors = np.where(self.roots != 0, self.roots * (ys - self.measured), 0)
-        return Misfit(float(errors @ errors) / 2, self.roots * errors, self.roots)
+        return Misfit(
+            cost=float(errors @ errors) / 2, gradient=self.roots * errors, own_root=self.roots
+        )
+
+
+class _TimeOrder(NamedTuple):
+    """How the measured values of one experiment follow each other, output by output."""
+
+    is_odd: Bool[np.ndarray, "times outputs"]
+    """True for the first, the third, and so on."""
+    previous_rows: Int[np.ndarray, "times outputs"]
+    """0 for a value that has none before it."""
+
+    @staticmethod
+    def of(samples: Samples) -> "_TimeOrder":
+        order = np.argsort(samples.ts, kind="stable")
+        is_measured = ~np.isnan(samples.measured)
+        ranks = np.cumsum(is_measured[order], axis=0)[np.argsort(order)]
+        previous = np.maximum(np.asarray(previous_rows(samples)), 0)
+        return _TimeOrder(is_odd=ranks % 2 == 1, previous_rows=previous)
 
 
 @dataclass(frozen=True)
@@ -61,39 +84,50 @@ class ByObjective:
     record: PathRecord
 
     @cached_property
-    def _order(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each experiment's padded values: which are odd in time, and the row before each."""
-        found = []
-        for samples in map(self.record.padded_samples, range(len(self.record.samples))):
-            order = np.argsort(samples.ts, kind="stable")
-            ranks = np.cumsum(~np.isnan(samples.measured)[order], axis=0)[np.argsort(order)]
-            found.append((ranks % 2 == 1, np.maximum(np.asarray(previous_rows(samples)), 0)))
-        return found
+    def _orders(self) -> list[_TimeOrder]:
+        """For each experiment's padded samples."""
+        experiments = self.record.problem.experiments
+        return [_TimeOrder.of(self.record.padded_samples(k)) for k in experiments]
 
     def _of_experiment(self, experiment: int, ys: np.ndarray, x: np.ndarray) -> ByValue:
         problem = self.record.problem
         samples = self.record.padded_samples(experiment)
-        padded = np.pad(ys, ((0, len(samples.ts) - len(ys)), (0, 0)))
+        n_padding = len(samples.ts) - len(ys)
+        padded = np.pad(ys, ((0, n_padding), (0, 0)))
         padded = np.where(np.isnan(samples.measured), 1, padded).astype(float_dtype())
         noise = x[problem.parameters.is_noise].astype(float_dtype())
-        is_odd = self._order[experiment][0]
-        found = by_value(problem.objective, noise, padded, samples, is_odd)  # pyright: ignore[reportArgumentType]
-        return ByValue(*(np.asarray(part, float) for part in found))  # pyright: ignore[reportArgumentType]
+
+        is_odd = self._orders[experiment].is_odd
+        derivatives = by_value(problem.objective, noise, padded, samples, is_odd)  # pyright: ignore[reportArgumentType]
+        return jax.tree.map(lambda array: np.asarray(array, float), derivatives)
+
+    def _previous_values(self) -> np.ndarray:
+        """For each value of the data, the place of the one before it in time."""
+        places = self.record.split(np.arange(self.record.measured.size))
+        previous = [
+            np.take_along_axis(own, order.previous_rows[: len(own)], axis=0).ravel()
+            for own, order in zip(places, self._orders, strict=True)
+        ]
+        return np.concatenate(previous)
 
     def __call__(self, ys: np.ndarray, x: np.ndarray) -> Misfit:
         matrices = self.record.split(ys)
-        each = [self._of_experiment(k, matrix, x) for k, matrix in enumerate(matrices)]
-        cost, *_, by_noise, noise_curvature, statistics = zip(*each, strict=True)
+        parts = [self._of_experiment(k, matrix, x) for k, matrix in enumerate(matrices)]
 
-        def joined(parts: list) -> np.ndarray:
-            return np.concatenate(
-                [a[: len(m)].ravel() for a, m in zip(parts, matrices, strict=True)]
-            )
+        def joined(padded: list) -> np.ndarray:
+            """A padded matrix for each experiment, as one vector of the data's values."""
+            pairs = zip(padded, matrices, strict=True)
+            return np.concatenate([array[: len(matrix)].ravel() for array, matrix in pairs])
 
-        gradient, own, before = (joined([found[k] for found in each]) for k in (1, 2, 3))
-        places = self.record.split(np.arange(ys.size))
-        rows = (order[1][: len(own)] for order, own in zip(self._order, places, strict=True))
-        previous = joined([np.take_along_axis(*pair, 0) for pair in zip(places, rows, strict=True)])
-        correlated = (before, previous) if before.any() else (None, None)
-        totals = (np.sum(parts, axis=0) for parts in (by_noise, noise_curvature, statistics))
-        return Misfit(float(sum(cost)), gradient, own, *correlated, *totals)
+        misfit = Misfit(
+            cost=float(sum(part.cost for part in parts)),
+            gradient=joined([part.gradient for part in parts]),
+            own_root=joined([part.own_root for part in parts]),
+            noise_gradient=np.sum([part.noise_gradient for part in parts], axis=0),
+            noise_curvature=np.sum([part.noise_curvature for part in parts], axis=0),
+            statistics=np.sum([part.statistics for part in parts], axis=0),
+        )
+        previous_root = joined([part.previous_root for part in parts])
+        if not previous_root.any():  # the errors are independent
+            return misfit
+        return misfit._replace(previous_root=previous_root, previous=self._previous_values())

@@ -20,6 +20,7 @@ from ..problem import FitProblem
 from ..sensitivity_to_start import has_jumps
 
 _TRIAL_SIZE = 16
+"""The length of a vector to try as the state, from which `dynamics` may pick its components."""
 
 
 class Equation(NamedTuple):
@@ -90,12 +91,14 @@ class PathRecord:
         return self.problem.parameters.model_index[experiment]
 
     def own_x(self, experiment: int, x: np.ndarray) -> np.ndarray:
+        """The numbers of the experiment's model, in JAX's float type."""
         return x[self.places(experiment)].astype(float_dtype())
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         """A number for each value of all the data, as a matrix for each experiment."""
         shapes = [samples.measured.shape for samples in self.samples]
-        parts = np.split(values, np.cumsum([rows * width for rows, width in shapes])[:-1])
+        ends = np.cumsum([n_times * n_outputs for n_times, n_outputs in shapes])
+        parts = np.split(values, ends[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     @cached_property
@@ -112,29 +115,35 @@ def _refuse_unsuited(model: Model) -> None:
         )
     has_jump = has_jumps(model)
     if has_jump or read_events(model):
+        feature = "a jump" if has_jump else "events"
         raise ValueError(
-            f"{type(model).__name__} has {'a jump' if has_jump else 'events'}, but the path of "
+            f"{type(model).__name__} has {feature}, but the path of "
             'history="estimate" and shooting="multiple" must be continuous and free of memory. '
             "Write a dose as a short input and a switch as a jnp.where, or give the history."
         )
 
 
 def _slope_shaped_like(model: Model, state: PyTree) -> PyTree:
-    def slope(x: PyTree) -> PyTree:
-        count = len(read_delays(model).positions)
-        t = jnp.zeros(())
-        lagged = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), x)
-        inputs = input_values([signal(t) for signal in read_inputs(model)])
-        return model.dynamics(t, x, Context(lagged, lagged, jnp.int32(0), inputs))
+    """Ones in the shape that `dynamics` returns for this state."""
 
-    found = jax.eval_shape(slope, state)
-    is_list = isinstance(found, list) and all(leaf.shape == () for leaf in found)
-    return np.ones(len(found)) if is_list else jax.tree.map(lambda a: np.ones(a.shape), found)
+    def slope(x: PyTree) -> PyTree:
+        n_delays = len(read_delays(model).positions)
+        t = jnp.zeros(())
+        lagged = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (n_delays, *leaf.shape)), x)
+        inputs = input_values([signal(t) for signal in read_inputs(model)])
+        ctx = Context(lagged=lagged, lagged_slope=lagged, stage=jnp.int32(0), inputs=inputs)
+        return model.dynamics(t, x, ctx)
+
+    shapes = jax.eval_shape(slope, state)
+    if isinstance(shapes, list) and all(leaf.shape == () for leaf in shapes):
+        return np.ones(len(shapes))  # a list of numbers stands for a vector
+    return jax.tree.map(lambda leaf: np.ones(leaf.shape), shapes)
 
 
 def input_values(values: list[Array]) -> Array | tuple[Array, ...]:
     """`ctx.inputs`, as the solver arranges it."""
-    return jnp.stack(values) if len({value.shape for value in values}) == 1 else tuple(values)
+    have_one_shape = len({value.shape for value in values}) == 1
+    return jnp.stack(values) if have_one_shape else tuple(values)
 
 
 def _infer_state(model: Model, measured: Layout) -> PyTree:
@@ -146,6 +155,7 @@ def _infer_state(model: Model, measured: Layout) -> PyTree:
             again = Layout.of(_slope_shaped_like(model, state), "dynamics")
         except (TypeError, ValueError, IndexError, KeyError, AttributeError):
             continue
+        # Dynamics that return the trial's own length would do so for any other.
         if Layout.of(state, "dynamics") == again and again.size != _TRIAL_SIZE:
             return state
     raise ValueError(
@@ -160,8 +170,11 @@ def _state_guess(problem: FitProblem, experiment: int, known_history: bool) -> P
     _refuse_unsuited(model)
     if not (known_history or overrides(model, "history")):
         return _infer_state(model, problem.datas[experiment]._layout())
-    state = history_at(model, jnp.asarray(setting(model, "start_time"), float_dtype()))
-    states = Layout.of(state, "history").promoted_by(initial := setting(model, "initial_state"))
+
+    start = jnp.asarray(setting(model, "start_time"), float_dtype())
+    history_layout = Layout.of(history_at(model, start), "history")
+    initial = setting(model, "initial_state")
+    states = history_layout.promoted_by(initial)
     return states.unflatten(states.flatten(initial, "initial_state"))
 
 

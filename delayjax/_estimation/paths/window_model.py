@@ -34,19 +34,24 @@ class Window(ModelWrapper):
         return self.begin
 
     def _through_nodes(self, t: Array) -> Array:
-        count = len(self.nodes) // DEGREE
+        """The path's flat state at a time up to `begin`."""
+        n_elements = len(self.nodes) // DEGREE
         nodes = self.nodes
         if self.known_past is not None:
+            # The node at the inner model's start gives way to its initial state.
             initial = self.states.flatten(setting(self.inner, "initial_state"), "initial_state")
-            origin = (setting(self.inner, "start_time") - self.begin) / self.width + count
+            origin = (setting(self.inner, "start_time") - self.begin) / self.width + n_elements
             is_origin = jnp.arange(len(nodes)) == DEGREE * jnp.round(origin)
             nodes = jnp.where((is_origin & self.known_past)[:, None], initial[None], nodes)
+
         # The path is continuous, so the solver need not look for jumps where its elements meet.
         with jax.named_scope(SKIPPED_SCOPE):
-            position = (t - self.begin) / self.width + count
-            element = jnp.clip(jnp.floor(position), 0, count - 1)
-            values = lax.dynamic_slice_in_dim(nodes, DEGREE * element.astype(jnp.int32), DEGREE + 1)
-        return (basis(position - element)[:, None] * values).sum(axis=0)
+            position = (t - self.begin) / self.width + n_elements
+            element = jnp.clip(jnp.floor(position), 0, n_elements - 1)
+            first_node = DEGREE * element.astype(jnp.int32)
+            values = lax.dynamic_slice_in_dim(nodes, first_node, DEGREE + 1)
+        weights = basis(position - element)
+        return (weights[:, None] * values).sum(axis=0)
 
     def history(self, t: Array) -> PyTree:
         state = self._through_nodes(t)
@@ -67,16 +72,20 @@ class Window(ModelWrapper):
         origin = jnp.asarray(setting(self.inner, "start_time"), float)
         edges = [inner.history._edges()] if isinstance(inner.history, Signal) else []
         times = jnp.concatenate([read_times(inner, "history_breakpoints"), *edges, origin[None]])
-        return jnp.where(self.known_past & (times <= origin), times, -jnp.inf)
+        # The number of times is fixed when traced, so those that don't apply go to -inf.
+        applies = self.known_past & (times <= origin)
+        return jnp.where(applies, times, -jnp.inf)
 
     def _nearby(self, signal: Signal) -> Signal:
-        if self.signal_samples is None or signal.ts.size <= self.signal_samples:
+        """The signal, cut down to the samples around this window."""
+        n_kept = self.signal_samples
+        if n_kept is None or signal.ts.size <= n_kept:
             return signal
         first = jnp.searchsorted(signal.ts, self.begin - signal.delay) - SPLINE_MARGIN
         first = jnp.maximum(first, 0)
-        count = self.signal_samples
-        kept = (lax.dynamic_slice_in_dim(a, first, count) for a in (signal.ts, signal.values))
-        return eqx.tree_at(lambda signal: (signal.ts, signal.values), signal, tuple(kept))
+        ts = lax.dynamic_slice_in_dim(signal.ts, first, n_kept)
+        values = lax.dynamic_slice_in_dim(signal.values, first, n_kept)
+        return eqx.tree_at(lambda signal: (signal.ts, signal.values), signal, (ts, values))
 
     def inputs(self) -> Any:
         return [self._nearby(signal) for signal in read_inputs(self.inner)]

@@ -6,7 +6,7 @@ and since the real solver runs, inputs, thresholds and varying delays are as exa
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -23,11 +23,13 @@ from .guess import longest_delay
 from .mesh import DEGREE, NODES, Mesh, Path, basis, rounded_up
 from .normal import Linear, Rows
 from .record import Equation, PathRecord
+from .tiling import Tiling, tile
 from .window_model import SPLINE_MARGIN, Window
 
 _CHECK = 0.33
 """Between two nodes of each element, the path's polynomial is compared with the solution."""
 _WINDOW_STEPS = 128
+"""The capacity for steps that a window begins with."""
 _MOST_WINDOW_STEPS = 2**16
 
 
@@ -35,10 +37,16 @@ def window_solver(solver: Solver, mesh: Mesh, capacity: int | None = None) -> So
     """The fit's solver, with its steps scaled to one window. Every call clears the capacity."""
     longest = max(segment.end - segment.start + mesh.width for segment in mesh.segments)
     share = mesh.window * mesh.width / longest
-    steps = solver.options.steps and max(math.ceil(solver.options.steps * share), 4)
-    scaled = solver.with_options(steps=steps, max_steps=capacity or _WINDOW_STEPS + (steps or 0))
+    steps = solver.options.steps
+    if steps:
+        steps = max(math.ceil(steps * share), 4)
+    if not capacity:
+        capacity = _WINDOW_STEPS + (steps or 0)
+    scaled = solver.with_options(steps=steps, max_steps=capacity)
+
     # Single shooting has no windows, and so nothing to gain from their capacity.
-    return replace(scaled, step_ceiling=_MOST_WINDOW_STEPS if mesh.window else 0)
+    ceiling = _MOST_WINDOW_STEPS if mesh.window else 0
+    return replace(scaled, step_ceiling=ceiling)
 
 
 class _ForAllWindows(NamedTuple):
@@ -93,38 +101,22 @@ class _Shoot:
         n_node_times = member.node_times.size
         ts = jnp.concatenate([member.node_times, member.ts])
         unknowns = jnp.append(member.nodes, shared.x)
-        found = shared.solver.linearise(lambda own: self.model(shared, member, own), unknowns, ts)
+        linearised = shared.solver.linearise(partial(self.model, shared, member), unknowns, ts)
 
         def as_vector(outputs: tuple) -> Array:
             states, ys = outputs
             return jnp.append(states[:n_node_times], columns(ys)[n_node_times:])
 
-        by_nodes, by_x = jnp.split(
-            jax.vmap(as_vector, out_axes=1)(found.tangents), [member.nodes.size], 1
-        )
-        states, _ = found.ys
+        jacobian = jax.vmap(as_vector, out_axes=1)(linearised.tangents)
+        by_nodes, by_x = jnp.split(jacobian, [member.nodes.size], axis=1)
+        states, _ = linearised.ys
         return Shots(
-            values=as_vector(found.ys),  # pyright: ignore[reportArgumentType]
+            values=as_vector(linearised.ys),  # pyright: ignore[reportArgumentType]
             by_nodes=by_nodes.reshape(len(by_nodes), *member.nodes.shape),  # pyright: ignore[reportArgumentType]
             by_x=by_x,  # pyright: ignore[reportArgumentType]
             states=states[n_node_times:],
-            outcome=found.outcome,  # pyright: ignore[reportArgumentType]
+            outcome=linearised.outcome,  # pyright: ignore[reportArgumentType]
         )
-
-
-class Tiling(NamedTuple):
-    """Windows of one experiment, and some times in them."""
-
-    experiment: int
-    last_node: np.ndarray
-    """The node at which each window begins."""
-    begin: np.ndarray
-    known_past: np.ndarray
-    ts: Float[np.ndarray, "windows samples"]
-    slots: np.ndarray
-    """Where in the flat `ts` each of the wanted times lies."""
-    elements: int
-    """Of each window, on which the path is compared with the solution."""
 
 
 class ShootingFailed(Exception):
@@ -148,47 +140,18 @@ class Windows:
     def window_steps(self) -> int:
         return self.solver.options.max_steps or 0
 
-    def plan(self, experiment: int, ts: np.ndarray, from_ends: bool = False) -> Tiling:
-        """The windows that tile the experiment, or an endless one after each segment."""
-        mesh = self.mesh
-        ranges = self.mesh.ranges()
-        windows = []
-        for segment, rows in zip(mesh.segments, ranges, strict=True):
-            if segment.experiment == experiment:
-                last = mesh.elements(segment)
-                tiled = mesh.window and not from_ends
-                windows += [
-                    (rows.start + DEGREE * (mesh.past + k), segment.start + k * mesh.width, segment)
-                    for k in (range(0, last, mesh.window) if tiled else [last])
-                ]
-        last_node, begin, segments = zip(*windows, strict=True)
-        order = np.argsort(begin, kind="stable")
-        owner = order[np.maximum(np.searchsorted(np.array(begin)[order], ts, "right") - 1, 0)]
-        counts = np.bincount(owner, minlength=len(begin))
-        by_owner = np.argsort(owner, kind="stable")
-        rank = np.empty(ts.size, int)
-        rank[by_owner] = np.arange(ts.size) - np.repeat(np.cumsum(counts) - counts, counts)
-        times = np.repeat(np.array(begin)[:, None], rounded_up(counts.max()), axis=1)
-        times[owner, rank] = np.maximum(ts, times[owner, 0])
-        known = np.array([s.known_past for s in segments])
-        slots = owner * times.shape[1] + rank
-        elements = 0 if from_ends else mesh.window
-        return Tiling(
-            experiment, np.array(last_node), np.array(begin), known, times, slots, elements
-        )
-
     @cached_property
-    def _plans(self) -> list[Tiling]:
+    def _tilings(self) -> list[Tiling]:
         """For the data. A row without any value may lie in a gap, so it is moved to a start."""
-        plans = []
+        tilings = []
         for experiment, samples in enumerate(self.record.samples):
             ts = self.record.times(experiment)
             empty = np.isnan(samples.measured).all(axis=1)
-            plan = self.plan(experiment, ts[~empty])
+            tiling = tile(self.mesh, experiment, ts[~empty])
             slots = np.zeros(ts.size, int)
-            slots[~empty] = plan.slots
-            plans.append(plan._replace(slots=slots))
-        return plans
+            slots[~empty] = tiling.slots
+            tilings.append(tiling._replace(slots=slots))
+        return tilings
 
     @cached_property
     def _signal_samples(self) -> int | None:
@@ -196,122 +159,160 @@ class Windows:
         problem = self.record.problem
         length = self.mesh.window * self.mesh.width
         most = 0
-        for experiment in range(len(problem.datas)):
+        for experiment in problem.experiments:
             for signal in read_inputs(problem.model(problem.start, experiment)):
                 ts = np.asarray(signal.ts)
-                most = max(
-                    most, (np.searchsorted(ts, ts + length, "right") - np.arange(ts.size)).max()
-                )
-        return rounded_up(most + 2 * SPLINE_MARGIN + 1) if most and length else None
+                n_within_length = np.searchsorted(ts, ts + length, "right") - np.arange(ts.size)
+                most = max(most, n_within_length.max())
+        if not most or not length:
+            return None
+        return rounded_up(most + 2 * SPLINE_MARGIN + 1)
 
-    def _history_nodes(self, plan: Tiling) -> np.ndarray:
-        return plan.last_node[:, None] + np.arange(-DEGREE * self.mesh.past, 1)
+    def _history_nodes(self, tiling: Tiling) -> np.ndarray:
+        """For each window, the rows of `Path.nodes` that make its history."""
+        return tiling.last_node[:, None] + np.arange(-DEGREE * self.mesh.past, 1)
 
-    def _inputs(self, path: Path, plan: Tiling) -> tuple[_Shoot, _ForAllWindows, _ForOneWindow]:
-        """The function of one window, and its arguments for all those of the plan."""
+    def _inputs(self, path: Path, tiling: Tiling) -> tuple[_Shoot, _ForAllWindows, _ForOneWindow]:
+        """The function of one window, and its arguments for all those of the tiling."""
         record = self.record
         dtype = float_dtype()
-        edges = np.arange(plan.elements)[:, None]
-        offsets = self.mesh.width * np.append(edges + NODES[1:], edges + _CHECK)
+        element_starts = np.arange(tiling.elements)[:, None]
+        positions = np.append(element_starts + NODES[1:], element_starts + _CHECK)
+        offsets = self.mesh.width * positions
         members = _ForOneWindow(
-            nodes=path.nodes[self._history_nodes(plan)].astype(dtype),
-            begin=plan.begin.astype(dtype),
-            known_past=plan.known_past,
-            node_times=(plan.begin[:, None] + offsets).astype(dtype),
-            ts=plan.ts.astype(dtype),
+            nodes=path.nodes[self._history_nodes(tiling)].astype(dtype),
+            begin=tiling.begin.astype(dtype),
+            known_past=tiling.known_past,
+            node_times=(tiling.begin[:, None] + offsets).astype(dtype),
+            ts=tiling.ts.astype(dtype),
         )
+
         # A window without elements has no end, so it takes the whole fit's steps and signals.
-        is_short = plan.elements > 0
+        is_short = tiling.elements > 0
         shared = _ForAllWindows(
-            arrays=record.arrays(plan.experiment),
-            x=record.own_x(plan.experiment, path.x),
+            arrays=record.arrays(tiling.experiment),
+            x=record.own_x(tiling.experiment, path.x),
             width=np.asarray(self.mesh.width, dtype),
             solver=self.solver if is_short else record.problem.solver,
         )
-        shoot = _Shoot(record.equation(plan.experiment), self._signal_samples if is_short else None)
+        signal_samples = self._signal_samples if is_short else None
+        shoot = _Shoot(record.equation(tiling.experiment), signal_samples)
         return shoot, shared, members
 
-    def solve(self, path: Path, plan: Tiling) -> Shots:
+    def solve(self, path: Path, tiling: Tiling) -> Shots:
         """Raises `ShootingFailed` unless every window was solved."""
-        shots = map_members(*self._inputs(path, plan), chunk=None if plan.elements else 1)
-        failed = shots.outcome[shots.outcome[:, 0] != Code.OK]
-        if failed.size:
-            raise ShootingFailed(failed[0])
+        shoot, shared, members = self._inputs(path, tiling)
+        chunk = None if tiling.elements else 1
+        shots = map_members(shoot, shared, members, chunk)
+
+        codes = shots.outcome[:, 0]
+        failures = shots.outcome[codes != Code.OK]
+        if failures.size:
+            raise ShootingFailed(failures[0])
         return shots
 
     def output_layout(self, path: Path, experiment: int) -> Layout:
         """The structure of one experiment's output, which the data may have in another form."""
-        shoot, shared, members = self._inputs(path, self._plans[experiment])
+        shoot, shared, members = self._inputs(path, self._tilings[experiment])
         member = take_members(members, 0)
 
         def outputs(unknowns: Array) -> object:
-            _, ys = shared.solver.solve(
-                shoot.model(shared, member, unknowns), jnp.asarray(member.ts)
-            ).ys
+            window = shoot.model(shared, member, unknowns)
+            _, ys = shared.solver.solve(window, jnp.asarray(member.ts)).ys
             return take_members(ys, 0)
 
         shapes = jax.eval_shape(outputs, np.append(member.nodes, shared.x))
         return Layout.of(jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes), "output")
 
     def _rows(
-        self, path: Path, plan: Tiling, parts: tuple[np.ndarray, ...], nodes: np.ndarray
+        self,
+        path: Path,
+        experiment: int,
+        *,
+        values: np.ndarray,
+        by_nodes: np.ndarray,
+        by_own_x: np.ndarray,
+        nodes: np.ndarray,
     ) -> Rows:
-        values, slopes, own = parts
-        states = path.nodes.shape[1]
+        """From each window's derivatives with respect to the `nodes` and numbers that it reads."""
         by_x = np.zeros((*values.shape, path.x.size))
-        by_x[..., self.record.places(plan.experiment)] = own
-        places = (states * nodes[..., None] + np.arange(states)).reshape(len(nodes), -1)
-        slopes = slopes.reshape(*values.shape, places.shape[1])
+        by_x[..., self.record.places(experiment)] = by_own_x
+
+        n_states = path.nodes.shape[1]
+        places = (n_states * nodes[..., None] + np.arange(n_states)).reshape(len(nodes), -1)
+        slopes = by_nodes.reshape(*values.shape, places.shape[1])
         rows = Rows.of_blocks(values, slopes, places, by_x, path.nodes.size)
         rows.by_nodes.eliminate_zeros()
         return rows
 
-    def outputs(self, path: Path, plan: Tiling, solved: Shots) -> Rows:
-        """At the plan's wanted times."""
-        first = (DEGREE + 1) * plan.elements * path.nodes.shape[1]
-        parts = tuple(part[:, first:] for part in solved[:3])
-        rows = self._rows(path, plan, parts, self._history_nodes(plan))
-        width = parts[0].shape[1] // plan.ts.shape[1]
-        return rows.take((width * plan.slots[:, None] + np.arange(width)).ravel())
-
-    def _defects(self, path: Path, plan: Tiling, solved: Shots) -> Rows:
-        count = DEGREE * plan.elements
-        states = path.nodes.shape[1]
-        size = count * states
-        ahead = plan.last_node[:, None] + 1 + np.arange(count)
-        values, by_nodes, by_x = (part[:, :size] for part in solved[:3])
-        gaps = np.repeat(np.tile(np.diff(NODES), plan.elements) * self.mesh.width, states)
-        # From the gaps between the path and the solution to their growth from node to node.
-        growth = (np.eye(size) - np.eye(size, k=-states)) / np.sqrt(gaps)[:, None]
-        slopes = -growth @ by_nodes.reshape(len(values), size, solved.by_nodes[0, 0].size)
-        slopes = np.concatenate(
-            [slopes, np.broadcast_to(growth, (len(values), size, size))], axis=2
+    def outputs(self, path: Path, tiling: Tiling, shots: Shots) -> Rows:
+        """At the tiling's wanted times."""
+        # The states come first, at each element's `DEGREE` new nodes and at its `_CHECK`.
+        first = (DEGREE + 1) * tiling.elements * path.nodes.shape[1]
+        values = shots.values[:, first:]
+        rows = self._rows(
+            path,
+            tiling.experiment,
+            values=values,
+            by_nodes=shots.by_nodes[:, first:],
+            by_own_x=shots.by_x[:, first:],
+            nodes=self._history_nodes(tiling),
         )
-        apart = path.nodes[ahead].reshape(len(values), size) - values
-        nodes = np.hstack([self._history_nodes(plan), ahead])
-        return self._rows(path, plan, (apart @ growth.T, slopes, -growth @ by_x), nodes)
+        n_outputs = values.shape[1] // tiling.ts.shape[1]
+        wanted = n_outputs * tiling.slots[:, None] + np.arange(n_outputs)
+        return rows.take(wanted.ravel())
+
+    def _defects(self, path: Path, tiling: Tiling, shots: Shots) -> Rows:
+        """How fast the path and the solution part, from each node of a window to the next."""
+        n_windows = len(shots.values)
+        n_states = path.nodes.shape[1]
+        n_nodes = DEGREE * tiling.elements
+        size = n_nodes * n_states
+        own_nodes = tiling.last_node[:, None] + 1 + np.arange(n_nodes)
+        deviations = path.nodes[own_nodes].reshape(n_windows, size) - shots.values[:, :size]
+
+        # This matrix takes the deviations to their growth, weighted for an integral of squares.
+        gaps = np.repeat(np.tile(np.diff(NODES), tiling.elements) * self.mesh.width, n_states)
+        growth = (np.eye(size) - np.eye(size, k=-n_states)) / np.sqrt(gaps)[:, None]
+
+        history_size = shots.by_nodes[0, 0].size
+        by_history = -growth @ shots.by_nodes[:, :size].reshape(n_windows, size, history_size)
+        by_own_nodes = np.broadcast_to(growth, (n_windows, size, size))
+        return self._rows(
+            path,
+            tiling.experiment,
+            values=deviations @ growth.T,
+            by_nodes=np.concatenate([by_history, by_own_nodes], axis=2),
+            by_own_x=-growth @ shots.by_x[:, :size],
+            nodes=np.hstack([self._history_nodes(tiling), own_nodes]),
+        )
 
     def interpolation_error(self, path: Path) -> Float[np.ndarray, " states"]:
         """The root mean square by which polynomials through the solution's nodes miss it."""
-        states = path.nodes.shape[1]
+        n_states = path.nodes.shape[1]
         if not self.mesh.window:  # the path is the solution, which need only exist
             self.linearise(path)
-            return np.zeros(states)
+            return np.zeros(n_states)
+
         errors = []
-        for plan in self._plans:
-            count = DEGREE * plan.elements
-            values = self.solve(path, plan).values
-            xs = values[:, : (count + plan.elements) * states].reshape(len(values), -1, states)
+        for tiling in self._tilings:
+            n_nodes = DEGREE * tiling.elements
+            values = self.solve(path, tiling).values
+            n_state_values = (n_nodes + tiling.elements) * n_states
+            states = values[:, :n_state_values].reshape(len(values), -1, n_states)
+
             # The first element is left out, as its first node is no part of the solution.
-            elements = DEGREE * np.arange(1, plan.elements)[:, None] + np.arange(-1, DEGREE)
-            found = np.einsum("k,wekn->wen", basis(np.array(_CHECK)), xs[:, elements])
-            errors.append((found - xs[:, count + 1 :]).reshape(-1, states))
+            nodes = DEGREE * np.arange(1, tiling.elements)[:, None] + np.arange(-1, DEGREE)
+            interpolated = np.einsum("k,wekn->wen", basis(np.array(_CHECK)), states[:, nodes])
+            at_checks = states[:, n_nodes + 1 :]
+            errors.append((interpolated - at_checks).reshape(-1, n_states))
         return np.sqrt(np.mean(np.concatenate(errors) ** 2, axis=0))
 
     def linearise(self, path: Path) -> Linear:
         """Raises `ShootingFailed` unless every window was solved."""
-        pairs = [(plan, self.solve(path, plan)) for plan in self._plans]
-        outputs, defects = ([f(path, *p) for p in pairs] for f in (self.outputs, self._defects))
+        solved = [(tiling, self.solve(path, tiling)) for tiling in self._tilings]
+        outputs = [self.outputs(path, tiling, shots) for tiling, shots in solved]
+        defects = [self._defects(path, tiling, shots) for tiling, shots in solved]
         return Linear(Rows.stack(outputs), Rows.stack(defects))
 
     @cached_property
