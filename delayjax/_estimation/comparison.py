@@ -18,6 +18,8 @@ from .result import Fit
 
 _CLOSE = 2
 """Models whose criteria differ by less than this are about equally well supported."""
+_STATISTIC_SLACK = 0.01
+"""A likelihood-ratio statistic may be negative by this much without a warning."""
 
 
 class ComparisonKind(enum.StrEnum):
@@ -54,12 +56,10 @@ class Comparison(Printed):
     def _row(self, name: str) -> list[str]:
         fit = self._fits[name]
         aic = self.aic[name]
-        numbers = fit.log_likelihood, aic, aic - self.aic[self.best], self.weights[name], fit.bic
-        return [
-            name,
-            f"{fit._fitted.parameter_count:.0f}",
-            *(f"{float(value):.2f}" for value in numbers),
-        ]
+        above_best = aic - self.aic[self.best]
+        figures = fit.log_likelihood, aic, above_best, self.weights[name], fit.bic
+        cells = [f"{float(figure):.2f}" for figure in figures]
+        return [name, f"{fit._fitted.parameter_count:.0f}", *cells]
 
     def _report(self) -> list[Block]:
         header = ["model", "parameters", "log-likelihood", "AIC", "above best", "weight", "BIC"]
@@ -72,15 +72,16 @@ class Comparison(Printed):
 
 
 def _measurements(fit: Fit) -> np.ndarray:
-    """A row of time, value and censoring for each measurement, in an order of their own."""
+    """A row of time, value and censoring for each measurement, sorted in that order."""
     rows = []
-    for samples in (data._samples() for data in fit._problem.datas):
+    for data in fit._problem.datas:
+        samples = data._samples()
         ys = np.asarray(columns(samples.measured), float)
         sides = np.zeros(ys.shape) if samples.censoring is None else samples.censoring
         ts = np.broadcast_to(np.asarray(samples.ts)[:, None], ys.shape)
         rows.append(np.stack([ts, ys, sides], axis=-1)[~np.isnan(ys)])
     joined = np.concatenate(rows)
-    return joined[np.lexsort(joined.T[::-1])]
+    return joined[np.lexsort(joined.T[::-1])]  # `lexsort` sorts by its last key first
 
 
 def _check_fits(fits: Mapping[str, Fit]) -> None:
@@ -102,14 +103,18 @@ def _difference(expected: np.ndarray, found: np.ndarray) -> str | None:
     if found.shape != expected.shape:
         return f"{len(expected)} values against {len(found)}"
     differs = ~np.isclose(found, expected, rtol=1e-12, atol=0).all(axis=1)
-    return f"they first differ at time {expected[differs][0, 0]:g}" if differs.any() else None
+    if not differs.any():
+        return None
+    times = expected[differs, 0]
+    return f"they first differ at time {times[0]:g}"
 
 
 def _check_same_data(fits: Mapping[str, Fit]) -> None:
     first, *others = fits
     expected = _measurements(fits[first])
     for name in others:
-        if difference := _difference(expected, _measurements(fits[name])):
+        difference = _difference(expected, _measurements(fits[name]))
+        if difference is not None:
             raise ValueError(
                 f"{first!r} and {name!r} were fitted to different data ({difference}), so their "
                 "likelihoods can't be compared. Fit both to the same values, in the same units; in "
@@ -120,6 +125,7 @@ def _check_same_data(fits: Mapping[str, Fit]) -> None:
 def _on_the_minima(
     fits: Mapping[str, Fit], tests: Mapping[tuple[str, str], LikelihoodRatio]
 ) -> list[Finding]:
+    """Signs that a fit has not reached its best minimum."""
     findings = [
         Finding(ComparisonKind.NOT_CONVERGED, "{name} did not converge.", {"name": name})
         for name, fit in fits.items()
@@ -133,12 +139,13 @@ def _on_the_minima(
             cure="Fit it again from the estimates of {small}.",
         )
         for (large, small), test in tests.items()
-        if test.statistic < -0.01
+        if test.statistic < -_STATISTIC_SLACK
     ]
     return findings
 
 
 def _on_the_ranking(fits: Mapping[str, Fit], aic: Mapping[str, float]) -> list[Finding]:
+    """Doubts on the lead of the best fit. `aic` is in rising order."""
     best, second = list(aic)[:2]
     gap = aic[second] - aic[best]
     values = {"best": best, "second": second, "gap": number(gap, 2)}
@@ -168,11 +175,23 @@ def _of_the_fits(fits: Mapping[str, Fit], best: str) -> list[Finding]:
         Finding(ComparisonKind.OF_ONE_FIT, "{name}: {doubt}", {"name": best, "doubt": doubt})
         for doubt in doubts(fits[best])
     ]
-    if others := [name for name, fit in fits.items() if name != best and doubts(fit)]:
+    others = [name for name, fit in fits.items() if name != best and doubts(fit)]
+    if others:
         statement = "See also the warnings of {names}."
         values = {"names": name_list(others)}
-        findings.append(Finding(ComparisonKind.OF_ONE_FIT, statement, values, "", Severity.NOTE))
+        findings.append(
+            Finding(ComparisonKind.OF_ONE_FIT, statement, values, severity=Severity.NOTE)
+        )
     return findings
+
+
+def _akaike_weights(aic: Mapping[str, float]) -> dict[str, float]:
+    lowest = min(aic.values())
+    # Compared before subtracting, since an exact fit has an infinite likelihood.
+    log_support = [0 if value == lowest else (lowest - value) / 2 for value in aic.values()]
+    support = np.exp(log_support)
+    weights = support / support.sum()
+    return dict(zip(aic, weights.tolist(), strict=True))
 
 
 def compare(fits: Mapping[str, Fit]) -> Comparison:
@@ -198,15 +217,10 @@ def compare(fits: Mapping[str, Fit]) -> Comparison:
     bic = {name: float(fit.bic) for name, fit in ranked.items()}
     best = next(iter(ranked))
 
-    # Compared first, since an exact fit has an infinite likelihood.
-    support = np.exp(
-        [0 if value == aic[best] else (aic[best] - value) / 2 for value in aic.values()]
-    )
-    weights = dict(zip(aic, (support / support.sum()).tolist(), strict=True))
-
     tests = {}
     for large, small in itertools.permutations(ranked, 2):
-        if test := likelihood_ratio(fits[large]._fitted, fits[small]._fitted):
+        test = likelihood_ratio(fits[large]._fitted, fits[small]._fitted)
+        if test is not None:
             tests[large, small] = test
 
     findings = _on_the_minima(fits, tests) + _on_the_ranking(fits, aic)
@@ -215,7 +229,7 @@ def compare(fits: Mapping[str, Fit]) -> Comparison:
         best=best,
         aic=aic,
         bic=bic,
-        weights=weights,
+        weights=_akaike_weights(aic),
         p_values={pair: test.p_value for pair, test in tests.items()},
         warnings=in_words(findings),
         _fits=ranked,

@@ -58,6 +58,7 @@ _OPTIONAL_SECTIONS = ("budget", "cost_history", "path")
 _MOST_CAPACITY_RETRIES = 64
 """Far more than it takes for the capacity to reach its ceiling."""
 _CODES_WITH_HINTS = (Code.MAX_STEPS, Code.STALLED)
+"""For these an outcome's `entry` is a `Hint`, which is saved by its name."""
 _OUTCOME_NUMBERS = ("time", "entry", "value", "steps", "rejected", "breakpoints")
 _BUDGET_NUMBERS = ("weight", "budget", "multiplier", "stiffness")
 
@@ -73,10 +74,20 @@ class _Containers:
 
     @cached_property
     def _examples(self) -> dict[tuple[str, ...], object]:
+        """An instance of each class, by its name followed by the names of its fields."""
+
         def states_and_outputs() -> tuple:
             # Any options will do, since only the structure is wanted.
-            solver = read_solver(SolverKeywords(None, None, None, None, "auto", None, "autodiff"))
-            solved = solver.solve(self.model, jnp.zeros(1))
+            keywords = SolverKeywords(
+                rtol=None,
+                atol=None,
+                steps=None,
+                max_steps=None,
+                method="auto",
+                max_events=None,
+                gradient="autodiff",
+            )
+            solved = read_solver(keywords).solve(self.model, jnp.zeros(1))
             return solved.xs, solved.ys
 
         def nodes(node: object) -> Iterator[object]:
@@ -88,6 +99,7 @@ class _Containers:
         return {(type(node).__name__, *children(node)): node for node in nodes(shapes)}
 
     def split(self, node: object) -> dict[str, Any]:
+        """The fields of a container, for writing."""
         if (type(node).__name__, *children(node)) not in self._examples:
             raise TypeError(
                 f"Can't save data in a {type(node).__name__}, since neither the model's state nor "
@@ -96,7 +108,9 @@ class _Containers:
         return children(node)
 
     def join(self, section: Section, name: str, fields: dict[str, Any]) -> Any:
-        if (example := self._examples.get((name, *fields))) is None:
+        """The container of this `name` with these fields, for reading."""
+        example = self._examples.get((name, *fields))
+        if example is None:
             raise wrong_like(section, f"it gives no {name} with {', '.join(fields)}")
         return with_children(example, list(fields.values()))
 
@@ -122,8 +136,12 @@ def _write_solver(solver: Solver, model: Model) -> dict[str, Any]:
 def _write_outcome(packed: jax.Array) -> dict[str, Any]:
     outcome = Outcome.unpack(np.asarray(packed))
     code = Code(int(outcome.code))
-    saved = {"code": code.name} | {key: float(getattr(outcome, key)) for key in _OUTCOME_NUMBERS}
-    return saved | ({"entry": Hint(int(outcome.entry)).name} if code in _CODES_WITH_HINTS else {})
+    saved: dict[str, Any] = {"code": code.name}
+    for key in _OUTCOME_NUMBERS:
+        saved[key] = float(getattr(outcome, key))
+    if code in _CODES_WITH_HINTS:
+        saved["entry"] = Hint(int(outcome.entry)).name
+    return saved
 
 
 def _write_report(search: Search) -> dict[str, Any]:
@@ -159,10 +177,8 @@ def _write_estimator(fitted: Fitted) -> tuple[list[Any], dict[str, Any]]:
     raise ValueError(f"A fit by {type(estimator).__name__} can't be saved. Use its to_dict().")
 
 
-def _write_budget(blend: Blend | None) -> dict[str, Any]:
-    return (
-        {} if blend is None else {"budget": {key: getattr(blend, key) for key in _BUDGET_NUMBERS}}
-    )
+def _write_budget(blend: Blend) -> dict[str, Any]:
+    return {key: getattr(blend, key) for key in _BUDGET_NUMBERS}
 
 
 def write_fit(fit: Fit) -> Contents:
@@ -184,7 +200,9 @@ def write_fit(fit: Fit) -> Contents:
             "search": write_search(fitted.search, fit.names),
             "report": _write_report(fitted.search),
         }
-    sections |= _write_budget(fitted.constraint)
+
+    if fitted.constraint is not None:
+        sections["budget"] = _write_budget(fitted.constraint)
     if fit.history is not None:
         sections["cost_history"] = fit.history
     return Contents("delay", dtype, sections | of_estimator)
@@ -202,6 +220,7 @@ def _read_models(archive: Section, like: Any) -> list[Model]:
             f"{archive.file} holds a fit of your class {saved[0].get('class', str)}, whose code a "
             "file can't hold. Pass an instance, with any numbers: load(path, like=model)."
         )
+
     likes = list(like) if isinstance(like, list | tuple) else [like] * len(saved)
     if len(likes) != len(saved):
         raise LoadError(
@@ -210,14 +229,19 @@ def _read_models(archive: Section, like: Any) -> list[Model]:
         )
     for model in likes:
         check_model(model)
-    which = [f"in experiment {k}, " if len(saved) > 1 else "" for k in range(len(saved))]
-    return list(map(read_model, saved, likes, which))
+
+    models = []
+    for experiment, (section, model) in enumerate(zip(saved, likes, strict=True)):
+        which = f"in experiment {experiment}, " if len(saved) > 1 else ""
+        models.append(read_model(section, model, which))
+    return models
 
 
 def _read_nested(section: Section, key: str, model: Model) -> Any:
     """An entry that is shaped like the model's state or its output."""
+    join = partial(_Containers(model).join, section)
     with section.constructing():
-        return read_value(section.get(key), partial(_Containers(model).join, section))
+        return read_value(section.get(key), join)
 
 
 def _read_keywords(solver: Section, model: Model) -> SolverKeywords:
@@ -269,16 +293,16 @@ def _read_search(archive: Section, size: int) -> Search:
         statistics=report.array("statistics", N_STATISTICS),
         error_moments=report.array("error_moments", 2),
     )
-    failure = Diagnostics.blank()._replace(
-        outcome=_read_outcome(report.section("last_failed_solve"))
-    )
+    last_failure = _read_outcome(report.section("last_failed_solve"))
+    failure = Diagnostics.blank()._replace(outcome=last_failure)
     return read_search(archive.section("search"), size, diagnostics, failure)
 
 
 def _read_budget(archive: Section) -> Blend | None:
     if not archive.has("budget"):
         return None
-    return Blend(**{key: archive.section("budget").array(key) for key in _BUDGET_NUMBERS})
+    budget = archive.section("budget")
+    return Blend(**{key: budget.array(key) for key in _BUDGET_NUMBERS})
 
 
 def read_fit(archive: Section, like: Any, given: Objective | None) -> Fit:

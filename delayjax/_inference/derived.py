@@ -45,25 +45,28 @@ class Derived(Printed):
         )
 
     def _report(self) -> list[Block]:
-        rows = [
-            [
-                self._name + jax.tree_util.keystr(path) + str(list(at)) * bool(at),
-                *map(number, (value[at], stderr[at], *ends[:, *at]), (7, 3, 6, 6)),
-            ]
-            for (path, value), stderr, ends in zip(
-                jax.tree.leaves_with_path(self.value),
-                jax.tree.leaves(self.stderr),
-                jax.tree.leaves(self.interval()),
-                strict=True,
-            )
-            for at in np.ndindex(value.shape)
-        ]
+        rows = []
+        leaves = zip(
+            jax.tree.leaves_with_path(self.value),
+            jax.tree.leaves(self.stderr),
+            jax.tree.leaves(self.interval()),
+            strict=True,
+        )
+        for (path, value), stderr, (low, high) in leaves:
+            for index in np.ndindex(value.shape):
+                name = self._name + jax.tree_util.keystr(path)
+                if index:
+                    name += str(list(index))
+                estimate = number(value[index], 7)
+                error = number(stderr[index], 3)
+                rows.append([name, estimate, error, number(low[index]), number(high[index])])
+
         header = ["quantity", "value", "std. error", "2.5%", "97.5%"]
         return [Grid(header, rows), *map(Alert, self.warnings)]
 
 
 class LinearisedQuantity(NamedTuple):
-    """A function's flat values, and their derivatives by the fitted numbers."""
+    """A function's flat values, and their derivatives with respect to the fitted numbers."""
 
     values: Float[np.ndarray, " values"]
     slopes: Float[np.ndarray, "values p"]
@@ -92,15 +95,15 @@ def linearise(
             f"Give a function of the model, such as lambda m: m.beta / m.gamma; got {function!r}."
         )
 
-    def twice(x: Array) -> tuple[Array, PyTree[Array]]:
+    def flat_and_shaped(x: Array) -> tuple[Array, PyTree[Array]]:
         value = as_floats(function(model_at(x)))
         return ravel_pytree(value)[0], value
 
     try:
         try:  # as one program, and not a tiny one for each operation
-            slopes, value = jax.jit(partial(_jacobian, twice))(x)
+            slopes, value = jax.jit(partial(_jacobian, flat_and_shaped))(x)
         except (TypeError, IndexError):  # the function needs to know its numbers
-            slopes, value = _jacobian(twice, jnp.asarray(x))
+            slopes, value = _jacobian(flat_and_shaped, jnp.asarray(x))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "The function has no derivative, since it turns a parameter into a plain number. "
@@ -110,18 +113,20 @@ def linearise(
     leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, value))
 
     def unflatten(numbers: np.ndarray) -> PyTree[np.ndarray]:
-        parts = np.split(numbers, np.cumsum([leaf.size for leaf in leaves])[:-1])
-        pairs = zip(parts, leaves, strict=True)
-        return jax.tree.unflatten(
-            structure, [p.reshape(a.shape).astype(a.dtype)[()] for p, a in pairs]
-        )
+        ends = np.cumsum([leaf.size for leaf in leaves])
+        parts = np.split(numbers, ends[:-1])
+        shaped = [
+            part.reshape(leaf.shape).astype(leaf.dtype)[()]  # a scalar, if it has no axes
+            for part, leaf in zip(parts, leaves, strict=True)
+        ]
+        return jax.tree.unflatten(structure, shaped)
 
-    return LinearisedQuantity(
-        np.concatenate([leaf.ravel() for leaf in leaves]), np.asarray(slopes), unflatten
-    )
+    flat_values = np.concatenate([leaf.ravel() for leaf in leaves])
+    return LinearisedQuantity(flat_values, np.asarray(slopes), unflatten)
 
 
 def _jacobian(function: Callable[[Array], tuple], x: Array) -> tuple[Array, PyTree[Array]]:
+    """In forward mode, unless the function holds a rule for reverse mode alone."""
     try:
         return jax.jacfwd(function, has_aux=True)(x)
     except TypeError as error:

@@ -64,8 +64,14 @@ class Estimate(FitResult):
     _free: Names = eqx.field(static=True)
 
     _EXPORTED: ClassVar[tuple[str, ...]] = (
-        *("params", "stderr", "at_bound", "cost"),
-        *("converged", "iterations", "rivals", "warnings"),
+        "params",
+        "stderr",
+        "at_bound",
+        "cost",
+        "converged",
+        "iterations",
+        "rivals",
+        "warnings",
     )
 
     # What a subclass supplies.
@@ -184,32 +190,40 @@ class Estimate(FitResult):
                 Finding(EstimateKind.NOT_CONVERGED, statement, values, severity=Severity.FAILURE)
             )
 
-        def add(kind: EstimateKind, title: str, members: np.ndarray, severity: Severity) -> None:
-            if names := self._names_where(members & ~self._is_nuisance()):
-                values = {"names": name_list(names)}
-                findings.append(Finding(kind, title + ": {names}.", values, severity=severity))
+        return findings + self._on_bounds() + self._on_identifiability()
 
-        is_unidentifiable = np.isinf(np.asarray(self._errors().stderr))
-        is_poor = self._is_poorly_determined() & ~is_unidentifiable
-        poorly = "Poorly determined by this data"
-        if self._stderr_factor_for_exact_data() > 1:
-            poorly += ", were it to have 1% of noise"
-        held = "At a bound, so held fixed for the standard errors"
+    def _finding_on(
+        self,
+        chosen: Bool[np.ndarray, " p"],
+        kind: EstimateKind,
+        title: str,
+        severity: Severity = Severity.DOUBT,
+    ) -> list[Finding]:
+        """One that lists the `chosen` parameters; none if they all describe the noise."""
+        names = self._names_where(chosen & ~self._is_nuisance())
+        if not names:
+            return []
+        return [Finding(kind, title + ": {names}.", {"names": name_list(names)}, severity=severity)]
+
+    def _on_bounds(self) -> list[Finding]:
         box = self._search.box
         is_pinned = np.asarray(self._pinned())
         # Equal bounds are the user's way to fix a parameter.
-        by_choice = not (is_pinned & (box.lower < box.upper) & ~self._is_nuisance()).any()
-        add(
-            EstimateKind.AT_A_BOUND, held, is_pinned, Severity.NOTE if by_choice else Severity.DOUBT
-        )
-        add(
-            EstimateKind.NOT_IDENTIFIABLE,
-            "Not identifiable from this data",
-            is_unidentifiable,
-            Severity.DOUBT,
-        )
-        add(EstimateKind.POORLY_DETERMINED, poorly, is_poor, Severity.DOUBT)
-        return findings
+        is_unintended = is_pinned & (box.lower < box.upper) & ~self._is_nuisance()
+        severity = Severity.DOUBT if is_unintended.any() else Severity.NOTE
+        title = "At a bound, so held fixed for the standard errors"
+        return self._finding_on(is_pinned, EstimateKind.AT_A_BOUND, title, severity)
+
+    def _on_identifiability(self) -> list[Finding]:
+        is_unidentifiable = np.isinf(np.asarray(self._errors().stderr))
+        title = "Not identifiable from this data"
+        findings = self._finding_on(is_unidentifiable, EstimateKind.NOT_IDENTIFIABLE, title)
+
+        is_poor = self._is_poorly_determined() & ~is_unidentifiable
+        title = "Poorly determined by this data"
+        if self._stderr_factor_for_exact_data() > 1:
+            title += ", were it to have 1% of noise"
+        return findings + self._finding_on(is_poor, EstimateKind.POORLY_DETERMINED, title)
 
     def interval(self, level: float = 0.95) -> dict[str, PyTree]:
         """Symmetric intervals from the standard errors, cut at the bounds, as low and high."""
@@ -249,7 +263,8 @@ class Estimate(FitResult):
         if freedom is None:
             return np.asarray(special.ndtri(probability))
         # JAX has no quantile function for Student's t, so SciPy's needs concrete numbers.
-        if (known := on_host(freedom)) is None:
+        known = on_host(freedom)
+        if known is None:
             raise ValueError("Without a sigma, intervals must be asked for outside jit and vmap.")
         return np.asarray(special.stdtrit(known, probability))
 
@@ -258,23 +273,31 @@ class Estimate(FitResult):
     ) -> Derived:
         """`function` of the model that `model_at` makes of the fitted numbers."""
         best = self._search.best
-        pinned = np.asarray(self._pinned())
-        values, slopes, unflatten = linearise(function, model_at, best.x)
-        stderr = self._errors().spread_of(slopes, np.asarray(best.scale))
         box = self._search.box
-        reads = (slopes != 0).any(axis=0)
-        on_edge = self._names_where(reads & pinned & np.asarray(box.lower < box.upper))
-        stderr = np.where((stderr == 0) & (slopes != 0).any(axis=1), np.nan, stderr)
+        values, slopes, unflatten = linearise(function, model_at, best.x)
+        depends_on = slopes != 0
+
+        # A value that varies and yet has no error depends only on parameters at their bounds.
+        stderr = self._errors().spread_of(slopes, np.asarray(best.scale))
+        stderr = np.where((stderr == 0) & depends_on.any(axis=1), np.nan, stderr)
+
+        is_stopped_by_bound = np.asarray(self._pinned()) & np.asarray(box.lower < box.upper)
+        left_out = self._names_where(depends_on.any(axis=0) & is_stopped_by_bound)
         findings = self._findings()
-        if on_edge:
+        if left_out:
             from_a_bound = Finding(
                 EstimateKind.DERIVED_FROM_A_BOUND,
                 "The error leaves out that of {names}, which sits at a bound.",
-                {"names": name_list(on_edge)},
+                {"names": name_list(left_out)},
                 cure=cure_for_bounds,
             )
             findings = [from_a_bound, *findings]
-        return Derived(unflatten(values), unflatten(stderr), in_words(findings), self._quantile)
+        return Derived(
+            value=unflatten(values),
+            stderr=unflatten(stderr),
+            warnings=in_words(findings),
+            _quantile=self._quantile,
+        )
 
     def _is_poorly_determined(self) -> Bool[np.ndarray, " p"]:
         """Whether each error is large beside the value, the bounds, or what it would be alone."""
@@ -282,13 +305,16 @@ class Estimate(FitResult):
         box = self._search.box
         x = np.asarray(self._search.best.x)
         stderr = np.asarray(errors.stderr) * self._stderr_factor_for_exact_data()
+
         # Two standard errors reach zero. That is no fault in a parameter that may have either sign.
         one_sign = np.asarray((box.lower >= 0) | (box.upper <= 0))
         reaches_zero = one_sign & (stderr > abs(x) / 2)
         # Two standard errors to each side are wider than the bounds.
         fills_bounds = stderr > np.asarray(box.upper - box.lower) / 4
         collinear = (np.asarray(errors.inflation) > _MAX_INFLATION) & ~np.isnan(stderr)
-        return (reaches_zero | fills_bounds | collinear | np.isinf(stderr)) & ~self._is_nuisance()
+
+        is_poor = reaches_zero | fills_bounds | collinear | np.isinf(stderr)
+        return is_poor & ~self._is_nuisance()
 
     def _names_where(self, mask: Bool[np.ndarray, " p"]) -> list[str]:
         return [name for name, chosen in zip(self.names, mask, strict=True) if chosen]
@@ -306,8 +332,11 @@ class Estimate(FitResult):
         return f"{type(self).__name__}({kind}, fitting {name_list(self.names)})"
 
     def _effort(self) -> str:
-        starts = self._search.costs.size
-        return super()._effort() + (f", best of {starts} starts" if starts > 1 else "")
+        effort = super()._effort()
+        n_starts = self._search.costs.size
+        if n_starts > 1:
+            effort += f", best of {n_starts} starts"
+        return effort
 
     def _report_parts(self) -> tuple[str, list[Block]]:
         search = on_host(self._search)

@@ -31,7 +31,9 @@ _STOP_NAMES = {int(stop): name for name, stop in _STOPS.items()}
 
 def write_free(free: Free) -> list[dict[str, Any]]:
     """The keys of `free`, each with the fields that it covers, in the order of the vector."""
-    return [{"name": name, "covers": [p.label for p in parts]} for name, parts in free.entries]
+    return [
+        {"name": name, "covers": [part.label for part in parts]} for name, parts in free.entries
+    ]
 
 
 def read_free_names(archive: Section) -> dict[str, None]:
@@ -42,7 +44,8 @@ def read_free_names(archive: Section) -> dict[str, None]:
 def check_free_order(archive: Section, free: Free) -> None:
     """Raise if a class has its fields in a new order, which would shuffle the estimates."""
     saved = [label for entry in archive.sections("free") for label in entry.items("covers", str)]
-    if (found := [part.label for part in free.parts]) != saved:
+    found = [part.label for part in free.parts]
+    if found != saved:
         order = f"its fitted fields are in the order {name_list(found)}, not {name_list(saved)}"
         raise wrong_like(archive, order)
 
@@ -76,12 +79,17 @@ def write_search(search: Search, names: Sequence[str]) -> dict[str, Any]:
 
 def read_search(section: Section, size: int, info: PyTree, failure_info: PyTree = None) -> Search:
     """The search over `size` numbers, with the `Point.info` of its best and last failed points."""
-    x, start, lower, upper, scale, gradient = (
-        section.array(key, size)
-        for key in ("estimates", "start", "lower", "upper", "scale", "gradient")
+    x = section.array("estimates", size)
+    start = section.array("start", size)
+    box = Box(
+        lower=section.array("lower", size),
+        upper=section.array("upper", size),
+        accuracy=np.asarray(section.array("cost_accuracy")),
     )
-    box = Box(lower, upper, np.asarray(section.array("cost_accuracy")))
+    scale = section.array("scale", size)
+    gradient = section.array("gradient", size)
     curvature = section.optional_array("curvature", size, size)
+
     blank = begin_without_curvature(x, box, info)
     point = blank.point._replace(
         cost=section.array("cost"),
@@ -99,10 +107,19 @@ def read_search(section: Section, size: int, info: PyTree, failure_info: PyTree 
         failures=np.int32(section.count("failed_trials")),
         stop=np.int32(_STOPS[section.choice("stop", _STOPS)]),
     )
-    return Search(best, start, box, *_read_starts(section.section("starts"), size))
+
+    starts = section.section("starts")
+    stops = _read_stops(starts)
+    return Search(
+        best=best,
+        start=start,
+        box=box,
+        xs=starts.array("ends", len(stops), size),
+        costs=starts.array("costs", len(stops)),
+        stops=stops,
+    )
 
 
-def _read_starts(starts: Section, size: int) -> tuple[Any, Any, Any]:
+def _read_stops(starts: Section) -> Any:
     names = [starts.require_known(name, _STOPS, "stop") for name in starts.items("stops", str)]
-    stops = np.array([_STOPS[name] for name in names], np.int32)
-    return starts.array("ends", len(names), size), starts.array("costs", len(names)), stops
+    return np.array([_STOPS[name] for name in names], np.int32)

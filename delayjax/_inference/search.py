@@ -63,7 +63,8 @@ class Search(eqx.Module):
         for index in np.argsort(self.costs):
             x = np.asarray(self.xs[index])
             cost = float(self.costs[index])
-            same_cost = cost - previous_cost <= _COST_RESOLUTION * box.accuracy * abs(cost)
+            resolution = _COST_RESOLUTION * box.accuracy * abs(cost)
+            same_cost = cost - previous_cost <= resolution
             if self.stops[index] != Stop.CONVERGED or same_cost:
                 continue
             if not any(is_same_minimum(x, other, box) for other in seen):

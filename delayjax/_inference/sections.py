@@ -5,7 +5,6 @@ Each is made from plain numbers, and `Estimate` puts them in order.
 
 import re
 from collections.abc import Sequence
-from itertools import chain
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -92,9 +91,9 @@ class ParameterTable(NamedTuple):
     def _rows(self, shown: Sequence[int]) -> list[list[str]]:
         elements: dict[str, list[int]] = {}
         for index in shown:
-            elements.setdefault(_ELEMENT_SUFFIX.sub("", self.names[index], count=1), []).append(
-                index
-            )
+            array_name = _ELEMENT_SUFFIX.sub("", self.names[index], count=1)
+            elements.setdefault(array_name, []).append(index)
+
         rows: list[list[str]] = []
         for name, indices in elements.items():
             # If the table would be cut short, a large array gets one row so that scalars show.
@@ -108,33 +107,45 @@ class ParameterTable(NamedTuple):
     def _spread_row(self, name: str, indices: np.ndarray) -> list[str]:
         """One parameter over all experiments. They have the same bounds, but may start apart."""
         figures = np.quantile(self.values[indices], [0, 0.5, 1])
-        start = number(self.starts[indices[0]]) if np.ptp(self.starts[indices]) == 0 else "various"
+        starts = self.starts[indices]
+        start = number(starts[0]) if np.ptp(starts) == 0 else "various"
         return [name, *(number(value, 5) for value in figures), start, self._bounds(indices[0])]
 
     def _experiment_grid(self, experiments: Experiments, part: slice) -> Grid:
         """A row for each experiment, with this part of its own parameters."""
         names = experiments.parameters[part]
+        header = ["experiment"]
+        for name in names:
+            header += [name, "std. error"]
+
         rows = []
         for label, indices in zip(experiments.labels, experiments.positions[:, part], strict=True):
-            cells = [(number(self.values[k], 5), number(self.stderr[k], 3)) for k in indices]
-            remarks = zip(names, map(self._remark, indices), strict=True)
-            remark = "; ".join(f"{name} {text}" for name, text in remarks if text)
-            rows.append([label, *chain(*cells), remark])
-        return Grid(["experiment", *chain(*((name, "std. error") for name in names)), ""], rows)
+            cells = []
+            remarks = []
+            for name, index in zip(names, indices, strict=True):
+                cells += [number(self.values[index], 5), number(self.stderr[index], 3)]
+                if remark := self._remark(index):
+                    remarks.append(f"{name} {remark}")
+            rows.append([label, *cells, "; ".join(remarks)])
+        return Grid([*header, ""], rows)
 
     def _own_blocks(self, experiments: Experiments) -> list[Block]:
         """The spread of the experiments' own parameters, and then each experiment's estimates."""
         names = experiments.parameters[:_MAX_OWN]
         hidden = experiments.parameters[_MAX_OWN:]
-        spread = [*map(self._spread_row, names, experiments.positions.T)]
-        parts = [slice(k, k + _OWN_PER_TABLE) for k in range(0, len(names), _OWN_PER_TABLE)]
-        return [
+        spread = [
+            self._spread_row(name, experiments.positions[:, k]) for k, name in enumerate(names)
+        ]
+        blocks: list[Block] = [
             "Fitted for each experiment:",
             Grid(["parameter", "lowest", "median", "highest", "start", "bounds"], spread),
             "Estimates by experiment:",
-            *(self._experiment_grid(experiments, part) for part in parts),
-            *[f"See params and stderr for {name_list(hidden)}."] * bool(hidden),
         ]
+        for first in range(0, len(names), _OWN_PER_TABLE):
+            blocks.append(self._experiment_grid(experiments, slice(first, first + _OWN_PER_TABLE)))
+        if hidden:
+            blocks.append(f"See params and stderr for {name_list(hidden)}.")
+        return blocks
 
     def blocks(self, experiments: Experiments | None = None) -> list[Block]:
         """The table of parameters. Those of single `experiments` get tables of their own."""
@@ -147,8 +158,8 @@ class ParameterTable(NamedTuple):
             return main
         if experiments.parameters:
             return main + self._own_blocks(experiments)
-        plural = "s" * (len(experiments.labels) > 1)
-        return [f"Experiment{plural}: {name_list(experiments.labels)}", *main]
+        heading = "Experiments" if len(experiments.labels) > 1 else "Experiment"
+        return [f"{heading}: {name_list(experiments.labels)}", *main]
 
 
 def correlations(names: Sequence[str], correlation: Float[np.ndarray, "p p"]) -> list[str]:

@@ -34,8 +34,12 @@ def _from_host(value: Any) -> np.ndarray:
     """NumPy's view of a value, with NaN wherever it marks an entry as missing."""
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(float), np.nan)
-    array = np.asarray(value.to_numpy(na_value=np.nan) if _has_gaps(value) else value)
-    return array.astype(float) if array.dtype == object and array.ndim else array
+    if _has_gaps(value):
+        value = value.to_numpy(na_value=np.nan)
+    array = np.asarray(value)
+    if array.dtype == object and array.ndim:
+        return array.astype(float)
+    return array
 
 
 def _has_gaps(value: Any) -> bool:
@@ -53,9 +57,10 @@ def as_floats(value: object, name: str) -> Array:
             array = _from_host(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be numbers in a regular array, got {value!r}.") from error
+
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex. Use real numbers: split it into its two parts.")
-    if array.dtype.kind not in "biufV":
+    if array.dtype.kind not in "biufV":  # NumPy gives JAX's bfloat16 the kind "V"
         raise TypeError(f"{name} must be plain numbers, got {value!r}.")
     if isinstance(array, np.ndarray):
         return jax.device_put(array.astype(dtype))
@@ -80,7 +85,8 @@ def as_numbers(value: object, name: str) -> Array:
 def whole_number(name: str, value: object) -> int:
     """`value` as a positive integer; `name` is what an error calls it."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and value == value // 1 and not value < 1):  # pyright: ignore[reportOperatorIssue]
+    is_whole = is_number and value == value // 1  # pyright: ignore[reportOperatorIssue]
+    if not is_whole or value < 1:  # pyright: ignore[reportOperatorIssue]
         raise ValueError(f"{name} must be a positive whole number, and not traced; got {value!r}.")
     return int(float(value))  # pyright: ignore[reportArgumentType]
 
@@ -89,7 +95,9 @@ def on_host(tree: Tree) -> Tree | None:
     """`tree` with NumPy leaves, or None if a transformation hides any of them."""
     leaves, structure = jax.tree.flatten(tree)
     known = [known_value(leaf) for leaf in leaves]
-    return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
+    if any(leaf is None for leaf in known):
+        return None
+    return jax.tree.unflatten(structure, known)
 
 
 def array_module(tree: PyTree) -> ModuleType:
@@ -113,7 +121,8 @@ def as_key(key: Any) -> Array:
     """A random key, from a key of either kind or from an integer seed."""
     if is_key(key):
         return key
-    if (key if is_traced(key) else np.asarray(key)).dtype.kind not in "iu":
+    dtype = key.dtype if is_traced(key) else np.asarray(key).dtype
+    if dtype.kind not in "iu":
         raise TypeError(f"key must be a jax.random.key or an integer seed, got {key!r}.")
     return jax.random.wrap_key_data(key) if np.ndim(key) else jax.random.key(key)
 
@@ -174,18 +183,19 @@ def select_members(condition: Array | np.ndarray, chosen: Tree, other: Tree) -> 
     xp = array_module((condition, chosen, other))
 
     def choose(a: Array, b: Array) -> Array:
-        return xp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b).astype(b.dtype)
+        trailing_axes = (1,) * (a.ndim - 1)
+        return xp.where(condition.reshape(-1, *trailing_axes), a, b).astype(b.dtype)
 
     return jax.tree.map(choose, chosen, other)
 
 
 def repeat_while(
-    going: Callable[[Tree], ArrayLike], body: Callable[[Tree], Tree], state: Tree
+    should_continue: Callable[[Tree], ArrayLike], body: Callable[[Tree], Tree], state: Tree
 ) -> Tree:
     """`lax.while_loop`, or a loop in Python outside all transformations."""
     if not is_untransformed():
-        return lax.while_loop(going, body, state)
-    while going(state):
+        return lax.while_loop(should_continue, body, state)
+    while should_continue(state):
         state = body(state)
     return state
 

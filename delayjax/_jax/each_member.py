@@ -2,6 +2,9 @@
 
 The members of a vectorised loop all wait for the slowest. That is cheap on an accelerator, which
 has lanes to spare, but not on a CPU. The choice is made when the program is lowered.
+
+The primitive's operands are the mask `real`, then `n_shared` arrays that all members share, and
+then those with the members on their first axis. Its `jaxpr` takes the shared arrays and one member.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,31 +25,46 @@ def _member_function(jaxpr: Jaxpr, shared: Sequence[Array]) -> Callable[..., lis
     return lambda member: eval_jaxpr(jaxpr, [], *shared, *member)
 
 
-def _at_once(real: Array, *args: Array, jaxpr: Jaxpr, shared: int) -> list[Array]:
-    return jax.vmap(_member_function(jaxpr, args[:shared]))(args[shared:])
+def _at_once(real: Array, *args: Array, jaxpr: Jaxpr, n_shared: int) -> list[Array]:
+    run_member = _member_function(jaxpr, args[:n_shared])
+    return jax.vmap(run_member)(args[n_shared:])
 
 
-def _in_turn(real: Array, *args: Array, jaxpr: Jaxpr, shared: int) -> list[Array]:
-    one = _member_function(jaxpr, args[:shared])
+def _in_turn(real: Array, *args: Array, jaxpr: Jaxpr, n_shared: int) -> list[Array]:
+    run_member = _member_function(jaxpr, args[:n_shared])
 
     def blank(_: object) -> list[Array]:
         return [jnp.zeros(out.shape, out.dtype) for out in types_of(jaxpr.outvars)]
 
-    return lax.map(lambda item: lax.cond(item[0], one, blank, item[1]), (real, args[shared:]))
+    def run_if_real(item: tuple[Array, Sequence[Array]]) -> list[Array]:
+        is_real, member = item
+        return lax.cond(is_real, run_member, blank, member)
+
+    return lax.map(run_if_real, (real, args[n_shared:]))
 
 
-def _types(real: Array, *_: Array, jaxpr: Jaxpr, shared: int) -> list[ArrayType]:
+def _types(real: Array, *_: Array, jaxpr: Jaxpr, n_shared: int) -> list[ArrayType]:
     return [ArrayType(real.shape + out.shape, out.dtype) for out in types_of(jaxpr.outvars)]
 
 
-def _batch(args: Sequence[Array], axes: Axes, *, jaxpr: Jaxpr, shared: int) -> Batched:
+def _batch(args: Sequence[Array], axes: Axes, *, jaxpr: Jaxpr, n_shared: int) -> Batched:
     """The members stay outermost, and each becomes a batch."""
     real, *operands = args
-    pairs = list(zip(operands, axes[1:], strict=True))[shared:]
-    members = [x if axis is None else jnp.moveaxis(x, axis, 1) for x, axis in pairs]
-    in_axes = (*axes[1 : 1 + shared], *(None if axis is None else 0 for _, axis in pairs))
-    batched = jax.vmap(partial(eval_jaxpr, jaxpr, []), in_axes)
-    results = each_member(lambda member: batched(*operands[:shared], *member), members, real)
+    _, *operand_axes = axes
+    shared = operands[:n_shared]
+
+    members = []
+    in_axes = operand_axes[:n_shared]
+    for array, axis in zip(operands[n_shared:], operand_axes[n_shared:], strict=True):
+        if axis is None:
+            members.append(array)
+            in_axes.append(None)
+        else:
+            members.append(jnp.moveaxis(array, axis, 1))
+            in_axes.append(0)  # once the members' axis is gone
+
+    batched = jax.vmap(partial(eval_jaxpr, jaxpr, []), tuple(in_axes))
+    results = each_member(lambda member: batched(*shared, *member), members, real)
     return results, [1] * len(results)
 
 
@@ -56,7 +74,7 @@ _each_member_p = define_primitive(
     run_on_cpu=_in_turn,
     run_checked=_in_turn,
     shapes=_types,
-    effects=lambda jaxpr, shared: jaxpr.effects,
+    effects=lambda jaxpr, n_shared: jaxpr.effects,
     batch=_batch,
 )
 
@@ -70,9 +88,12 @@ def each_member(
     """
     one = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), members)
     closed, types = jax.make_jaxpr(function, return_shape=True)(one)
+
+    # The arrays that the function closes over become operands, which all members share.
     inner = closed.jaxpr
     shared = closed.consts
     jaxpr = rebuild(inner, [*inner.constvars, *inner.invars], inner.outvars, inner.eqns)
+
     operands = lax.stop_gradient([real, *shared, *jax.tree.leaves(members)])
-    results = _each_member_p.bind(*map(jnp.asarray, operands), jaxpr=jaxpr, shared=len(shared))
+    results = _each_member_p.bind(*map(jnp.asarray, operands), jaxpr=jaxpr, n_shared=len(shared))
     return jax.tree.unflatten(jax.tree.structure(types), results)

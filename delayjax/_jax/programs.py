@@ -35,6 +35,7 @@ class Program(Generic[Result]):
         self.watch = Watch(static)
         self.last_used = 0
         self.has_run = False
+
         # The traced function must not refer to `self`, or only a garbage collection could free it.
         traces: list[bool] = []
 
@@ -52,7 +53,7 @@ class Program(Generic[Result]):
 
     def __call__(self, *args: PyTree) -> Result:
         result = self._run(*args)
-        if self._traces:
+        if self._traces:  # this call has traced the function
             self._traces.clear()
             self.watch.ignore_changes_so_far()
             self.has_run = True
@@ -77,12 +78,14 @@ class _Cache:
         with self._lock:
             program = self._programs.get(key)
             if program is None or program.watch.has_changed():
-                self._make_room(key)
-                program = self._programs[key] = Program(function, static)
+                self._evict_for(key)
+                program = Program(function, static)
+                self._programs[key] = program
             program.last_used = next(self._clock)
         return program
 
-    def _make_room(self, key: Hashable) -> None:
+    def _evict_for(self, key: Hashable) -> None:
+        """Drop the stale program of this key, and the least recently used if the cache is full."""
         stale = self._programs.pop(key, None)
         if stale is not None and stale.watch.jax_caches_part:
             jax.clear_caches()
@@ -123,8 +126,10 @@ def jit_with_static(
         @wraps(function)
         def call(*args: Arguments.args, **_: Arguments.kwargs) -> Result:
             # The structure is part of the key, since a static field may hold the user's code too.
+            static = args[:count]
             leaves, structure = jax.tree.flatten(args[count:])
-            return compiled(of_leaves, args[:count], structure)(*leaves)
+            program = compiled(of_leaves, static, structure)
+            return program(*leaves)
 
         return call
 

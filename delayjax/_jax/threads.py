@@ -41,10 +41,13 @@ class _Work(Generic[Result]):
         self.lock = threading.Lock()
 
     def take(self, wanted: int) -> range:
+        """The next members, up to `wanted` of them; an empty range if none are left."""
         with self.lock:
-            # Towards the end the shares shrink, so that the threads finish together.
-            fair = len(self.left) // (2 * self.threads) if self.threads > 1 else self.most
-            count = max(1, min(wanted, fair, self.most))
+            count = min(wanted, self.most)
+            if self.threads > 1:
+                # Towards the end the shares shrink, so that the threads finish together.
+                count = min(count, len(self.left) // (2 * self.threads))
+            count = max(count, 1)
             taken = self.left[:count]
             self.left = self.left[count:]
         return taken
@@ -53,12 +56,14 @@ class _Work(Generic[Result]):
         with self.lock:
             self.left = range(0)
 
-    def work_off(self, done: Callable[[int], object]) -> None:
+    def run_until_empty(self, done: Callable[[int], object]) -> None:
+        """Run parts until none are left, each sized by how long the one before it took."""
         wanted = 1
         while taken := self.take(wanted):
             start = time.perf_counter()
             self.results[taken.start] = self.run(taken)
-            wanted = int(len(taken) * _SECONDS_PER_CALL / (time.perf_counter() - start + 1e-9))
+            seconds = time.perf_counter() - start + 1e-9  # never 0, even with a coarse clock
+            wanted = int(len(taken) * _SECONDS_PER_CALL / seconds)
             with self.lock:
                 done(len(taken))
 
@@ -72,7 +77,7 @@ def share_out(
     """
     work = _Work(run, total, most, threads=min(cores, total))
     if work.threads <= 1:
-        work.work_off(done)
+        work.run_until_empty(done)
     else:
         _in_threads(work, done)
     return [work.results[first] for first in sorted(work.results)]
@@ -86,15 +91,15 @@ def _in_threads(work: _Work, done: Callable[[int], object]) -> None:
             for setting, value in zip(_THREAD_SETTINGS, values, strict=True):
                 if setting.value != value:
                     stack.enter_context(setting(value))  # pyright: ignore[reportArgumentType]
-            work.work_off(done)
+            work.run_until_empty(done)
 
-    pool = ThreadPoolExecutor(work.threads, "delayjax")
+    pool = ThreadPoolExecutor(work.threads, thread_name_prefix="delayjax")
     try:
         running = {pool.submit(with_the_callers_settings) for _ in range(work.threads)}
         while running:  # Windows notices Ctrl-C only between waits
             finished, running = wait(running, timeout=0.2, return_when=FIRST_EXCEPTION)
             for future in finished:
-                future.result()
+                future.result()  # raises that thread's error here
     finally:
         work.cancel()
         pool.shutdown(wait=False)

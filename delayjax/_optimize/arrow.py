@@ -28,24 +28,33 @@ class Blocks:
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """`shared` and `own` as arrays."""
         return np.array(self.shared, int), np.array(self.own, int)
 
     def split(self, vector: Array) -> tuple[Float[Array, " s"], Float[Array, "blocks k"]]:
-        return vector[self.places[0]], vector[self.places[1]]
+        shared_places, own_places = self.places
+        return vector[shared_places], vector[own_places]
 
     def join(self, shared: Array, own: Array) -> Float[Array, " p"]:
+        """The inverse of `split`."""
         order = np.argsort(np.concatenate(self.places, axis=None))
         return jnp.concatenate([shared, own.ravel()])[order]
 
     def filled(self, full: Callable[..., Array]) -> "Arrow":
         """An arrow whose parts are `full(*shape)`."""
-        count, k = self.places[1].shape
-        s = len(self.shared)
-        return Arrow(self, full(s, s), full(count, k, s), full(count, k, k))
+        shared_places, own_places = self.places
+        n_shared = shared_places.size
+        n_blocks, n_own = own_places.shape
+        return Arrow(
+            blocks=self,
+            shared=full(n_shared, n_shared),
+            cross=full(n_blocks, n_own, n_shared),
+            own=full(n_blocks, n_own, n_own),
+        )
 
 
 class Arrow(eqx.Module):
-    """A symmetric matrix in which no two blocks meet."""
+    """A symmetric matrix in which no two blocks meet, for s shared parameters and k in a block."""
 
     blocks: Blocks = eqx.field(static=True)
     shared: Float[Array, "*batch s s"]
@@ -54,10 +63,9 @@ class Arrow(eqx.Module):
 
     def __matmul__(self, vector: Float[Array, " p"]) -> Float[Array, " p"]:
         shared, own = self.blocks.split(vector)
-        return self.blocks.join(
-            self.shared @ shared + jnp.einsum("bks,bk->s", self.cross, own),
-            self.cross @ shared + jnp.einsum("bkl,bl->bk", self.own, own),
-        )
+        shared_rows = self.shared @ shared + jnp.einsum("bks,bk->s", self.cross, own)
+        own_rows = self.cross @ shared + jnp.einsum("bkl,bl->bk", self.own, own)
+        return self.blocks.join(shared_rows, own_rows)
 
     def diagonal(self) -> Float[Array, " p"]:
         return self.blocks.join(jnp.diag(self.shared), jax.vmap(jnp.diag)(self.own))
@@ -66,24 +74,36 @@ class Arrow(eqx.Module):
         """By the Schur complement: each block is eliminated in turn, and the shared rows remain."""
         shared, own = self.blocks.split(vector)
         inverses = jax.vmap(invert)(self.own)
-        alone = jnp.einsum("bkl,bl->bk", inverses, own)
+
+        # For the shared part s of the solution, a block's part is `uncoupled - response @ s`.
+        uncoupled = jnp.einsum("bkl,bl->bk", inverses, own)
         response = inverses @ self.cross
         if shared.size:
             complement = self.shared - jnp.einsum("bks,bkt->st", self.cross, response)
-            shared = invert(complement) @ (shared - jnp.einsum("bks,bk->s", self.cross, alone))
-        return self.blocks.join(shared, alone - response @ shared)
+            right_side = shared - jnp.einsum("bks,bk->s", self.cross, uncoupled)
+            shared = invert(complement) @ right_side
+        return self.blocks.join(shared, uncoupled - response @ shared)
 
     def stiffened(self, step: Float[Array, " p"], change: Float[Array, " p"]) -> "Arrow":
         """With more curvature in each block whose gradient changed by more than expected.
 
         It stands in for the BFGS update, which would fill the matrix.
         """
-        own, missed = (self.blocks.split(v)[1] for v in (step, change - self @ step))
-        direction = jnp.einsum("bkl,bl->bk", self.own, own)
-        gain = jnp.maximum((own * missed).sum(1), 0) / (own * direction).sum(1) ** 2
+        _, own_step = self.blocks.split(step)
+        _, unexpected = self.blocks.split(change - self @ step)
+
+        # A term of rank one supplies the curvature that each block lacked along its step.
+        direction = jnp.einsum("bkl,bl->bk", self.own, own_step)
+        lacking = jnp.maximum((own_step * unexpected).sum(axis=1), 0)
+        gain = lacking / (own_step * direction).sum(axis=1) ** 2
         extra = gain[:, None, None] * direction[:, :, None] * direction[:, None]
-        extra = jnp.where(jnp.isfinite(extra).all((1, 2), keepdims=True), extra, 0)
-        return Arrow(self.blocks, self.shared, self.cross, self.own + extra)
+
+        is_finite = jnp.isfinite(extra).all(
+            axis=(1, 2), keepdims=True
+        )  # not if a block stood still
+        return Arrow(
+            self.blocks, self.shared, self.cross, self.own + jnp.where(is_finite, extra, 0)
+        )
 
     def dense(self) -> Float[Array, "p p"]:
         """As a plain matrix."""
@@ -96,7 +116,9 @@ class Arrow(eqx.Module):
             ((shared[None, None], rows), self.cross),
             ((rows, own[:, None]), self.own),
         ]
-        matrix = xp.zeros((shared.size + own.size,) * 2, self.own.dtype)
+
+        size = shared.size + own.size
+        matrix = xp.zeros((size, size), self.own.dtype)
         for places, values in pieces:
             if xp is np:
                 matrix[places] = values
@@ -123,10 +145,10 @@ def scaled(matrix: Curvature, scale: Float[Array, " p"]) -> Curvature:
         return scale[:, None] * matrix * scale[None]
     shared, own = matrix.blocks.split(scale)
     return Arrow(
-        matrix.blocks,
-        shared[:, None] * matrix.shared * shared[None],
-        own[:, :, None] * matrix.cross * shared[None, None],
-        own[:, :, None] * matrix.own * own[:, None],
+        blocks=matrix.blocks,
+        shared=shared[:, None] * matrix.shared * shared[None],
+        cross=own[:, :, None] * matrix.cross * shared[None, None],
+        own=own[:, :, None] * matrix.own * own[:, None],
     )
 
 

@@ -37,10 +37,13 @@ def solve_free(
         return scale * unit.solve(scale * vector)
     if plain and vector.size <= LARGEST_PLAIN_INVERSE:
         return scale * (invert(unit) @ (scale * vector))
-    return scale * cho_solve((jnp.linalg.cholesky(unit), True), scale * vector)
+    is_lower = True
+    return scale * cho_solve((jnp.linalg.cholesky(unit), is_lower), scale * vector)
 
 
 class _Elimination(NamedTuple):
+    """The system that is left, and the decrease due to the unknowns eliminated so far."""
+
     matrix: Array
     vector: Array
     fall: Array
@@ -56,13 +59,14 @@ def predicted_decrease(
     assert not isinstance(unit, Arrow)
 
     def eliminate(index: Array, state: _Elimination) -> _Elimination:
-        matrix, vector, fall = state
-        row = take(matrix, index)
-        root = jnp.sqrt(take(row, index))
-        row = row / root
-        part = take(vector, index) / root
+        row = take(state.matrix, index)
+        pivot_root = jnp.sqrt(take(row, index))
+        factor_row = row / pivot_root
+        component = take(state.vector, index) / pivot_root
         return _Elimination(
-            matrix - row[:, None] * row[None], vector - row * part, fall + part * part / 2
+            matrix=state.matrix - factor_row[:, None] * factor_row[None],
+            vector=state.vector - factor_row * component,
+            fall=state.fall + component * component / 2,
         )
 
     # Cholesky's method, which keeps the sum positive where an explicit inverse might not.
@@ -89,26 +93,43 @@ def minimise_in_box(
     bound, and release those whose slope points back inside.
     """
     index = jnp.arange(gradient.size)
+    most_rounds = 3 * gradient.size + 3
 
-    def wants_inside(step: Array) -> Array:
+    def may_move(step: Array) -> Array:
         slope = gradient + curvature @ step
-        return ~(((step <= lower) & (slope >= 0)) | ((step >= upper) & (slope <= 0)))
+        held_at_lower = (step <= lower) & (slope >= 0)
+        held_at_upper = (step >= upper) & (slope <= 0)
+        return ~(held_at_lower | held_at_upper)
 
     def improve(state: _ActiveSet) -> _ActiveSet:
-        move = -solve_free(curvature, gradient + curvature @ state.step, state.free, plain=True)
+        slope = gradient + curvature @ state.step
+        move = -solve_free(curvature, slope, state.free, plain=True)
+
+        # The share of the move at which each unknown would meet the bound ahead of it.
         bound = jnp.where(move > 0, upper, lower)
-        reach = jnp.where(move != 0, (bound - state.step) / jnp.where(move != 0, move, 1), jnp.inf)
-        blocked = jnp.min(reach) < 1
-        hit = blocked & (index == jnp.argmin(reach))
-        step = jnp.where(hit, bound, state.step + jnp.minimum(jnp.min(reach), 1) * move)
-        step = jnp.clip(step, lower, upper)
-        released = ~blocked & ~state.free & wants_inside(step)
-        free = (state.free & ~hit) | released
-        return _ActiveSet(step, free, state.rounds + 1, ~blocked & ~jnp.any(released))
+        is_moving = move != 0
+        shares = (bound - state.step) / jnp.where(is_moving, move, 1)
+        shares = jnp.where(is_moving, shares, jnp.inf)
+        least_share = jnp.min(shares)
+        is_blocked = least_share < 1
+        meets_bound = is_blocked & (index == jnp.argmin(shares))
+
+        step = state.step + jnp.minimum(least_share, 1) * move
+        step = jnp.clip(jnp.where(meets_bound, bound, step), lower, upper)
+        released = ~is_blocked & ~state.free & may_move(step)
+        return _ActiveSet(
+            step=step,
+            free=(state.free & ~meets_bound) | released,
+            rounds=state.rounds + 1,
+            done=~is_blocked & ~jnp.any(released),
+        )
+
+    def is_unfinished(state: _ActiveSet) -> Array:
+        return ~state.done & (state.rounds < most_rounds)
 
     zero = jnp.zeros_like(gradient)
-    state = _ActiveSet(zero, wants_inside(zero), jnp.int32(0), jnp.array(False))
-    return lax.while_loop(lambda s: ~s.done & (s.rounds < 3 * index.size + 3), improve, state).step
+    start = _ActiveSet(step=zero, free=may_move(zero), rounds=jnp.int32(0), done=jnp.array(False))
+    return lax.while_loop(is_unfinished, improve, start).step
 
 
 def secant_update(
@@ -117,12 +138,17 @@ def secant_update(
     """The BFGS update for a gradient's `change` over `step`, with Powell's damping."""
     if isinstance(curvature, Arrow):
         return curvature.stiffened(step, change)
-    expected = curvature @ step
-    bend = step @ expected
-    seen = step @ change
-    weight = jnp.where(seen < 0.2 * bend, 0.8 * bend / (bend - seen), 1)
-    change = weight * change + (1 - weight) * expected
-    gain = change / jnp.sqrt(step @ change)
-    loss = expected / jnp.sqrt(bend)
-    updated = curvature + jnp.outer(gain, gain) - jnp.outer(loss, loss)
+    expected_change = curvature @ step
+    expected_curvature = step @ expected_change
+    seen_curvature = step @ change
+
+    # The damping keeps at least a fifth of the curvature along the step, so that it stays positive.
+    is_too_flat = seen_curvature < 0.2 * expected_curvature
+    damped_weight = 0.8 * expected_curvature / (expected_curvature - seen_curvature)
+    weight = jnp.where(is_too_flat, damped_weight, 1)
+    change = weight * change + (1 - weight) * expected_change
+
+    added = change / jnp.sqrt(step @ change)
+    removed = expected_change / jnp.sqrt(expected_curvature)
+    updated = curvature + jnp.outer(added, added) - jnp.outer(removed, removed)
     return jnp.where(jnp.all(jnp.isfinite(updated)), updated, curvature)
