@@ -72,8 +72,24 @@ def test_a_fixed_parameter_without_a_derivative_spoils_nothing():
         def dynamics(self, t, x, ctx):
             return super().dynamics(t, x, ctx) - jnp.sqrt(self.leak) * x
 
-    fit = dj.fit(Rooted(2.0, 1.2, 0.3), dj.Data(TS, YS), FREE, starts=1)
+    fit = dj.fit(Rooted(2.0, 1.2, 0.3), dj.Data(TS, YS), FREE, starts=1, method="dopri5")
     assert_allclose(list(fit.params.values()), curve_fit(exact, TS, YS, [1, 0.5])[0], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_fixed_parameter_without_any_derivative_rule_spoils_nothing():
+    class Calibrated(Ramp):
+        reading: float = 4.0
+
+        def history(self, t):
+            level = jax.ShapeDtypeStruct((), float)
+            return jax.pure_callback(np.sqrt, level, self.reading, vmap_method="sequential")
+
+    fit = dj.fit(Calibrated(delay=1.2, rate=0.3), dj.Data(TS, YS), FREE, starts=1, method="dopri5")
+    best, covariance = curve_fit(exact, TS, YS, [1, 0.5])
+    assert fit.converged
+    assert_allclose(list(fit.params.values()), best, 1e-6)
+    assert_allclose(fit.covariance, covariance, 1e-3)
 
 
 def test_evaluate_reads_the_steps_that_were_kept():

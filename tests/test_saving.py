@@ -21,6 +21,7 @@ import delayjax as dj
 from delayjax import linear
 from delayjax._estimation.objectives import saving as saved_objectives
 from delayjax._estimation.objectives.interface import NoiseParameter, Objective
+from tests.estimation.closed_forms import ClosedForm
 from tests.saved import fits
 from tests.saved.fits import FITS, FOLDER, QUICK, TS, Decay, Tank, any_tank
 
@@ -28,6 +29,11 @@ DELAY_FILE, LINEAR_FILE = FOLDER / "delay-v1.fit", FOLDER / "linear-v1.fit"
 YS = np.exp(-TS) + 0.01 * np.random.default_rng(0).normal(size=TS.size)
 RATE = {"rate": (0, 3)}
 slow = pytest.mark.slow
+
+
+class ExactDecay(ClosedForm, Decay):
+    def state_at(self, t):
+        return self.history * jnp.exp(-self.rate * t)
 
 
 @pytest.fixture
@@ -134,8 +140,8 @@ def squares(ys):
 
 def test_a_cost_is_passed_again_and_limits_of_detection_are_kept(reloaded, path):
     data = dj.Data(TS, YS, below=YS < 0.2, above=YS > 0.8, name="Zoë")
-    fit = dj.fit(Decay(0.5), data, RATE, objective=dj.Cost(squares), **QUICK)
-    loaded = reloaded(fit, Decay(9.0), objective=dj.Cost(lambda ys: squares(ys)))
+    fit = dj.fit(ExactDecay(0.5), data, RATE, objective=dj.Cost(squares), **QUICK)
+    loaded = reloaded(fit, ExactDecay(9.0), objective=dj.Cost(lambda ys: squares(ys)))
     assert_same(loaded._problem.datas, [data])
     for objective, message in [
         (None, r"Pass it again: load\(path, like=model, objective=Cost"),
@@ -143,7 +149,7 @@ def test_a_cost_is_passed_again_and_limits_of_detection_are_kept(reloaded, path)
         (dj.Cost(lambda ys: 2 * squares(ys)), "its cost at the fitted outputs is"),
     ]:
         with pytest.raises(ValueError, match=message):
-            dj.load(path, Decay(9.0), objective=objective)
+            dj.load(path, ExactDecay(9.0), objective=objective)
 
 
 class FittedSd(Objective):
@@ -164,15 +170,15 @@ class FittedSd(Objective):
 
 @slow
 def test_an_objective_may_fit_parameters_of_its_own(reloaded, path, monkeypatch):
-    fit = dj.fit(Decay(0.5), dj.Data(TS, YS), RATE, objective=FittedSd(), **QUICK)
-    loaded = reloaded(fit, Decay(9.0), objective=FittedSd())
+    fit = dj.fit(ExactDecay(0.5), dj.Data(TS, YS), RATE, objective=FittedSd(), **QUICK)
+    loaded = reloaded(fit, ExactDecay(9.0), objective=FittedSd())
     assert_allclose(loaded.noise["sd"], np.std(YS - np.exp(-TS)), rtol=0.2)
     write_edited(path, path, lambda m: m["objective"].update(noise_parameters=["width"]))
     with pytest.raises(ValueError, match=r"own parameters are \['sd'\], and not \['width'\]"):
-        dj.load(path, Decay(9.0), objective=FittedSd())
+        dj.load(path, ExactDecay(9.0), objective=FittedSd())
     entry = saved_objectives._Saved(FittedSd, lambda objective: {"sd": objective.sd})
     monkeypatch.setitem(saved_objectives._SAVED, "FittedSd", entry)
-    assert reloaded(fit, Decay(9.0)).params == fit.params
+    assert reloaded(fit, ExactDecay(9.0)).params == fit.params
 
 
 def test_every_public_objective_is_in_the_table():
@@ -193,7 +199,7 @@ def mixed_noise():
     return {"a": 0.01 * walk + YS, "b": dj.noise.uniform(0, 0.1, TS.size) + YS}
 
 
-class TwoOutputs(Decay):
+class TwoOutputs(ExactDecay):
     def output(self, t, x, ctx):
         return {"a": x, "b": x}
 
@@ -221,8 +227,9 @@ OTHER_FITS = {
 @pytest.mark.parametrize("name", OTHER_FITS)
 def test_every_objective_and_option_is_kept(name, reloaded):
     data, keywords = OTHER_FITS[name]()
-    fit = dj.fit(Decay(0.5), data, RATE, **QUICK | keywords)
-    loaded = reloaded(fit, Decay(9.0))
+    kind = Decay if name == "failed" else ExactDecay  # only the solver can run out of steps
+    fit = dj.fit(kind(0.5), data, RATE, **QUICK | keywords)
+    loaded = reloaded(fit, kind(9.0))
     assert_same(loaded._problem, fit._problem)
     assert_same(loaded.history, fit.history)
 
@@ -239,8 +246,8 @@ def test_a_key_gives_the_draws_that_it_gave_before(reloaded):
 def test_data_with_a_sampler_of_the_users_is_passed_again_to_draw_from_it(reloaded):
     noise = dj.noise.custom(0, 1, 0, 3, jax.random.normal, TS.size)
     data = dj.Data.from_noise(TS, 0.01 * noise + YS)
-    fit = dj.fit(Decay(0.5), data, RATE, **QUICK)
-    loaded = reloaded(fit, Decay(9.0))
+    fit = dj.fit(ExactDecay(0.5), data, RATE, **QUICK)
+    loaded = reloaded(fit, ExactDecay(9.0))
     with pytest.raises(ValueError, match="Pass the data again"):
         loaded.noise_study(50)
     assert loaded.noise_study(50, data=data).mean == fit.noise_study(50).mean
@@ -277,12 +284,12 @@ def test_networks_and_the_users_own_containers_are_kept(reloaded):
 @slow
 def test_one_fit_of_a_batch_can_be_saved_but_not_the_batch(reloaded, path):
     def fit(ys):
-        return dj.fit(Decay(0.5), dj.Data(TS, ys), RATE, **QUICK)
+        return dj.fit(ExactDecay(0.5), dj.Data(TS, ys), RATE, **QUICK)
 
     batch = jax.jit(jax.vmap(fit))(np.stack([YS, YS**2]))
     with pytest.raises(ValueError, match="single fit"):
         batch.save(path)
-    second = reloaded(jax.tree.map(lambda leaf: leaf[1], batch), Decay(9.0))
+    second = reloaded(jax.tree.map(lambda leaf: leaf[1], batch), ExactDecay(9.0))
     assert_allclose(second.params["rate"], 2, rtol=0.05)
 
 

@@ -14,6 +14,7 @@ import delayjax as dj
 from delayjax import linear, multimodel
 from delayjax._inference.display import Alert, Grid, Printed
 from delayjax._inference.sections import Experiments, ParameterTable
+from tests.estimation.closed_forms import ClosedForm
 
 TS = np.linspace(0.5, 4, 8)
 RATES = np.linspace(0.3, 0.8, 12)
@@ -21,7 +22,7 @@ NAMES = ["<b>A&B</b>", r"$\nosuch$", *(f"S{k}" for k in range(2, 12))]
 FREE = {"history": (1, 20), "rate": (0.1, 0.77)}
 
 
-class Decay(dj.Model):
+class Decay(ClosedForm):
     rate: float = 0.5
     history: float = 8.0
 
@@ -30,6 +31,9 @@ class Decay(dj.Model):
 
     def output(self, t, x, ctx):
         return {"drug": x, "gone": self.history - x}
+
+    def state_at(self, t):
+        return self.history * jnp.exp(-self.rate * t)
 
 
 def subject(number, name=None):

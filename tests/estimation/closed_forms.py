@@ -1,11 +1,69 @@
-"""Models with closed forms, which the tests of likelihoods and reports share."""
+"""Models that are fitted by their closed forms, for tests whose subject is not the solver.
 
+The solver takes seconds to compile for each class of model, and a closed form almost nothing. So
+importing this module makes `fit` and `sweep` use the formula of any model that is a `ClosedForm`.
+All other models are solved as usual, and so are these by `solve`, `save`, `load` and fits of paths.
+"""
+
+import math
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 from statsmodels.tools.numdiff import approx_hess3
 
 import delayjax as dj
+from delayjax._estimation.estimators.by_descent import DescentEstimator
+from delayjax._estimation.estimators.single_shooting import SingleShooting
+from delayjax._estimation.predictors.interface import Predictor, Solved
+from delayjax._model.free import Free
+
+from .ramp import Ramp
+
+
+class ClosedForm(dj.Model):
+    """A model whose solution is known. Its `output` gets no context."""
+
+    def state_at(self, t):
+        raise NotImplementedError
+
+
+class ClosedFormPredictor(Predictor):
+    free: Free = eqx.field(static=True)
+    arrays: list
+
+    def solve(self, x, ts):
+        model = self.free.model(self.arrays, x)
+        xs = jax.vmap(model.state_at)(ts)
+        ys = jax.vmap(lambda t, state: model.output(t, state, None))(ts, xs)
+        return Solved.exactly(ys)._replace(xs=xs)
+
+
+def _predictor(estimator, experiment):
+    problem = estimator.problem
+    if not isinstance(problem.given_model(experiment), ClosedForm):
+        return DescentEstimator.predictor(estimator, experiment)
+    free = problem.parameters.frees[experiment]
+    return ClosedFormPredictor(free, problem.padded_arrays(experiment))
+
+
+# For good, and not in a fixture: a fit asks for its predictor whenever it is used, which may be in
+# a later test or another process.
+assert SingleShooting.predictor is DescentEstimator.predictor
+SingleShooting.predictor = _predictor
+
+
+class ExactRamp(ClosedForm, Ramp):
+    def state_at(self, t):
+        """By the method of steps, up to four times the delay."""
+        total = 1 - self.rate * t
+        for power in (2, 3, 4):
+            elapsed = jnp.maximum(t - (power - 1) * self.delay, 0)
+            total += (-self.rate * elapsed) ** power / math.factorial(power)
+        return self.level * total
+
 
 TS = np.linspace(0.1, 4, 40)
 FREE = {"log_level": (0, 6), "rate": (-1, 2)}
@@ -26,16 +84,21 @@ class Decay(dj.Model):
         return -self.rate * x
 
 
+class ExactDecay(ClosedForm, Decay):
+    def state_at(self, t):
+        return jnp.exp(self.log_level - self.rate * t)
+
+
 def decay(log_level=4.0, rate=0.7, ts=TS):
     return np.exp(log_level - rate * ts)
 
 
 def fit_decay(ys, objective=None, ts=TS, **data):
     objective = objective or dj.LeastSquares()
-    return dj.fit(Decay(), dj.Data(ts, ys, **data), FREE, objective=objective, **QUICK)
+    return dj.fit(ExactDecay(), dj.Data(ts, ys, **data), FREE, objective=objective, **QUICK)
 
 
-class Drug(dj.Model):
+class Drug(ClosedForm):
     """One compartment after a dose by mouth. Swapping the two rates only rescales the curve."""
 
     absorption: float = 1.0
@@ -50,6 +113,11 @@ class Drug(dj.Model):
 
     def output(self, t, x, ctx):
         return x[1] / self.volume
+
+    def state_at(self, t):
+        in_gut = 10 * jnp.exp(-self.absorption * t)
+        gap = self.absorption - self.elimination
+        return jnp.array([in_gut, self.absorption * in_gut * jnp.expm1(gap * t) / gap])
 
 
 DOSE_TIMES = np.array([0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])

@@ -12,7 +12,7 @@ from scipy import stats
 import delayjax as dj
 from delayjax.examples import Influenza, influenza
 
-from .closed_forms import DESIGN, FREE, QUICK, TS, Decay, decay, fit_decay
+from .closed_forms import DESIGN, FREE, QUICK, TS, ExactDecay, decay, fit_decay
 
 YS = decay(rate=0.1) * np.exp(0.3 * np.random.default_rng(3).normal(size=TS.size))
 LOG_NORMAL = dj.Likelihood("log-normal")
@@ -26,7 +26,7 @@ def sloping():
 
 def flat(bounds=(0, 0)):
     free = FREE | {"rate": bounds}
-    return dj.fit(Decay(rate=0.0), dj.Data(TS, YS), free, objective=LOG_NORMAL, **QUICK)
+    return dj.fit(ExactDecay(rate=0.0), dj.Data(TS, YS), free, objective=LOG_NORMAL, **QUICK)
 
 
 def test_a_linear_function_has_the_interval_of_a_contrast():

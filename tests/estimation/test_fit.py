@@ -11,6 +11,7 @@ from scipy.optimize import curve_fit
 import delayjax as dj
 from delayjax.examples import ThreeStage, three_stage
 
+from .closed_forms import ExactRamp
 from .ramp import FREE, TS, YS, Ramp, ramp, values
 
 
@@ -73,9 +74,34 @@ def test_fits_under_jit_and_vmap():
     assert_allclose(batch.stderr["delay"], single.stderr["delay"], rtol=1e-5)
 
 
+@jax.custom_vjp
+def opaque_product(a, b):
+    return a * b
+
+
+opaque_product.defvjp(
+    lambda a, b: (a * b, (b, a)),
+    lambda others, cotangent: (cotangent * others[0], cotangent * others[1]),
+)
+
+
+class ReverseOnlyRamp(Ramp):
+    def dynamics(self, t, x, ctx):
+        return -opaque_product(self.rate, ctx.lagged[0])
+
+
+@pytest.mark.slow
+def test_a_model_with_a_custom_vjp_is_fitted_by_reverse_mode():
+    fit = dj.fit(ReverseOnlyRamp(), dj.Data(TS, YS), FREE, starts=1, method="dopri5")
+    best, covariance = curve_fit(ramp, TS, YS, [1, 1.5, 1])
+    assert fit.converged
+    assert_allclose(values(fit.params), best, rtol=1e-6)
+    assert_allclose(fit.covariance, covariance, rtol=1e-3)
+
+
 def test_a_general_cost():
     cost = dj.Cost(lambda ys: jnp.sum((ys - YS) ** 2) - 5)
-    fit = dj.fit(Ramp(), dj.Data(TS), FREE, objective=cost, starts=1)
+    fit = dj.fit(ExactRamp(), dj.Data(TS), FREE, objective=cost, starts=1)
     assert fit.converged and "no standard errors" in str(fit)
     assert_allclose(values(fit.params), curve_fit(ramp, TS, YS, [1, 1.5, 1])[0], rtol=1e-5)
 

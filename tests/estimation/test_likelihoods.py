@@ -18,7 +18,7 @@ from .closed_forms import (
     FREE,
     QUICK,
     TS,
-    Decay,
+    ExactDecay,
     decay,
     estimates,
     fit_decay,
@@ -178,7 +178,7 @@ def test_the_users_own_density():
     assert fit.bootstrap(200).std["rate"] == pytest.approx(peer.bse[1], rel=0.15)
 
 
-class Both(Decay):
+class Both(ExactDecay):
     def output(self, t, x, ctx):
         return {"titre": x, "cases": x}
 
@@ -257,7 +257,7 @@ def test_a_batch_of_fits():
 def test_other_ways_to_the_minimum(route):
     objective, peer = dj.Likelihood("log-normal"), sm.OLS(np.log(POSITIVE), DESIGN).fit()
     fit = dj.fit(
-        Decay(3.8, 0.6), dj.Data(TS, POSITIVE), FREE, objective=objective, **QUICK, **route
+        ExactDecay(3.8, 0.6), dj.Data(TS, POSITIVE), FREE, objective=objective, **QUICK, **route
     )
     assert_allclose(estimates(fit)[0], [*peer.params, np.sqrt(peer.ssr / 40)], rtol=1e-3)
 

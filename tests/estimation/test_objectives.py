@@ -16,7 +16,8 @@ import delayjax as dj
 from delayjax._estimation.objectives.interface import CovarianceScale, NoiseParameter, Objective
 from delayjax._optimize.criterion import Point
 
-from .ramp import FREE, TS, YS, Ramp, ramp, values
+from .closed_forms import ExactRamp
+from .ramp import FREE, TS, YS, ramp, values
 
 PACKAGE = Path(dj.__file__).parent
 OBJECTIVES = PACKAGE / "_estimation" / "objectives"
@@ -102,7 +103,7 @@ class LogCosh(Objective):
 
 def test_a_cost_is_all_that_an_objective_needs():
     ys = YS + (np.arange(20) == 4)
-    fit = dj.fit(Ramp(2, 1.2), dj.Data(TS, ys), FREE, objective=LogCosh(), starts=1)
+    fit = dj.fit(ExactRamp(2, 1.2), dj.Data(TS, ys), FREE, objective=LogCosh(), starts=1)
 
     def log_cosh(z):
         r = np.sqrt(z)
@@ -149,7 +150,7 @@ class NormalLikelihood(Objective):
 def test_an_objective_can_fit_noise_parameters_of_its_own(gradient):
     datas = [dj.Data(TS[:12], YS[:12]), dj.Data(TS[12:], YS[12:])]
     options = {"objective": NormalLikelihood(), "gradient": gradient, "starts": 1}
-    fit = dj.fit(Ramp(2, 1.2), datas, FREE, **options)
+    fit = dj.fit(ExactRamp(2, 1.2), datas, FREE, **options)
     best, covariance = curve_fit(ramp, TS, YS, [2, 1.1, 1])
     sd = np.sqrt(np.mean((ramp(TS, *best) - YS) ** 2))
     assert fit.converged and fit.names == [*FREE, "sd"]

@@ -28,12 +28,16 @@ class Blood(dj.Model):
     delay: float = 8.0
     production: float = 0.1
     decay: float = 0.2
+    cells_per_unit: float = 1.0
 
     def delays(self):
         return [self.delay]
 
     def dynamics(self, t, x, ctx):
         return self.production * ctx.lagged[0] / (1 + ctx.lagged[0] ** 10) - self.decay * x
+
+    def output(self, t, x, ctx):
+        return self.cells_per_unit * x
 
 
 class FromRest(Blood):
@@ -87,6 +91,7 @@ def test_a_chaotic_record_gives_its_delay():
     assert fit.noise["sd"] == pytest.approx(np.std(YS - blood(TS)), rel=0.01)
 
 
+@slow
 def test_the_profile_allows_for_the_history():
     fit = chaotic_fit()
     assert_allclose(fit.profile("delay").interval, fit.interval()["delay"], atol=0.002)
@@ -118,6 +123,7 @@ def test_derived_quantities_and_the_bootstrap():
     assert fit.bootstrap(30).std["delay"] == pytest.approx(fit.stderr["delay"], rel=0.4)
 
 
+@slow
 def test_saving(tmp_path):
     class Other(Blood):
         def dynamics(self, t, x, ctx):
@@ -176,16 +182,17 @@ LIKELIHOODS = {
 }
 
 
-class Counted(Blood):
-    def output(self, t, x, ctx):
-        return 100 * x
-
-
 @slow
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_likelihoods(name):
     objective, draw = LIKELIHOODS[name]
-    fit = dj.fit(Counted(), dj.Data(TS, draw()), FREE, history="estimate", objective=objective)
+    fit = dj.fit(
+        Blood(cells_per_unit=100.0),
+        dj.Data(TS, draw()),
+        FREE,
+        history="estimate",
+        objective=objective,
+    )
     assert_finds(fit, 17, 0.2)
     expected = {"poisson": [], "log-normal": [0.1], "correlated": [4.2, -1 / np.log(0.7)]}[name]
     assert_allclose(list(fit.noise.values()), expected, rtol=0.25)

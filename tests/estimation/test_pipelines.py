@@ -11,6 +11,7 @@ import delayjax as dj
 from delayjax.examples import MackeyGlass
 
 from . import test_robust as robust
+from .closed_forms import ExactRamp
 from .ramp import FREE, TS, YS, Ramp, ramp
 
 
@@ -56,7 +57,7 @@ def test_the_gradient_through_a_budget_matches_refits_under_jit():
 @pytest.mark.slow
 def test_an_optax_optimiser_keeps_to_bounds_and_finds_scipys_minimum():
     free, adam = FREE | {"delay": (1.3, 3)}, optax.adam(optax.cosine_decay_schedule(0.05, 1000))
-    fit = dj.fit(Ramp(), dj.Data(TS, YS), free, optimizer=adam)
+    fit = dj.fit(ExactRamp(), dj.Data(TS, YS), free, optimizer=adam)
     best, covariance = curve_fit(lambda t, level, rate: ramp(t, level, 1.3, rate), TS, YS)
     assert fit.converged and fit.at_bound["delay"] and fit.history.shape == (1001,)
     assert_allclose([fit.params["level"], fit.params["rate"]], best, rtol=1e-5)
@@ -93,5 +94,5 @@ def test_a_neural_model_finds_the_delay_of_mackey_glass():
 @pytest.mark.slow
 def test_a_learning_rate_that_dies_early_is_no_convergence():
     adam = optax.adam(optax.cosine_decay_schedule(1e-3, 50))
-    fit = dj.fit(Ramp(), dj.Data(TS, YS), FREE, optimizer=adam, max_iterations=100)
+    fit = dj.fit(ExactRamp(), dj.Data(TS, YS), FREE, optimizer=adam, max_iterations=100)
     assert not fit.converged and "learning rate" in str(fit)

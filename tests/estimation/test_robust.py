@@ -12,6 +12,8 @@ from scipy.optimize import minimize
 import delayjax as dj
 from delayjax.examples.robust import REACTOR, TWO_STAGE
 
+from .closed_forms import ClosedForm
+
 # The swept value, the parameters, the mean and the variance.
 OPTIMA = {
     ("robust-reactor", "gamma"): [
@@ -67,6 +69,7 @@ def test_the_reference_studies(study, saturation):
     assert result.budget_binds.tolist() == [True, True, True, False]
 
 
+@pytest.mark.slow
 def test_a_thousand_budgets_are_kept_and_the_variance_never_rises(tmp_path):
     betas = np.linspace(0, 0.042, 1000)
     front = REACTOR.sweep(beta=betas)
@@ -79,7 +82,7 @@ def test_a_thousand_budgets_are_kept_and_the_variance_never_rises(tmp_path):
     assert len(front.plot_trajectories(tmp_path / "curves.png").axes[0].lines) == 6
 
 
-class Point(dj.Model):
+class Point(ClosedForm):
     """Its two samples are a point on a wavy surface, which bends the front the wrong way."""
 
     a: float = 0.0
@@ -89,6 +92,9 @@ class Point(dj.Model):
 
     def dynamics(self, t, x, ctx):
         return 0.0
+
+    def state_at(self, t):
+        return self.history
 
     def output(self, t, x, ctx):
         return self.offset + surface(self.a, self.b, jnp)[t.astype(int)]

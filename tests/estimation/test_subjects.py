@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 import delayjax as dj
 from delayjax._optimize.arrow import Blocks, plus_diagonal, scaled
 
-from .closed_forms import DOSE_TIMES, DRUG_BOUNDS, Drug, drug, subjects
+from .closed_forms import DOSE_TIMES, DRUG_BOUNDS, ClosedForm, Drug, drug, subjects
 
 TIGHT = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
 slow = pytest.mark.slow
@@ -32,7 +32,7 @@ def test_an_arrow_acts_as_its_dense_matrix(shared):
     assert_allclose(arrow.solve(vector), np.linalg.solve(dense, vector))
 
 
-class Wave(dj.Model):
+class Wave(ClosedForm):
     """Its cost has a dozen minima in the frequency."""
 
     frequency: float = 1.0
@@ -41,6 +41,9 @@ class Wave(dj.Model):
 
     def dynamics(self, t, x, ctx):
         return self.amplitude * self.frequency * jnp.cos(self.frequency * t)
+
+    def state_at(self, t):
+        return self.amplitude * jnp.sin(self.frequency * t)
 
 
 WAVE_TIMES = np.linspace(0.3, 9, 30)
@@ -57,15 +60,7 @@ def waves(count):
 
 def fit_waves(ys, per_experiment, **options):
     datas = [dj.Data(WAVE_TIMES, row) for row in ys]
-    return dj.fit(
-        Wave(),
-        datas,
-        WAVE_BOUNDS,
-        per_experiment=per_experiment,
-        rtol=1e-7,
-        method="dopri5",
-        **options,
-    )
+    return dj.fit(Wave(), datas, WAVE_BOUNDS, per_experiment=per_experiment, rtol=1e-7, **options)
 
 
 @pytest.mark.slow
@@ -111,7 +106,7 @@ def test_the_search_by_subject_under_jit():
 @slow
 def test_a_subjects_rival_minimum_is_reported():
     truths, datas = subjects(3)
-    fit = dj.fit(Drug(), datas, DRUG_BOUNDS, per_experiment=list(DRUG_BOUNDS), method="dopri5")
+    fit = dj.fit(Drug(), datas, DRUG_BOUNDS, per_experiment=list(DRUG_BOUNDS))
     apart = [
         least_squares(lambda p, d=data: drug(DOSE_TIMES, *p) - np.asarray(d.ys), truth, **TIGHT)
         for truth, data in zip(truths, datas, strict=True)

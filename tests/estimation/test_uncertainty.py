@@ -6,14 +6,15 @@ from scipy.optimize import brentq, curve_fit, least_squares
 
 import delayjax as dj
 
-from .ramp import FREE, TS, YS, Ramp, ramp
+from .closed_forms import ClosedForm, ExactRamp
+from .ramp import FREE, TS, YS, ramp
 
 NOISY = ramp(TS, 2, 1.3, 0.8) + 0.04 * np.random.default_rng(4).normal(size=20)
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return dj.fit(Ramp(), dj.Data(TS, NOISY), FREE, starts=1)
+    return dj.fit(ExactRamp(), dj.Data(TS, NOISY), FREE, starts=1)
 
 
 def test_the_profile_interval_matches_scipy_and_is_lopsided(fit, tmp_path):
@@ -30,20 +31,22 @@ def test_the_profile_interval_matches_scipy_and_is_lopsided(fit, tmp_path):
 
 def test_a_profile_says_when_another_parameters_bound_sets_its_end(fit):
     low = float(fit.params["rate"] - 0.3 * fit.stderr["rate"])
-    narrow = dj.fit(Ramp(), dj.Data(TS, NOISY), FREE | {"rate": (low, 5)}, starts=1)
+    narrow = dj.fit(ExactRamp(), dj.Data(TS, NOISY), FREE | {"rate": (low, 5)}, starts=1)
     cut, whole = narrow.profile("delay"), fit.profile("delay")
     assert np.ptp(cut.interval) < 0.9 * np.ptp(whole.interval)
     assert "depends on the bounds of rate" in str(cut) and not whole.warnings
 
 
 def test_a_profile_says_when_the_data_sets_no_limit():
-    late = dj.fit(Ramp(), dj.Data(TS, NOISY - ramp(TS, 2, 1.3, 0.8) + ramp(TS, 2, 1.9, 0.8)), FREE)
+    late = dj.fit(
+        ExactRamp(), dj.Data(TS, NOISY - ramp(TS, 2, 1.3, 0.8) + ramp(TS, 2, 1.9, 0.8)), FREE
+    )
     profile = late.profile("delay")
     assert profile.interval[1] == 3 and 0.9 < profile.interval[0] < 1.9
     assert "no upper limit" in str(profile)
 
 
-class Product(dj.Model):
+class Product(ClosedForm):
     first: float
     second: float
 
@@ -52,6 +55,9 @@ class Product(dj.Model):
 
     def dynamics(self, t, x, ctx):
         return self.first * self.second
+
+    def state_at(self, t):
+        return self.first * self.second * t
 
 
 def test_the_profile_and_the_bootstrap_of_a_ridge():
@@ -71,7 +77,7 @@ def test_the_profile_and_the_bootstrap_of_a_ridge():
 def test_intervals_cover_the_true_delay_95_times_in_100():
     noise, hits = 0.02 * np.random.default_rng(0).normal(size=(500, 20)), []
     for ys in ramp(TS, 2, 1.13, 0.8) + noise:
-        fit = dj.fit(Ramp(2, 1.2, 1), dj.Data(TS, ys), FREE, starts=1)
+        fit = dj.fit(ExactRamp(2, 1.2, 1), dj.Data(TS, ys), FREE, starts=1)
         intervals = fit.interval()["delay"], fit.profile("delay").interval
         hits.append([low <= 1.13 <= high for low, high in intervals])
     assert_allclose(np.mean(hits, axis=0), 0.95, atol=0.03)
@@ -79,7 +85,7 @@ def test_intervals_cover_the_true_delay_95_times_in_100():
 
 def test_the_bootstrap_agrees_with_scipys_standard_errors():
     _, covariance = curve_fit(ramp, TS, YS, [2, 1.1, 1])
-    spread = dj.fit(Ramp(), dj.Data(TS, YS), FREE, starts=1).bootstrap(1000)
+    spread = dj.fit(ExactRamp(), dj.Data(TS, YS), FREE, starts=1).bootstrap(1000)
     assert spread.failed == 0
     assert_allclose(list(spread.std.values()), np.sqrt(np.diag(covariance)), rtol=0.08)
 
@@ -94,14 +100,14 @@ def test_bands_follow_the_delta_method(fit, tmp_path):
     assert_allclose(band.ys - band.sample_low, t * np.sqrt(variance + fit.cost / 17), rtol=1e-4)
     assert len(band.plot(tmp_path / "band.png").axes) == 1
 
-    unseen = dj.fit(Ramp(2, 2.5, 1), dj.Data(TS, NOISY), FREE, starts=1)
+    unseen = dj.fit(ExactRamp(2, 2.5, 1), dj.Data(TS, NOISY), FREE, starts=1)
     assert np.isinf(unseen.predict([0.3, 1.7, 3.0]).high).tolist() == [False, False, True]
 
 
 def test_a_robust_loss_matches_scipy_and_ignores_outliers():
     ys = YS + np.where(np.arange(20) % 9 == 4, 1.0, 0)
     objective = dj.LeastSquares(loss="huber", scale=0.02)
-    fit = dj.fit(Ramp(2, 1.2), dj.Data(TS, ys), FREE, objective=objective, starts=1)
+    fit = dj.fit(ExactRamp(2, 1.2), dj.Data(TS, ys), FREE, objective=objective, starts=1)
     options = {"loss": "huber", "f_scale": 0.02, "ftol": 1e-14, "xtol": 1e-14}
     expected = least_squares(lambda p: ramp(TS, *p) - ys, [2, 1.1, 1], **options)
     assert_allclose([*fit.params.values(), fit.cost], [*expected.x, 2 * expected.cost], rtol=1e-5)
@@ -129,4 +135,4 @@ def test_the_other_losses_follow_their_formulas(loss, formula):
 )
 def test_weights_that_make_no_sense_are_refused(objective, data, words):
     with pytest.raises(ValueError, match=words):
-        dj.fit(Ramp(), data, FREE, objective=objective)
+        dj.fit(ExactRamp(), data, FREE, objective=objective)

@@ -15,6 +15,7 @@ from .closed_forms import (
     TS,
     Decay,
     Drug,
+    ExactDecay,
     decay,
     drug,
     fit_decay,
@@ -82,17 +83,17 @@ def test_a_correct_model_rarely_draws_a_warning(kind):
 @pytest.mark.parametrize("noise", [0.1, 0], ids=["noisy", "exact"])
 def test_a_rival_that_fits_as_well(noise):
     data = dj.Data(DOSE_TIMES, drug(DOSE_TIMES, 1.5, 0.1, 1) + noise * WHITE[:10])
-    warning = only_warning(dj.fit(Drug(), data, DRUG_BOUNDS, rtol=1e-7, method="dopri5"))
+    warning = only_warning(dj.fit(Drug(), data, DRUG_BOUNDS, rtol=1e-7))
     assert "can't reject a rival minimum, at absorption = " in warning
     known_order = DRUG_BOUNDS | {"absorption": (0.5, 10), "elimination": (0.01, 0.5)}
-    assert dj.fit(Drug(), data, known_order, rtol=1e-7, method="dopri5").warnings == []
+    assert dj.fit(Drug(), data, known_order, rtol=1e-7).warnings == []
 
 
 def test_an_interval_that_a_bound_narrows():
     data = dj.Data(TS, decay() + WHITE)
     free = fit_decay(decay() + WHITE)
     upper = float(free.params["rate"]) - 1e-6
-    fit = dj.fit(Decay(), data, FREE | {"rate": (0, upper)}, **QUICK)
+    fit = dj.fit(ExactDecay(), data, FREE | {"rate": (0, upper)}, **QUICK)
     assert (
         "interval() can't be trusted for log_level, since rate sits at a bound" in fit.warnings[-1]
     )
@@ -105,7 +106,7 @@ def test_an_interval_that_a_bound_narrows():
 def test_a_cost_never_turns_into_least_squares():
     data = dj.Data.from_moments(TS, decay(), 1.0)
     cost = dj.Cost(lambda ys: jnp.sum(jnp.abs(ys - decay()) ** 3))
-    fit = dj.fit(Decay(), data, FREE, objective=cost, **QUICK)
+    fit = dj.fit(ExactDecay(), data, FREE, objective=cost, **QUICK)
     for call in (fit.interval, fit.refit, fit.bootstrap):
         with pytest.raises(ValueError, match=r"Likelihood\(function\)") as error:
             call()
@@ -118,12 +119,12 @@ class Logged(Decay):
         return {"level": x, "log": jnp.log(x - 10)}
 
 
-class Rooted(Decay):
+class Rooted(ExactDecay):
     def output(self, t, x, ctx):
         return jnp.sqrt(x * jnp.abs(t - TS[3]))
 
 
-class Shifted(Decay):
+class Shifted(ExactDecay):
     def output(self, t, x, ctx):
         return x - 10
 
@@ -132,20 +133,8 @@ class Shifted(Decay):
     ("model", "ys", "objective", "message"),
     [
         (Logged(), {"level": TS, "log": TS}, dj.LeastSquares(), r"\['log'\] is nan at time 2.4"),
-        pytest.param(
-            Rooted(),
-            TS,
-            dj.LeastSquares(),
-            "slope of output by log_level is nan at time 0.4",
-            marks=slow,
-        ),
-        pytest.param(
-            Shifted(),
-            TS,
-            dj.Likelihood("log-normal"),
-            "is -0.22.* at time 2.4, at which",
-            marks=slow,
-        ),
+        (Rooted(), TS, dj.LeastSquares(), "slope of output by log_level is nan at time 0.4"),
+        (Shifted(), TS, dj.Likelihood("log-normal"), "is -0.22.* at time 2.4, at which"),
     ],
     ids=["output", "slope", "impossible"],
 )
@@ -155,13 +144,16 @@ def test_a_start_that_is_not_finite_names_the_output_and_the_time(model, ys, obj
         dj.fit(model, dj.Data(TS, ys), FREE, objective=objective, **QUICK)
 
 
-class Dated(Decay):
+class Dated(ExactDecay):
     start_time: float = 1900.0
+
+    def state_at(self, t):
+        return super().state_at(t - self.start_time)
 
 
 def test_calendar_years_get_their_hint_before_any_work():
     data = dj.Data(1900 + TS, decay() + WHITE)
     # The tests turn warnings into errors, so nothing after the hint runs.
     with pytest.raises(UserWarning, match=r"begins at time 1900\.1.*start_time"):
-        dj.fit(Decay(), data, FREE)
+        dj.fit(ExactDecay(), data, FREE)
     assert dj.fit(Dated(), data, FREE, **QUICK).warnings == []
