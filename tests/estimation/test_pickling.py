@@ -11,16 +11,21 @@ import numpy as np
 import pytest
 
 import delayjax as dj
-from delayjax.examples import Reactor
 
-TS = np.linspace(0.5, 10, 20)
-FREE = {"tau": (1.0, 3.0)}
+from .closed_forms import ExactRamp
+from .ramp import TS, Ramp, ramp
+
+FREE = {"delay": (0.9, 3.0)}
+TRUTH = (2.0, 1.13, 0.8)
+START = (2.0, 1.2, 0.8)
 
 
-def noisy_fit():
-    ys = dj.solve(Reactor(), TS).ys
-    noise = dj.noise.normal(0.0, 0.01, ys.shape)
-    return dj.fit(Reactor(tau=1.9), dj.Data.from_noise(TS, ys + noise), FREE, starts=1)
+def noisy_data():
+    return dj.Data.from_noise(TS, dj.noise.normal(ramp(TS, *TRUTH), 0.01))
+
+
+def noisy_fit(kind):
+    return dj.fit(kind(*START), noisy_data(), FREE, starts=1)
 
 
 def copies(result):
@@ -29,19 +34,23 @@ def copies(result):
 
 @pytest.mark.slow
 def test_a_copied_solution_or_fit_can_be_printed_and_used():
-    solution, fit = dj.solve(Reactor(), TS), noisy_fit()
+    solution = dj.solve(Ramp(*TRUTH), TS)
+    fit = noisy_fit(Ramp)
     for twin in copies(solution):
         assert str(twin) == str(solution)
         assert jax.tree.structure(twin) == jax.tree.structure(solution)
         np.testing.assert_allclose(twin.evaluate(TS), solution.xs, rtol=1e-12)
     for twin in copies(fit):
         assert str(twin) == str(fit)
-        assert twin.model.tau == fit.model.tau
+        assert twin.model.delay == fit.model.delay
 
 
 def uses(results):
-    fit, solution = results["fit"], results["solution"]
-    numbers = fit.predict(TS).high, solution.evaluate(1.0), fit.noise_study(100).mean
+    numbers = [
+        results["solved fit"].predict(TS).high,
+        results["solution"].evaluate(1.0),
+        results["fit"].noise_study(100).mean,
+    ]
     return [str(result) for result in results.values()], [np.asarray(x) for x in numbers]
 
 
@@ -55,20 +64,22 @@ def assert_same_uses(results, expected):
 
 @pytest.mark.slow
 def test_every_result_works_in_another_process(tmp_path):
-    fit, solution = noisy_fit(), dj.solve(Reactor(), TS)
-    data = dj.Data.from_noise(TS, solution.ys + dj.noise.normal(0.0, 0.01, solution.ys.shape))
+    fit = noisy_fit(ExactRamp)
+    solution = dj.solve(Ramp(*TRUTH), TS)
+    data = noisy_data()
     results = {
         "solution": solution,
         "status": solution.status,
         "data": data,
         "fit": fit,
-        "profile": fit.profile("tau"),
+        "solved fit": noisy_fit(Ramp),
+        "profile": fit.profile("delay"),
         "band": fit.predict(TS),
         "refits": fit.refit(8),
         "study": fit.noise_study(100),
-        "sweep": dj.sweep(Reactor(), data, FREE, gamma=[0.5, 1.0], starts=1),
-        "check": dj.check_gradients(Reactor(tau=1.9), TS),
-        "costate": dj.costate(Reactor(tau=1.9), TS, lambda ys: ys.sum(), TS),
+        "sweep": dj.sweep(ExactRamp(*START), data, FREE, gamma=[0.5, 1.0], starts=1),
+        "check": dj.check_gradients(Ramp(*START), TS),
+        "costate": dj.costate(Ramp(*START), TS, lambda ys: ys.sum(), TS),
     }
     expected = uses(results)
     assert_same_uses(copy.deepcopy(results), expected)
