@@ -161,7 +161,9 @@ class Predictor(LightModule):
                 shape = BatchShape(n_members=1, n_times=padded_size(ts.size, _FEWEST_TIMES))
         return _in_parts(linearise, x, ts, shape)
 
-    def outputs_for_each(self, xs: Array, ts: Array) -> Float[np.ndarray, "members times outputs"]:
+    def outputs_for_each(
+        self, xs: Array, ts: Array | np.ndarray
+    ) -> Float[np.ndarray, "members times outputs"]:
         """The flat outputs for each row of `xs`, on all cores or devices."""
         return map_members(_flat_outputs, (self, ts), xs)
 
