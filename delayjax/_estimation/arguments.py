@@ -85,11 +85,16 @@ def _as_lists(model: Any, data: Any) -> tuple[list[Any], list[Any]]:
 
 def _read_experiments(request: FitRequest) -> tuple[list[Model], list[Data]]:
     models, datas = _as_lists(request.model, request.data)
-    for model, data in zip(models, datas, strict=True):
+    for position, (model, data) in enumerate(zip(models, datas, strict=True)):
         check_model(model)
         if not isinstance(data, Data):
             raise TypeError(f"data must be a delayjax.Data(ts, ys), got {type(data).__name__}.")
-        request.objective._check_data(data)
+        try:
+            request.objective._check_data(data)
+        except ValueError as error:
+            if len(datas) == 1:
+                raise
+            raise ValueError(f"In experiment {data.name or position}: {error}") from None
 
     if len({data.sigma is None for data in datas}) > 1:
         raise ValueError("Some experiments have a sigma and some don't. Give it for all or none.")

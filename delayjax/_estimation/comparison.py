@@ -90,7 +90,7 @@ def _check_fits(fits: Mapping[str, Fit]) -> None:
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
             raise TypeError(f"{name!r} must be a result of delayjax.fit, got {type(fit).__name__}.")
-        fit._require_single()
+        fit._require_evaluated(f"Comparing {name!r}")
         if np.isnan(fit.log_likelihood):
             raise ValueError(
                 f"{name!r} has no likelihood to compare. Fit it by LeastSquares without a robust "

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .. import _plots as plots
 from .._inference.covariance import Uncertainty
-from .._inference.derived import Derived
+from .._inference.derived import Derived, linearise
 from .._inference.estimate import Estimate
 from .._inference.findings import Finding
 from .._inference.report import name_list, number, plain
@@ -153,7 +153,9 @@ class Fit(Estimate):
         problem = self._with_errors("derive").problem
         position = position_of(problem.parameters, experiment)
         model_at = partial(problem.model, experiment=position)
-        derived = self._derive(function, model_at, "Use profile(function).")
+        quantity = linearise(function, model_at, self._search.best.x)
+        derived = self._derive(quantity, "Use profile(function).")
+        derived = self._checked(derived, quantity, "Apply it to the params of bootstrap().")
         return replace(derived, _name=function_label(problem.parameters, function, position))
 
     def profile(
@@ -227,7 +229,7 @@ class Fit(Estimate):
         The arguments are those of `noise_study`. The objectives for a distribution refit by least
         squares, since one draw has none.
         """
-        self._require_single()
+        self._require_evaluated("refit")
         draws = Draws(realisations, key, data)
         return refit_to_draws(self._fitted, draws, self._errors().stderr, self._findings())
 
@@ -283,9 +285,18 @@ class Fit(Estimate):
     def _fitted(self) -> Fitted:
         return Fitted(self._estimator, self._search, self._latent, self._constraint)
 
+    def _require_evaluated(self, method: str) -> None:
+        """Raise unless this is a single fit, which found a finite cost."""
+        self._require_single()
+        if not np.isfinite(self.cost):
+            raise ValueError(
+                f"{method} needs a fit that worked, but this one could not be evaluated at any "
+                "start. Print it for the cause."
+            )
+
     def _with_errors(self, method: str) -> Fitted:
         """`_fitted`, if this is a single fit that has standard errors."""
-        self._require_single()
+        self._require_evaluated(method)
         fitted = self._fitted
         if not fitted.has_errors:
             self._refuse_intervals(

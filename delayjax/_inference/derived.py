@@ -17,6 +17,9 @@ from .report import number
 Quantity = Callable[[PyTree], PyTree]
 """A user's function of a model."""
 
+_LEEWAY = 2
+"""An interval is doubted if a plausible value lies this many times as far out as its end."""
+
 
 @dataclass(frozen=True, repr=False)
 class Derived(Printed):
@@ -34,6 +37,8 @@ class Derived(Printed):
     warnings: list[str]
     _quantile: Callable[[float], np.ndarray]
     _name: str = "derived"
+    _strays: bool = False
+    """See `strays_from_interval`."""
 
     def interval(self, level: float = 0.95) -> PyTree[np.ndarray]:
         """The symmetric interval, as low and high. `Fit.profile` gives one that may be lopsided."""
@@ -71,6 +76,8 @@ class LinearisedQuantity(NamedTuple):
     values: Float[np.ndarray, " values"]
     slopes: Float[np.ndarray, "values p"]
     unflatten: Callable[[np.ndarray], PyTree[np.ndarray]]
+    evaluate: Callable[[np.ndarray], Float[np.ndarray, " values"]]
+    """The values at any other fitted numbers; NaN where the function raises."""
 
 
 def as_floats(value: PyTree) -> PyTree[Array]:
@@ -122,7 +129,53 @@ def linearise(
         return jax.tree.unflatten(structure, shaped)
 
     flat_values = np.concatenate([leaf.ravel() for leaf in leaves])
-    return LinearisedQuantity(flat_values, np.asarray(slopes), unflatten)
+    evaluate = _evaluator(function, model_at, np.asarray(x))
+    return LinearisedQuantity(flat_values, np.asarray(slopes), unflatten, evaluate)
+
+
+def _evaluator(
+    function: Quantity, model_at: Callable[[Array], PyTree], x: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """See `LinearisedQuantity.evaluate`."""
+
+    def flat_values(x: Array) -> Array:
+        values, _ = ravel_pytree(as_floats(function(model_at(x))))
+        return values
+
+    run = jax.jit(flat_values)
+    try:
+        size = run(x).size
+    except (TypeError, IndexError):  # the function needs to know its numbers
+        run = flat_values
+        size = run(jax.device_put(x)).size
+
+    def evaluate(point: np.ndarray) -> np.ndarray:
+        # Some points lie far outside any usual interval, where a simulation may well fail.
+        try:
+            return np.asarray(run(jax.device_put(point.astype(x.dtype))), float)
+        except (ValueError, RuntimeError):
+            return np.full(size, np.nan)
+
+    return evaluate
+
+
+def strays_from_interval(
+    derived: Derived, quantity: LinearisedQuantity, plausible: Float[np.ndarray, "points p"]
+) -> bool:
+    """Whether the function goes far outside its 95% interval at any of these fitted numbers.
+
+    That is how a first-order error shows itself wrong, as for a function that is flat at the
+    estimates.
+    """
+    intervals = [np.reshape(ends, (2, -1)) for ends in jax.tree.leaves(derived.interval())]
+    values = quantity.values
+    rounding = np.finfo(values.dtype).eps ** 0.5 * abs(values)
+    with np.errstate(invalid="ignore"):
+        low, high = values + _LEEWAY * (np.concatenate(intervals, axis=1) - values)
+    return any(
+        np.any((found < low - rounding) | (found > high + rounding))
+        for found in map(quantity.evaluate, plausible)
+    )
 
 
 def _jacobian(function: Callable[[Array], tuple], x: Array) -> tuple[Array, PyTree[Array]]:

@@ -6,7 +6,8 @@ name, intervals, warnings and the body of the report follow from those and from 
 
 import abc
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar, NoReturn, Protocol
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from .._jax.arrays import array_module, on_host
 from .._optimize.descent import REASONS, Stop
 from . import sections
 from .covariance import Uncertainty
-from .derived import Derived, Quantity, linearise
+from .derived import Derived, LinearisedQuantity, strays_from_interval
 from .display import Block
 from .findings import Finding, Severity, in_words
 from .report import name_list
@@ -35,6 +36,7 @@ class EstimateKind(enum.StrEnum):
     NOT_IDENTIFIABLE = enum.auto()
     POORLY_DETERMINED = enum.auto()
     DERIVED_FROM_A_BOUND = enum.auto()
+    DERIVED_NOT_LINEAR = enum.auto()
 
 
 def check_level(level: float) -> float:
@@ -268,13 +270,11 @@ class Estimate(FitResult):
             raise ValueError("Without a sigma, intervals must be asked for outside jit and vmap.")
         return np.asarray(special.stdtrit(known, probability))
 
-    def _derive(
-        self, function: Quantity, model_at: Callable[[Array], PyTree], cure_for_bounds: str
-    ) -> Derived:
-        """`function` of the model that `model_at` makes of the fitted numbers."""
+    def _derive(self, quantity: LinearisedQuantity, cure_for_bounds: str) -> Derived:
+        """A function of the fitted numbers, with its error to first order."""
         best = self._search.best
         box = self._search.box
-        values, slopes, unflatten = linearise(function, model_at, best.x)
+        values, slopes, unflatten, _ = quantity
         depends_on = slopes != 0
 
         # A value that varies and yet has no error depends only on parameters at their bounds.
@@ -298,6 +298,32 @@ class Estimate(FitResult):
             warnings=in_words(findings),
             _quantile=self._quantile,
         )
+
+    def _checked(self, derived: Derived, quantity: LinearisedQuantity, cure: str) -> Derived:
+        """`derived`, with a warning if the function's own values belie its interval."""
+        if not strays_from_interval(derived, quantity, self._plausible_extremes()):
+            return derived
+        not_linear = Finding(
+            EstimateKind.DERIVED_NOT_LINEAR,
+            "The function is far from linear where the parameters may lie, so its error and its "
+            "interval are too small.",
+            cure=cure,
+        )
+        warnings = [*in_words([not_linear]), *derived.warnings]
+        return replace(derived, warnings=warnings, _strays=True)
+
+    def _plausible_extremes(self) -> Float[np.ndarray, "points p"]:
+        """Each parameter two errors to either side, with the others where they then fit best."""
+        errors = self._errors()
+        box = self._search.box
+        x = np.asarray(self._search.best.x)
+        stderr = np.asarray(errors.stderr)
+        has_error = np.isfinite(stderr) & (stderr > 0)
+
+        correlation = np.asarray(errors.correlation)[has_error]
+        with np.errstate(invalid="ignore"):
+            moves = np.where(has_error, 2 * correlation * stderr, 0)
+        return np.clip(x + np.concatenate([-moves, moves]), box.lower, box.upper)
 
     def _is_poorly_determined(self) -> Bool[np.ndarray, " p"]:
         """Whether each error is large beside the value, the bounds, or what it would be alone."""

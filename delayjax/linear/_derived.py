@@ -10,10 +10,9 @@ from functools import partial
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
-from .._inference.derived import Derived, Quantity, as_floats, linearise
+from .._inference.derived import Derived, LinearisedQuantity
 from ._intervals import ConfidenceRegion
 
 
@@ -36,41 +35,12 @@ class LinearDerived(Derived):
         return jax.tree.unflatten(structure, parts)
 
 
-def _evaluator(
-    function: Quantity, model_at: Callable[[Array], PyTree], x: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Gives the function's flat values at any parameters, and NaN where it raises."""
-
-    def flat_values(x: Array) -> Array:
-        values, _ = ravel_pytree(as_floats(function(model_at(x))))
-        return values
-
-    run = jax.jit(flat_values)
-    try:
-        size = run(x).size
-    except (TypeError, IndexError):  # the function needs to know its numbers
-        run = flat_values
-        size = run(jax.device_put(x)).size
-
-    def evaluate(point: np.ndarray) -> np.ndarray:
-        # Some points lie far outside any usual interval, where a simulation may well fail.
-        try:
-            return np.asarray(run(jax.device_put(point.astype(x.dtype))), float)
-        except (ValueError, RuntimeError):
-            return np.full(size, np.nan)
-
-    return evaluate
-
-
 def with_intervals_of(
     region: ConfidenceRegion,
     derived: Derived,
-    function: Quantity,
-    model_at: Callable[[Array], PyTree],
+    quantity: LinearisedQuantity,
 ) -> LinearDerived:
-    """`derived`, the result for `function`, with its intervals taken from `region`."""
-    linearised = linearise(function, model_at, jax.device_put(region.x))
+    """`derived`, the result for `quantity`, with its intervals taken from `region`."""
     stderr = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(derived.stderr)])
-    evaluate = _evaluator(function, model_at, region.x)
-    quantities = region.tabulate(evaluate, linearised.values, linearised.slopes, stderr)
+    quantities = region.tabulate(quantity.evaluate, quantity.values, quantity.slopes, stderr)
     return LinearDerived(**vars(derived), _ends=partial(region.quantity_ends, quantities))

@@ -111,18 +111,39 @@ class ConfidenceRegion:
             for profile in self.profiles
         }
 
-        depends = slopes != 0
-        depends_on_it_alone = depends & (depends.sum(axis=1, keepdims=True) == 1)
-        along_parameters = {}
-        for place in np.flatnonzero(depends_on_it_alone.any(axis=0)).tolist():
-            which = depends_on_it_alone[:, place]
-            knots = self._knots(place)
-            xs = np.tile(self.x, (knots.size, 1))
-            xs[:, place] = knots
-            table = np.array([evaluate(x)[which] for x in xs])
-            along_parameters[place] = _AlongParameter(which, knots, table)
-
+        along_parameters = self._functions_of_one_parameter(evaluate, slopes)
         return TabulatedQuantities(values, slopes, stderr, along_profiles, along_parameters)
+
+    def _functions_of_one_parameter(
+        self, evaluate: Callable[[np.ndarray], np.ndarray], slopes: np.ndarray
+    ) -> dict[int, _AlongParameter]:
+        """Their tables, by the place of that parameter."""
+        has_slope = slopes != 0
+        if (has_slope.sum(axis=1) > 1).all():
+            return {}
+        knots = [self._knots(place) for place in range(self.x.size)]
+        tables = [self._table(evaluate, place, row) for place, row in enumerate(knots)]
+
+        # A function that is flat at the estimates may depend on a parameter all the same.
+        at_estimates = evaluate(self.x)
+        with np.errstate(invalid="ignore"):
+            varies = [(abs(table - at_estimates) > 0).any(axis=0) for table in tables]
+        depends = has_slope | np.transpose(varies)
+
+        depends_on_it_alone = depends & (depends.sum(axis=1, keepdims=True) == 1)
+        return {
+            place: _AlongParameter(which, knots[place], tables[place][:, which])
+            for place, which in enumerate(depends_on_it_alone.T)
+            if which.any()
+        }
+
+    def _table(
+        self, evaluate: Callable[[np.ndarray], np.ndarray], place: int, knots: np.ndarray
+    ) -> Float[np.ndarray, "points quantities"]:
+        """The quantities with one parameter at each knot, and the others at their estimates."""
+        xs = np.tile(self.x, (knots.size, 1))
+        xs[:, place] = knots
+        return np.array([evaluate(x) for x in xs])
 
     def _knots(self, place: int) -> Float[np.ndarray, " points"]:
         """Values of one parameter that span its interval at any usual level, in order."""

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .. import _plots as plots
 from .._inference.covariance import Uncertainty, uncertainty
-from .._inference.derived import Derived
+from .._inference.derived import Derived, linearise
 from .._inference.display import Block
 from .._inference.estimate import Estimate, EstimateKind
 from .._inference.findings import Finding, in_words
@@ -111,8 +111,10 @@ class Fit(Estimate):
         throughout the parameters' intervals.
         """
         self._require_single()
-        derived = self._derive(function, self._model_at, "Widen that bound.")
-        return with_intervals_of(self._confidence_region(), derived, function, self._model_at)
+        quantity = linearise(function, self._model_at, self._search.best.x)
+        derived = self._derive(quantity, "Widen that bound.")
+        derived = with_intervals_of(self._confidence_region(), derived, quantity)
+        return self._checked(derived, quantity, "Derive a smooth part, and map its interval.")
 
     @property
     def rivals(self) -> list[Rival]:

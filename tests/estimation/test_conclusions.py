@@ -68,6 +68,48 @@ def test_functions_that_give_no_error_say_why():
     assert np.isnan(on_bound.stderr) and "sits at a bound" in on_bound.warnings[0]
 
 
+def test_a_function_that_is_flat_at_the_estimates_is_doubted_and_the_advice_works():
+    limit = PEER.params[1] + PEER.bse[1] / 2
+
+    def excess(rate):
+        return jnp.maximum(rate - limit, 0)
+
+    derived = sloping().derive(lambda m: excess(m.rate))
+    assert derived.stderr == 0 and "far from linear" in derived.warnings[0]
+    with pytest.raises(ValueError, match="flat at the estimates"):
+        sloping().profile(lambda m: excess(m.rate))
+
+    high = np.quantile(excess(sloping().bootstrap(400).params["rate"]), 0.975)
+    assert high == pytest.approx(PEER.conf_int()[1, 1] - limit, rel=0.3)
+
+
+def test_a_smooth_or_constant_function_is_not_doubted():
+    def quantities(m):
+        return [jnp.exp(m.log_level), 1 / m.rate, m.rate**2, jnp.exp(m.log_level) / m.rate, 1.0]
+
+    assert sloping().derive(quantities).warnings == []
+
+
+def test_a_fit_that_failed_everywhere_gives_that_as_its_reason_for_refusing():
+    hopeless = dj.fit(
+        Decay(log_level=np.nan), dj.Data(TS, YS), {"rate": (0, 1)}, throw=False, **QUICK
+    )
+    uses = [
+        lambda: hopeless.profile("rate"),
+        lambda: hopeless.refit(2),
+        lambda: dj.compare({"good": sloping(), "hopeless": hopeless}),
+    ]
+    for use in uses:
+        with pytest.raises(ValueError, match="could not be evaluated at any start"):
+            use()
+
+
+def test_a_fault_in_the_data_names_its_experiment():
+    datas = [dj.Data(TS, YS, name="first"), dj.Data(TS, YS * np.nan, name="empty")]
+    with pytest.raises(ValueError, match="In experiment empty: Every value of ys is NaN"):
+        dj.fit(Decay(), datas, FREE)
+
+
 def test_nested_regressions_get_the_f_test_and_half_of_it_on_a_boundary():
     comparison = dj.compare({"flat": flat(), "sloping": sloping()})
     assert comparison.p_values == {("sloping", "flat"): pytest.approx(PEER.pvalues[1], rel=1e-4)}

@@ -103,3 +103,21 @@ def test_the_interval_is_that_of_the_function_as_it_was_and_survives_pickling(co
     factor = 2
     restored = pickle.loads(pickle.dumps(derived))
     assert restored.interval() == approx(coloured.interval()["plant.gain"])
+
+
+def test_a_function_that_is_flat_at_the_estimate_ranges_over_its_parameters_interval(coloured):
+    high = coloured.interval()["plant.gain"][1]
+    limit = (coloured.params["plant.gain"] + high) / 2
+    excess = coloured.derive(lambda model: jnp.maximum(model.plant.gain - limit, 0))
+    assert excess.interval() == approx([0, high - limit])
+    assert excess.warnings == coloured.warnings
+
+
+def test_a_flat_function_of_several_parameters_is_doubted(coloured):
+    def loop_gain(model):
+        return model.plant.gain * model.plant.dead_time
+
+    limit = 1.001 * loop_gain(coloured.model)
+    excess = coloured.derive(lambda model: jnp.maximum(loop_gain(model) - limit, 0))
+    assert "far from linear" in excess.warnings[0]
+    assert coloured.derive(loop_gain).warnings == coloured.warnings

@@ -121,6 +121,11 @@ def hold_function(
     if values.size != 1 or not np.isfinite(values[0]):
         raise ValueError(f"To be profiled, a function must give one finite number, got {values}.")
     stderr = np.ravel(jax.tree.leaves(derived.stderr))[0]
+    if stderr == 0 and derived._strays:
+        raise ValueError(
+            "The function is flat at the estimates, so a profile can't follow it. Apply it to the "
+            "params of bootstrap()."
+        )
     size = abs(values[0]) + np.nan_to_num(stderr, posinf=0)
     step = _first_step(quantile * stderr, size or 1)
 
