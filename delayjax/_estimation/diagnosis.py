@@ -126,7 +126,8 @@ def _on_residuals(fitted: Fitted, series: Sequence[Series]) -> list[Finding]:
         return []
     optimum = fitted.optimum
     share_free = float(optimum.degrees_of_freedom / max(optimum.diagnostics.measurements, 1))
-    findings = check_residuals(series, share_free, named=optimum.measured.size > 1)
+    has_several_outputs = optimum.measured.size > 1 or len(series) > 1
+    findings = check_residuals(series, share_free, named=has_several_outputs)
 
     def with_the_estimators_cure(finding: Finding) -> Finding:
         if finding.kind != ResidualKind.CORRELATED:

@@ -155,7 +155,8 @@ class Fit(Estimate):
         model_at = partial(problem.model, experiment=position)
         quantity = linearise(function, model_at, self._search.best.x)
         derived = self._derive(quantity, "Use profile(function).")
-        derived = self._checked(derived, quantity, "Apply it to the params of bootstrap().")
+        cure = "Use profile(function), or apply it to the params of bootstrap()."
+        derived = self._checked(derived, quantity, cure)
         return replace(derived, _name=function_label(problem.parameters, function, position))
 
     def profile(

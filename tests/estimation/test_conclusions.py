@@ -83,11 +83,13 @@ def test_a_function_that_is_flat_at_the_estimates_is_doubted_and_the_advice_work
     assert high == pytest.approx(PEER.conf_int()[1, 1] - limit, rel=0.3)
 
 
-def test_a_smooth_or_constant_function_is_not_doubted():
-    def quantities(m):
-        return [jnp.exp(m.log_level), 1 / m.rate, m.rate**2, jnp.exp(m.log_level) / m.rate, 1.0]
+def test_a_curved_function_is_doubted_only_if_its_parameters_are_loose_enough():
+    def mildly_curved(m):
+        return [jnp.exp(m.log_level), 1 / m.log_level, jnp.exp(m.log_level) * m.rate, 1.0]
 
-    assert sloping().derive(quantities).warnings == []
+    assert sloping().derive(mildly_curved).warnings == []
+    assert PEER.bse[1] > 0.4 * PEER.params[1]
+    assert "far from linear" in sloping().derive(lambda m: 1 / m.rate).warnings[0]
 
 
 def test_a_fit_that_failed_everywhere_gives_that_as_its_reason_for_refusing():
