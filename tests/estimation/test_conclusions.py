@@ -94,7 +94,7 @@ def test_a_curved_function_is_doubted_only_if_its_parameters_are_loose_enough():
 
 def test_a_fit_that_failed_everywhere_gives_that_as_its_reason_for_refusing():
     hopeless = dj.fit(
-        Decay(log_level=np.nan), dj.Data(TS, YS), {"rate": (0, 1)}, throw=False, **QUICK
+        ExactDecay(log_level=np.nan), dj.Data(TS, YS), {"rate": (0, 1)}, throw=False, **QUICK
     )
     uses = [
         lambda: hopeless.profile("rate"),
@@ -109,7 +109,7 @@ def test_a_fit_that_failed_everywhere_gives_that_as_its_reason_for_refusing():
 def test_a_fault_in_the_data_names_its_experiment():
     datas = [dj.Data(TS, YS, name="first"), dj.Data(TS, YS * np.nan, name="empty")]
     with pytest.raises(ValueError, match="In experiment empty: Every value of ys is NaN"):
-        dj.fit(Decay(), datas, FREE)
+        dj.fit(ExactDecay(), datas, FREE)
 
 
 def test_nested_regressions_get_the_f_test_and_half_of_it_on_a_boundary():
