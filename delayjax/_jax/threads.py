@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -29,43 +29,67 @@ _THREAD_SETTINGS = (
 """JAX's settings that a `with` block changes for its own thread alone."""
 
 
-class _Work(Generic[Result]):
-    """The members that are left, from which each thread takes a few at a time."""
+class Backlog:
+    """The members that no thread has taken yet, of `total`. `done` hears of those that finish."""
 
-    def __init__(self, run: Callable[[range], Result], total: int, most: int, threads: int) -> None:
-        self.run = run
-        self.most = most
-        self.threads = threads
-        self.left = range(total)
-        self.results = dict[int, Result]()
-        self.lock = threading.Lock()
+    def __init__(self, total: int, cores: int, done: Callable[[int], object]) -> None:
+        self.threads = min(cores, total)
+        self.is_cancelled = False
+        self._left = range(total)
+        self._done = done
+        self._lock = threading.Lock()
 
     def take(self, wanted: int) -> range:
         """The next members, up to `wanted` of them; an empty range if none are left."""
-        with self.lock:
-            count = min(wanted, self.most)
+        with self._lock:
             if self.threads > 1:
                 # Towards the end the shares shrink, so that the threads finish together.
-                count = min(count, len(self.left) // (2 * self.threads))
-            count = max(count, 1)
-            taken = self.left[:count]
-            self.left = self.left[count:]
+                fair_share = max(len(self._left) // (2 * self.threads), 1)
+                wanted = min(wanted, fair_share)
+            taken = self._left[:wanted]
+            self._left = self._left[wanted:]
         return taken
 
-    def cancel(self) -> None:
-        with self.lock:
-            self.left = range(0)
+    def report(self, n_finished: int) -> None:
+        with self._lock:
+            self._done(n_finished)
 
-    def run_until_empty(self, done: Callable[[int], object]) -> None:
-        """Run parts until none are left, each sized by how long the one before it took."""
-        wanted = 1
-        while taken := self.take(wanted):
-            start = time.perf_counter()
-            self.results[taken.start] = self.run(taken)
-            seconds = time.perf_counter() - start + 1e-9  # never 0, even with a coarse clock
-            wanted = int(len(taken) * _SECONDS_PER_CALL / seconds)
-            with self.lock:
-                done(len(taken))
+    def work_off(self, worker: Callable[[], None]) -> None:
+        """Run `worker` in each thread. It takes members until none are left, or `is_cancelled`."""
+        if self.threads <= 1:
+            worker()
+            return
+
+        pool = ThreadPoolExecutor(self.threads, thread_name_prefix="delayjax")
+        try:
+            running = {pool.submit(_with_these_settings(worker)) for _ in range(self.threads)}
+            while running:  # Windows notices Ctrl-C only between waits
+                finished, running = wait(running, timeout=0.2, return_when=FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()  # raises that thread's error here
+        finally:
+            self.is_cancelled = True
+            pool.shutdown(wait=False)
+
+
+def _with_these_settings(worker: Callable[[], None]) -> Callable[[], None]:
+    """`worker`, for another thread, under the calling thread's settings of JAX."""
+    values = [setting.value for setting in _THREAD_SETTINGS]
+
+    def run() -> None:
+        with ExitStack() as stack:
+            for setting, value in zip(_THREAD_SETTINGS, values, strict=True):
+                if setting.value != value:
+                    stack.enter_context(setting(value))  # pyright: ignore[reportArgumentType]
+            worker()
+
+    return run
+
+
+def members_for(seconds: float, n_members: int, began: float, most: int) -> int:
+    """How many members take `seconds`, if `n_members` have run since `began`; from 1 to `most`."""
+    elapsed = time.perf_counter() - began + 1e-9  # never 0, even with a coarse clock
+    return min(max(int(n_members * seconds / elapsed), 1), most)
 
 
 def share_out(
@@ -75,31 +99,16 @@ def share_out(
 
     The parts depend on timing, so a member's result must not depend on its part.
     """
-    work = _Work(run, total, most, threads=min(cores, total))
-    if work.threads <= 1:
-        work.run_until_empty(done)
-    else:
-        _in_threads(work, done)
-    return [work.results[first] for first in sorted(work.results)]
+    backlog = Backlog(total, cores, done)
+    results = dict[int, Result]()
 
+    def run_parts() -> None:
+        wanted = 1
+        while not backlog.is_cancelled and (part := backlog.take(wanted)):
+            began = time.perf_counter()
+            results[part.start] = run(part)
+            wanted = members_for(_SECONDS_PER_CALL, len(part), began, most)
+            backlog.report(len(part))
 
-def _in_threads(work: _Work, done: Callable[[int], object]) -> None:
-    values = [setting.value for setting in _THREAD_SETTINGS]
-
-    def with_the_callers_settings() -> None:
-        with ExitStack() as stack:
-            for setting, value in zip(_THREAD_SETTINGS, values, strict=True):
-                if setting.value != value:
-                    stack.enter_context(setting(value))  # pyright: ignore[reportArgumentType]
-            work.run_until_empty(done)
-
-    pool = ThreadPoolExecutor(work.threads, thread_name_prefix="delayjax")
-    try:
-        running = {pool.submit(with_the_callers_settings) for _ in range(work.threads)}
-        while running:  # Windows notices Ctrl-C only between waits
-            finished, running = wait(running, timeout=0.2, return_when=FIRST_EXCEPTION)
-            for future in finished:
-                future.result()  # raises that thread's error here
-    finally:
-        work.cancel()
-        pool.shutdown(wait=False)
+    backlog.work_off(run_parts)
+    return [results[first] for first in sorted(results)]

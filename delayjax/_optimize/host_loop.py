@@ -3,8 +3,12 @@
 Each iteration has the criterion evaluate a batch of trial points, and then runs one small program
 that updates the descents and proposes their next trials. That program knows nothing of the
 criterion. So a model is compiled once for all fits of it, and the optimiser once for all models.
+
+The batch has a fixed number of *slots*. When a descent ends, the next one takes its slot, so that
+the cost of each call is shared by many descents however much their lengths differ.
 """
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -20,10 +24,13 @@ from .._jax.garbage import without_collection
 from .._jax.kernels import fused, on_calling_thread
 from .._jax.packing import Packing
 from .._jax.programs import compiled
-from .._jax.threads import share_out
+from .._jax.threads import Backlog, members_for, share_out
 from .._jax.trees import Structure
 from .criterion import Box, Criterion, Point, PointLayout, Term, shared_size, with_terms
 from .descent import Descent, propose, update
+
+_SECONDS_PER_ITERATION = 0.01
+"""A thread fills slots up to this much work. More would save little, and share it out unevenly."""
 
 
 class Task(NamedTuple):
@@ -117,16 +124,16 @@ def _resized_states(states: Descent, size: int) -> Descent:
     )
 
 
-class _HostLoop:
-    """Many descents of one criterion, of which a thread takes a few at a time."""
+class _Descents:
+    """Many descents of one criterion, each as a packed row, and the programs that advance them."""
 
     def __init__(self, criterion: Criterion, states: Descent, tasks: Task) -> None:
         self._layout = criterion.layout
         self._size = states.x.shape[-1]
         self._padded_size = self._size if self._layout.blocks else shared_size(self._size)
         self._evaluate = criterion.for_batches(self._size, self._padded_size)
-        self._data = tasks.data
-        self.batch_size = criterion.batch_size
+        self.data = tasks.data
+        self.n_slots = criterion.batch_size
 
         # Equal bounds hold the padding at zero.
         lower = _resized(tasks.box.lower, self._padded_size)
@@ -134,7 +141,7 @@ class _HostLoop:
         limits = _BoundsAndPause(Box(lower, upper, tasks.box.accuracy), tasks.until)
         states = _resized_states(states, self._padded_size)
         progress = _Progress(is_due=states.iterations < 0, trial=states.x, state=states)
-        self._terms, terms_structure = jax.tree.flatten(tasks.terms)
+        self.terms, terms_structure = jax.tree.flatten(tasks.terms)
 
         self._packings = _Packings(
             limits=Packing.of(limits),
@@ -142,50 +149,94 @@ class _HostLoop:
             points=self._layout._replace(info=()),
             terms=terms_structure,
         )
-        self._program = compiled(_optimiser_program, self._packings)
-        self._limits = self._packings.limits.pack(limits)
-        self._progress = self._packings.progress.pack(progress)
+        self.step = compiled(_optimiser_program, self._packings)
+        self.limits = self._packings.limits.pack(limits)
+        self.progress = self._packings.progress.pack(progress)
 
-    def _batch_of(
-        self, part: range
-    ) -> tuple[Callable[[np.ndarray, Point], Array], np.ndarray, PyTree]:
-        """For these descents: the optimiser's step, their packed progress, and their data."""
-        slots = np.arange(self.batch_size)
-        index = np.minimum(part.start + slots, max(part.stop - 1, 0))
-        # Unused slots get rows of zeros. Those have reached their limit of zero iterations.
-        is_used = (slots < len(part))[:, None]
-        limits = np.where(is_used, self._limits[index], 0)
-        progress = np.where(is_used, self._progress[index], 0)
-        step = partial(self._program, limits, take_members(self._terms, index))
-        return step, progress, take_members(self._data, index)
-
-    def _points(self, progress: np.ndarray, data: PyTree) -> Point:
+    def points(self, progress: np.ndarray, data: PyTree) -> Point:
         """The criterion's points at the trials that are due."""
         is_due = progress[:, 0] > 0
         trials = progress[:, 1 : 1 + self._size]
         return self._evaluate(trials, is_due, data)
 
     def compile(self) -> None:
-        """The first time, compile the optimiser and the criterion side by side, on no descent."""
-        if self._program.has_run:
+        """The first time, compile the optimiser and the criterion side by side, on empty slots."""
+        if self.step.has_run:
             return
-        step, progress, data = self._batch_of(range(0))
-        blank = self._layout.blank(progress[:, 1 : 1 + self._padded_size])
-        jobs = [partial(self._points, progress, data), partial(step, progress, blank)]
+        slots = _Slots(self)
+        blank = self._layout.blank(slots.progress[:, 1 : 1 + self._padded_size])
+        jobs = [
+            partial(self.points, slots.progress, slots.data),
+            partial(self.step, slots.limits, slots.terms, slots.progress, blank),
+        ]
         share_out(lambda part: jobs[part.start](), len(jobs), 1, chosen_cores(), lambda _: None)
 
-    def run(self, part: range) -> np.ndarray:
-        """The packed progress of these descents, once all have stopped or paused."""
-        step, progress, data = self._batch_of(part)
-        while True:
-            progress = np.asarray(step(progress, self._points(progress, data)))
-            if not progress[:, 0].any():
-                return progress[: len(part)]
-
-    def unpack(self, parts: list[np.ndarray]) -> Descent:
-        """The descents out of what `run` gave."""
-        states = self._packings.progress.unpack(np.concatenate(parts)).state
+    def states(self) -> Descent:
+        states = self._packings.progress.unpack(self.progress).state
         return _resized_states(states, self._size)
+
+
+class _Slots:
+    """The descents that one thread is advancing."""
+
+    def __init__(self, descents: _Descents) -> None:
+        self._descents = descents
+        self._occupants = np.zeros(descents.n_slots, int)
+        self._is_used = np.zeros(descents.n_slots, bool)
+        self.n_used = 0
+
+        # Rows of zeros stay idle, since they have reached their limit of zero iterations.
+        self.limits = np.zeros_like(descents.limits[self._occupants])
+        self.progress = np.zeros_like(descents.progress[self._occupants])
+        self._gather()
+
+    def _gather(self) -> None:
+        self.terms = take_members(self._descents.terms, self._occupants)
+        self.data = take_members(self._descents.data, self._occupants)
+
+    def admit(self, newcomers: range) -> None:
+        free = np.flatnonzero(~self._is_used)[: len(newcomers)]
+        self._occupants[free] = newcomers
+        self._is_used[free] = True
+        self.n_used += len(newcomers)
+
+        self.limits[free] = self._descents.limits[newcomers.start : newcomers.stop]
+        self.progress = self.progress.copy()  # what JAX returned is read-only
+        self.progress[free] = self._descents.progress[newcomers.start : newcomers.stop]
+        self._gather()
+
+    def iterate(self) -> int:
+        """One iteration of each. Those that stop or pause give up their slots, and are counted."""
+        descents = self._descents
+        points = descents.points(self.progress, self.data)
+        self.progress = np.asarray(descents.step(self.limits, self.terms, self.progress, points))
+
+        goes_on = self.progress[:, 0] > 0
+        n_ended = self.n_used - np.count_nonzero(goes_on)
+        if n_ended:
+            has_ended = self._is_used & ~goes_on
+            descents.progress[self._occupants[has_ended]] = self.progress[has_ended]
+            self._is_used = goes_on
+            self.n_used -= n_ended
+        return n_ended
+
+
+def _work_on(descents: _Descents, backlog: Backlog) -> None:
+    """One thread's share of the descents."""
+    slots = _Slots(descents)
+    capacity = 1
+    while not backlog.is_cancelled:
+        if capacity > slots.n_used and (newcomers := backlog.take(capacity - slots.n_used)):
+            slots.admit(newcomers)
+        n_running = slots.n_used
+        if n_running == 0:
+            return
+
+        began = time.perf_counter()
+        n_ended = slots.iterate()
+        capacity = members_for(_SECONDS_PER_ITERATION, n_running, began, descents.n_slots)
+        if n_ended:
+            backlog.report(n_ended)
 
 
 @without_collection()
@@ -193,7 +244,8 @@ def descend_on_host(
     criterion: Criterion, states: Descent, tasks: Task, done: Callable[[int], object]
 ) -> Descent:
     """Continue each descent until it stops or pauses. All must be running."""
-    loop = _HostLoop(criterion, states, tasks)
-    loop.compile()
-    parts = share_out(loop.run, len(states.x), loop.batch_size, chosen_cores(), done)
-    return loop.unpack(parts)
+    descents = _Descents(criterion, states, tasks)
+    descents.compile()
+    backlog = Backlog(len(states.x), chosen_cores(), done)
+    backlog.work_off(partial(_work_on, descents, backlog))
+    return descents.states()
