@@ -40,7 +40,7 @@ def _descend_compiled(criterion: Criterion, member: tuple[Descent, Task]) -> Des
 def _descend_known(
     criterion: Criterion, states: Descent, tasks: Task, done: Callable[[int], object]
 ) -> Descent:
-    if runs_on_one_cpu():
+    if criterion.SUITS_HOST_LOOP and runs_on_one_cpu():
         return descend_on_host(criterion, states, tasks, done)
     return map_members(_descend_compiled, criterion, (states, tasks), done=done)
 

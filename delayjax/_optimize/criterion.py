@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -100,6 +100,9 @@ def _point_of_member(shared: tuple["Criterion", Array], member: tuple[Array, PyT
 
 class Criterion(LightModule):
     """A function to minimise. It is a pytree, so new numbers in it compile nothing."""
+
+    SUITS_HOST_LOOP: ClassVar[bool] = True
+    """If not, each descent is one program even with known numbers on a CPU; see `advance`."""
 
     @abc.abstractmethod
     def at(self, x: Float[Array, " p"], data: PyTree = None) -> Point:

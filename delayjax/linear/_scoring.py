@@ -143,7 +143,12 @@ class Scoring:
     def on(self, data: FitData) -> FunctionCriterion:
         """What the optimiser minimises for this data."""
         zero: Any = np.zeros((), float_dtype())
-        return FunctionCriterion(self, data, blank_info=Totals(zero, zero))
+        return _ScoringCriterion(self, data, blank_info=Totals(zero, zero))
+
+
+class _ScoringCriterion(FunctionCriterion):
+    # It shares no program with other fits, and a call for each iteration is a fifth slower.
+    SUITS_HOST_LOOP = False
 
 
 @jit_with_static(1)
