@@ -152,11 +152,13 @@ class Fit(Estimate):
         """
         problem = self._with_errors("derive").problem
         position = position_of(problem.parameters, experiment)
+        places = problem.parameters.model_index[position]
         model_at = partial(problem.model, experiment=position)
         quantity = linearise(function, model_at, self._search.best.x)
-        derived = self._derive(quantity, "Use profile(function).")
-        cure = "Use profile(function), or apply it to the params of bootstrap()."
-        derived = self._checked(derived, quantity, cure)
+
+        findings = self._findings_on(function, position)
+        derived = self._derive(quantity, findings, "Use profile(function).")
+        derived = self._checked(derived, quantity, places, "Use profile(function).")
         return replace(derived, _name=function_label(problem.parameters, function, position))
 
     def profile(
@@ -173,12 +175,17 @@ class Fit(Estimate):
         fitted = self._with_errors("profile")
         quantile = float(self._quantile(level))
         if callable(name):
-            hold = hold_function(fitted, name, position, self.derive(name, position), quantile)
+            derived = self.derive(name, position)
+            places = self._problem.parameters.model_index[position]
+            plausible = self._plausible_points(places, radius=0.95 * quantile)
+            hold = hold_function(fitted, name, position, derived, quantile, plausible)
+            findings = self._findings_on(name, position)
         elif name in self.names:
             hold = hold_parameter(fitted, self.names.index(name), self._errors().stderr, quantile)
+            findings = self._findings()
         else:
             raise ValueError(f"{name!r} is not among the fitted {name_list(self.names)}.")
-        return profile_of(fitted, hold, level, quantile, self.rivals, self._findings())
+        return profile_of(fitted, hold, level, quantile, self.rivals, findings)
 
     def bootstrap(self, realisations: int = 1000, key: ArrayLike = 0) -> Refits:
         """Fits to data simulated from this one. Each also tries the minima that rival this one.
@@ -285,6 +292,15 @@ class Fit(Estimate):
     @property
     def _fitted(self) -> Fitted:
         return Fitted(self._estimator, self._search, self._latent, self._constraint)
+
+    def _findings_on(self, function: Callable[[Any], Any], experiment: int) -> list[Finding]:
+        """For a function of one experiment's model: the estimator's doubts, and then the fit's."""
+
+        def of_numbers(x: Array) -> Any:
+            return function(self._problem.model(x, experiment))
+
+        doubts = self._estimator.doubts_on_function(of_numbers, self._search.best.x)
+        return [*doubts, *self._findings()]
 
     def _require_evaluated(self, method: str) -> None:
         """Raise unless this is a single fit, which found a finite cost."""

@@ -5,6 +5,7 @@
 - `search`: what a multi-start minimisation leaves behind, and the local minima in it.
 - `covariance`: standard errors and correlations from an information matrix.
 - `derived`: functions of the fitted model, with their standard errors.
+- `plausible`: points near the estimates, at which such a function is checked.
 - `residuals`: checks that residuals are independent and of the assumed size.
 - `sections`: the parts of an `Estimate`'s printed report.
 - `archive`: the file of a saved fit. `saved_values`, `saved_model` and `saved_search` fill it.

@@ -37,8 +37,6 @@ class Derived(Printed):
     warnings: list[str]
     _quantile: Callable[[float], np.ndarray]
     _name: str = "derived"
-    _strays: bool = False
-    """See `strays_from_interval`."""
 
     def interval(self, level: float = 0.95) -> PyTree[np.ndarray]:
         """The symmetric interval, as low and high. `Fit.profile` gives one that may be lopsided."""

@@ -21,6 +21,7 @@ from .covariance import Uncertainty
 from .derived import Derived, LinearisedQuantity, strays_from_interval
 from .display import Block
 from .findings import Finding, Severity, in_words
+from .plausible import plausible_points
 from .report import name_list
 from .result import FitResult
 from .search import Search
@@ -270,8 +271,10 @@ class Estimate(FitResult):
             raise ValueError("Without a sigma, intervals must be asked for outside jit and vmap.")
         return np.asarray(special.stdtrit(known, probability))
 
-    def _derive(self, quantity: LinearisedQuantity, cure_for_bounds: str) -> Derived:
-        """A function of the fitted numbers, with its error to first order."""
+    def _derive(
+        self, quantity: LinearisedQuantity, findings: list[Finding], cure_for_bounds: str
+    ) -> Derived:
+        """A function of the fitted numbers, with its error to first order, and `findings`."""
         best = self._search.best
         box = self._search.box
         values, slopes, unflatten, _ = quantity
@@ -283,7 +286,6 @@ class Estimate(FitResult):
 
         is_stopped_by_bound = np.asarray(self._pinned()) & np.asarray(box.lower < box.upper)
         left_out = self._names_where(depends_on.any(axis=0) & is_stopped_by_bound)
-        findings = self._findings()
         if left_out:
             from_a_bound = Finding(
                 EstimateKind.DERIVED_FROM_A_BOUND,
@@ -299,9 +301,11 @@ class Estimate(FitResult):
             _quantile=self._quantile,
         )
 
-    def _checked(self, derived: Derived, quantity: LinearisedQuantity, cure: str) -> Derived:
-        """`derived`, with a warning if the function's own values belie its interval."""
-        if not strays_from_interval(derived, quantity, self._plausible_extremes()):
+    def _checked(
+        self, derived: Derived, quantity: LinearisedQuantity, places: np.ndarray, cure: str
+    ) -> Derived:
+        """`derived`, with a warning if its values belie its interval. It reads `x` at `places`."""
+        if not strays_from_interval(derived, quantity, self._plausible_points(places, radius=2)):
             return derived
         not_linear = Finding(
             EstimateKind.DERIVED_NOT_LINEAR,
@@ -309,21 +313,11 @@ class Estimate(FitResult):
             "interval are too small.",
             cure=cure,
         )
-        warnings = [*in_words([not_linear]), *derived.warnings]
-        return replace(derived, warnings=warnings, _strays=True)
+        return replace(derived, warnings=[*in_words([not_linear]), *derived.warnings])
 
-    def _plausible_extremes(self) -> Float[np.ndarray, "points p"]:
-        """Each parameter two errors to either side, with the others where they then fit best."""
-        errors = self._errors()
-        box = self._search.box
+    def _plausible_points(self, places: np.ndarray, radius: float) -> Float[np.ndarray, "points p"]:
         x = np.asarray(self._search.best.x)
-        stderr = np.asarray(errors.stderr)
-        has_error = np.isfinite(stderr) & (stderr > 0)
-
-        correlation = np.asarray(errors.correlation)[has_error]
-        with np.errstate(invalid="ignore"):
-            moves = np.where(has_error, 2 * correlation * stderr, 0)
-        return np.clip(x + np.concatenate([-moves, moves]), box.lower, box.upper)
+        return plausible_points(x, self._errors(), self._search.box, places, radius)
 
     def _is_poorly_determined(self) -> Bool[np.ndarray, " p"]:
         """Whether each error is large beside the value, the bounds, or what it would be alone."""

@@ -1,6 +1,7 @@
 """The delay solver. The layers above it use the names exported here."""
 
 from .._model.signal import SKIPPED_SCOPE
+from .autodiff.primitives import may_solve
 from .dispatch import can_grow
 from .options import Options, read_options
 from .problem.checks import check_model, output_times
@@ -30,6 +31,7 @@ __all__ = [
     "describe_outcome",
     "error_for",
     "flatten_model",
+    "may_solve",
     "most_urgent",
     "output_times",
     "read_delays",

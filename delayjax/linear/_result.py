@@ -112,9 +112,11 @@ class Fit(Estimate):
         """
         self._require_single()
         quantity = linearise(function, self._model_at, self._search.best.x)
-        derived = self._derive(quantity, "Widen that bound.")
+        derived = self._derive(quantity, self._findings(), "Widen that bound, if you can.")
         derived = with_intervals_of(self._confidence_region(), derived, quantity)
-        return self._checked(derived, quantity, "Derive a smooth part, and map its interval.")
+        places = np.arange(len(self.names))
+        cure = "Derive a smooth part of it, and map that interval."
+        return self._checked(derived, quantity, places, cure)
 
     @property
     def rivals(self) -> list[Rival]:

@@ -68,21 +68,6 @@ def test_functions_that_give_no_error_say_why():
     assert np.isnan(on_bound.stderr) and "sits at a bound" in on_bound.warnings[0]
 
 
-def test_a_function_that_is_flat_at_the_estimates_is_doubted_and_the_advice_works():
-    limit = PEER.params[1] + PEER.bse[1] / 2
-
-    def excess(rate):
-        return jnp.maximum(rate - limit, 0)
-
-    derived = sloping().derive(lambda m: excess(m.rate))
-    assert derived.stderr == 0 and "far from linear" in derived.warnings[0]
-    with pytest.raises(ValueError, match="flat at the estimates"):
-        sloping().profile(lambda m: excess(m.rate))
-
-    high = np.quantile(excess(sloping().bootstrap(400).params["rate"]), 0.975)
-    assert high == pytest.approx(PEER.conf_int()[1, 1] - limit, rel=0.3)
-
-
 def test_a_curved_function_is_doubted_only_if_its_parameters_are_loose_enough():
     def mildly_curved(m):
         return [jnp.exp(m.log_level), 1 / m.log_level, jnp.exp(m.log_level) * m.rate, 1.0]

@@ -113,6 +113,12 @@ def test_the_forecast_holds_the_future_in_a_band_that_widens():
 
 
 @slow
+def test_a_derived_quantity_that_solves_from_the_guessed_history_is_doubted():
+    derived = chaotic_fit().derive(lambda model: dj.solve(model, jnp.ones(1)).ys)
+    assert any("not from the fitted past" in warning for warning in derived.warnings)
+
+
+@slow
 def test_derived_quantities_and_the_bootstrap():
     fit = chaotic_fit()
 
@@ -120,6 +126,7 @@ def test_derived_quantities_and_the_bootstrap():
         return model.production / model.decay
 
     assert_allclose(fit.profile(ratio).interval, fit.derive(ratio).interval(), rtol=2e-4)
+    assert fit.derive(ratio).warnings == fit.warnings
     assert fit.bootstrap(30).std["delay"] == pytest.approx(fit.stderr["delay"], rel=0.4)
 
 

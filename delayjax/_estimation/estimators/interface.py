@@ -200,6 +200,10 @@ class Estimator(LightModule):
         """What a reader should know, besides what the checks of every fit find."""
         return []
 
+    def doubts_on_function(self, function: Callable[[Array], PyTree], x: Array) -> list[Finding]:
+        """Why a derived quantity, given as a function of `x`, may not be what it seems."""
+        return []
+
     def cure_for_correlation(self, estimates: Estimates) -> str | None:
         """What to try first if the residuals are correlated, in whole sentences."""
         return None

@@ -11,13 +11,14 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from ..._inference.findings import Finding
 from ..._jax.arrays import float_dtype, stack_members, take_members
 from ..._jax.transforms import is_untransformed
 from ..._optimize.criterion import Box, Point, Term
 from ..._optimize.descent import Descent, Stop, begin_without_curvature
-from ..._solver import Layout, SolveError
+from ..._solver import Layout, SolveError, may_solve
 from ..data.samples import Matrix, Measurements, Outputs
 from ..estimators.interface import (
     Choices,
@@ -37,7 +38,7 @@ from ..objectives.sum_of_squares import SOLVER_NOISE
 from ..problem import FitProblem
 from .cost import PathCost, PathPoint
 from .descent import PRECISE, PathDescent, descend, moved_to
-from .fitted_path import FittedPath, PathDiagnostics
+from .fitted_path import FittedPath, PathDiagnostics, PathKind
 from .fitting import fit_path
 from .forecast import marginal_curvature, sample, stderr_of
 from .mesh import Path
@@ -242,6 +243,15 @@ class PathEstimator(Estimator):
 
     def findings(self, estimates: Estimates, symptoms: Symptoms) -> list[Finding]:
         return estimates.latent.findings(symptoms)
+
+    def doubts_on_function(self, function: Callable[[Array], PyTree], x: Array) -> list[Finding]:
+        if self.known_history or not may_solve(function, x):
+            return []
+        statement = (
+            "A solve in this function starts from the model's own history, and not from the fitted "
+            "past."
+        )
+        return [Finding(PathKind.SOLVED_FROM_A_GUESS, statement, cure="Use predict() for outputs.")]
 
     def cure_for_correlation(self, estimates: Estimates) -> str | None:
         has_windows = estimates.latent.mesh.window

@@ -22,6 +22,7 @@ _WRONG = 1.5
 class PathKind(enum.StrEnum):
     WRONG_MODEL = enum.auto()
     PATTERN_AT_A_BOUND = enum.auto()
+    SOLVED_FROM_A_GUESS = enum.auto()
 
 
 class PathDiagnostics(NamedTuple):

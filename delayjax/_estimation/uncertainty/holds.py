@@ -1,6 +1,7 @@
 """How a profile holds its quantity: a parameter by its bounds, and a function by a `Term`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,6 +22,15 @@ FIRST_STEP = 0.2
 """A profile's first step, as a share of the interval's expected half-width."""
 
 
+class Witness(NamedTuple):
+    """Fitted numbers that the data is unlikely to reject, and a quantity's value there."""
+
+    value: float
+    x: np.ndarray
+    box: Box
+    """Holds the numbers that the quantity reads, and leaves the others free."""
+
+
 class HeldQuantity(NamedTuple):
     """What is profiled."""
 
@@ -32,6 +42,10 @@ class HeldQuantity(NamedTuple):
     """Its value for some fitted numbers."""
     least_cost: Callable[[Refiner, Estimates, float], Estimates]
     """The minimum with the quantity at a value or near it, found from some estimates nearby."""
+    is_on_a_bound: Callable[[np.ndarray], bool] = lambda _: True
+    """At fitted numbers from which it goes no further: whether their bounds may be the cause."""
+    witnesses: Sequence[Witness] = ()
+    """A walk follows one branch of a function, such as a maximum. These may lie on others."""
 
 
 def _first_step(half_width: float, size: float) -> float:
@@ -110,7 +124,12 @@ class _HoldingTerm(eqx.Module):
 
 
 def hold_function(
-    fitted: Fitted, function: Quantity, experiment: int, derived: Derived, quantile: float
+    fitted: Fitted,
+    function: Quantity,
+    experiment: int,
+    derived: Derived,
+    quantile: float,
+    plausible: Float[np.ndarray, "points p"],
 ) -> HeldQuantity:
     """A function of one experiment's model, for which `derived` has the value and the error.
 
@@ -121,13 +140,6 @@ def hold_function(
     if values.size != 1 or not np.isfinite(values[0]):
         raise ValueError(f"To be profiled, a function must give one finite number, got {values}.")
     stderr = np.ravel(jax.tree.leaves(derived.stderr))[0]
-    if stderr == 0 and derived._strays:
-        raise ValueError(
-            "The function is flat at the estimates, so a profile can't follow it. Apply it to the "
-            "params of bootstrap()."
-        )
-    size = abs(values[0]) + np.nan_to_num(stderr, posinf=0)
-    step = _first_step(quantile * stderr, size or 1)
 
     problem = fitted.problem
     box = _known_box(fitted)
@@ -135,12 +147,15 @@ def hold_function(
     arrays = problem.model_arrays[experiment]
     places = tuple(problem.parameters.model_index[experiment].tolist())
     quantity = _OfModel(function, problem.parameters.frees[experiment], places)
-    assert fitted.covariance_scale is not None
-    stiffness = 16 * fitted.covariance_scale.rise_at(quantile) / step**2
-    penalty = _HoldingTerm(quantity, arrays, np.zeros((), dtype), np.asarray(stiffness, dtype))
 
     def value_at(x: np.ndarray) -> float:
         return float(_value_of(quantity, arrays, np.asarray(x, dtype)))
+
+    witnesses = _witnesses(value_at, plausible.astype(dtype), box, places)
+    step = _first_step_of_function(values[0], stderr, quantile, witnesses)
+    assert fitted.covariance_scale is not None
+    stiffness = 16 * fitted.covariance_scale.rise_at(quantile) / step**2
+    penalty = _HoldingTerm(quantity, arrays, np.zeros((), dtype), np.asarray(stiffness, dtype))
 
     def least_cost(refine: Refiner, near: Estimates, value: float) -> Estimates:
         target = np.asarray(value, dtype)
@@ -148,4 +163,33 @@ def hold_function(
         miss = value_at(np.asarray(found.x)) - float(target)
         return found._replace(cost=found.cost - stiffness * miss**2 / 2)
 
-    return HeldQuantity(derived._name, (-np.inf, np.inf), step, value_at, least_cost)
+    def is_on_a_bound(x: np.ndarray) -> bool:
+        is_stopped = ((x <= box.lower) | (x >= box.upper)) & (box.lower < box.upper)
+        return bool(is_stopped[list(places)].any())
+
+    unbounded = -np.inf, np.inf
+    return HeldQuantity(
+        derived._name, unbounded, step, value_at, least_cost, is_on_a_bound, witnesses
+    )
+
+
+def _witnesses(
+    value_at: Callable[[np.ndarray], float], xs: np.ndarray, box: Box, places: tuple[int, ...]
+) -> list[Witness]:
+    """One for each row of `xs` at which the function, which reads `places`, has a value."""
+    is_read = np.isin(np.arange(box.lower.size), places)
+    witnesses = []
+    for x in xs:
+        with suppress(ValueError, RuntimeError):  # as from a solve that fails there
+            witnesses.append(Witness(value_at(x), x, box.holding(x, is_read)))
+    return [witness for witness in witnesses if np.isfinite(witness.value)]
+
+
+def _first_step_of_function(
+    value: float, stderr: float, quantile: float, witnesses: list[Witness]
+) -> float:
+    if stderr == 0:  # the function is flat at the estimates
+        furthest = max((abs(witness.value - value) for witness in witnesses), default=0)
+        stderr = furthest / quantile
+    size = abs(value) + np.nan_to_num(stderr, posinf=0)
+    return _first_step(quantile * stderr, size or 1)

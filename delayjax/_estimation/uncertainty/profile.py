@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _MOST_STEPS = 40
 _MOST_RETREATS = 25
 _REFINEMENTS = 6
+_MOST_WITNESSES = 4
 
 # These are heights (see `_Profiler.height`): 0 at the estimate, and 1 at an end of the interval.
 _TARGET_CLIMB = FIRST_STEP
@@ -90,6 +91,7 @@ class Profile(Printed):
 class ProfileKind(enum.StrEnum):
     END_NOT_FOUND = enum.auto()
     NO_LIMIT = enum.auto()
+    STALLED = enum.auto()
     END_SET_BY_BOUNDS = enum.auto()
     LOWER_COST = enum.auto()
     OTHER_MINIMUM = enum.auto()
@@ -132,16 +134,28 @@ class _Profiler:
             return None
         return _ProfilePoint(self.hold.value_at(np.asarray(found.x)), found)
 
+    def point_beyond(self, end: float, direction: int) -> _ProfilePoint | None:
+        """A witness that belongs in the interval and yet lies past this end, if there is one."""
+        margin = self.hold.first_step / 100
+        beyond = [w for w in self.hold.witnesses if direction * (w.value - end) > margin]
+        beyond.sort(key=lambda witness: -direction * witness.value)
+        for witness in beyond[:_MOST_WITNESSES]:
+            found = self.refine(self.best.estimates, witness.x, witness.box, ())
+            if found.cost < self.threshold:
+                return _ProfilePoint(witness.value, found)
+        return None
+
 
 class _Side:
-    """The walk away from the estimate in one direction."""
+    """The walk in one direction, from a point inside the interval."""
 
-    def __init__(self, profiler: _Profiler, direction: int) -> None:
+    def __init__(self, profiler: _Profiler, direction: int, start: _ProfilePoint) -> None:
         self.profiler = profiler
         self.name = "upper" if direction > 0 else "lower"
         self.bound = profiler.hold.bounds[direction > 0]
-        self.points = [profiler.best]
+        self.points = [start]
         self.has_failed = False
+        self.has_stalled = False
         self._walk(direction * profiler.hold.first_step)
         self.end = self._end()
 
@@ -163,7 +177,9 @@ class _Side:
                 continue
 
             if abs(there.value - here.value) < 1e-6 * abs(target - here.value):
-                self.bound = there.value  # the parameters' bounds let a function go no further
+                self.bound = there.value  # a function goes no further
+                x = np.asarray(there.estimates.x)
+                self.has_stalled = not self.profiler.hold.is_on_a_bound(x)
             elif climb > _LARGEST_CLIMB and n_retreats < _MOST_RETREATS:
                 # So large a step may have reached another local minimum. Try a shorter one.
                 n_retreats += 1
@@ -202,6 +218,17 @@ class _Side:
         return value
 
 
+def _whole_side(profiler: _Profiler, direction: int) -> _Side:
+    """The walk from the estimate; and from a witness, if one shows that it ended too soon."""
+    near = _Side(profiler, direction, profiler.best)
+    start = profiler.point_beyond(near.end, direction)
+    if start is None:
+        return near
+    far = _Side(profiler, direction, start)
+    far.points = [point for point in near.points if profiler.height(point) <= 1] + far.points
+    return far
+
+
 def _stopped_by_bounds(fitted: Fitted, x: np.ndarray) -> list[str]:
     """The parameters that would go further than `x`, but for their bounds.
 
@@ -220,6 +247,13 @@ def _on_an_end(fitted: Fitted, side: _Side) -> list[Finding]:
     if np.isnan(side.end):
         statement = "The {side} end was not found: fits on that side failed."
         return [Finding(ProfileKind.END_NOT_FOUND, statement, values)]
+    if side.end == side.bound and side.has_stalled:
+        statement = (
+            "The profile could not follow the function past the {side} end, where it is flat, "
+            "jumps or turns back. If it can go further, the interval is too narrow."
+        )
+        cure = "To check, apply it to the params of bootstrap()."
+        return [Finding(ProfileKind.STALLED, statement, values, cure)]
     if side.end == side.bound:
         statement = "The data sets no {side} limit within the bounds."
         return [Finding(ProfileKind.NO_LIMIT, statement, values)]
@@ -267,8 +301,8 @@ def profile_of(
     estimates = fitted.estimates._replace(x=np.asarray(fitted.x))
     best = _ProfilePoint(hold.value_at(np.asarray(fitted.x)), estimates)
     profiler = _Profiler(hold, fitted.estimator.refiner(estimates), best, rise)
-    lower = _Side(profiler, -1)
-    upper = _Side(profiler, 1)
+    lower = _whole_side(profiler, -1)
+    upper = _whole_side(profiler, 1)
 
     points = lower.points + upper.points
     values, first = np.unique([point.value for point in points], return_index=True)

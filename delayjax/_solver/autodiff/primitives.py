@@ -10,16 +10,17 @@ for, and always the outcome last. The derivative's operands are `Operands`.
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import compress
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._jax import primitives
+from ..._jax.jaxprs import all_equations
 from ..._jax.memory import SCRATCH, total_bytes
 from ..._jax.primitives import ArrayType, Axes, Batched, Tangent, WithTangents
 from ..history.buffer import buffer_shape
@@ -330,3 +331,13 @@ def integrate(setup: Setup) -> Integrated:
         outcome=results[-1],
         kept_rows=results[_SAMPLES] if setup.scheme.kept_rows else None,
     )
+
+
+def may_solve(function: Callable[[Array], PyTree], x: Array) -> bool:
+    """Whether `function(x)` solves a model. One that can't be traced may."""
+    try:
+        traced = jax.make_jaxpr(function)(x)
+    except (TypeError, IndexError):
+        return True
+    solves = _solution_p, _derivative_p
+    return any(equation.primitive in solves for equation in all_equations(traced.jaxpr))
