@@ -114,7 +114,11 @@ def test_the_forecast_holds_the_future_in_a_band_that_widens():
 
 @slow
 def test_a_derived_quantity_that_solves_from_the_guessed_history_is_doubted():
-    derived = chaotic_fit().derive(lambda model: dj.solve(model, jnp.ones(1)).ys)
+    def first_output(model):
+        guessed = FromRest(delay=model.delay, production=model.production, decay=model.decay)
+        return dj.solve(guessed, jnp.ones(1)).ys
+
+    derived = chaotic_fit().derive(first_output)
     assert any("not from the fitted past" in warning for warning in derived.warnings)
 
 
