@@ -212,7 +212,7 @@ class _Slots:
         self.progress = np.asarray(descents.step(self.limits, self.terms, self.progress, points))
 
         goes_on = self.progress[:, 0] > 0
-        n_ended = self.n_used - np.count_nonzero(goes_on)
+        n_ended = self.n_used - int(np.count_nonzero(goes_on))
         if n_ended:
             has_ended = self._is_used & ~goes_on
             descents.progress[self._occupants[has_ended]] = self.progress[has_ended]
