@@ -163,7 +163,7 @@ class _Descents:
         """The first time, compile the optimiser and the criterion side by side, on empty slots."""
         if self.step.has_run:
             return
-        slots = _Slots(self)
+        slots = _BatchSlots(self)
         blank = self._layout.blank(slots.progress[:, 1 : 1 + self._padded_size])
         jobs = [
             partial(self.points, slots.progress, slots.data),
@@ -176,7 +176,7 @@ class _Descents:
         return _resized_states(states, self._size)
 
 
-class _Slots:
+class _BatchSlots:
     """The descents that one thread is advancing."""
 
     def __init__(self, descents: _Descents) -> None:
@@ -223,7 +223,7 @@ class _Slots:
 
 def _work_on(descents: _Descents, backlog: Backlog) -> None:
     """One thread's share of the descents."""
-    slots = _Slots(descents)
+    slots = _BatchSlots(descents)
     capacity = 1
     while not backlog.is_cancelled:
         if capacity > slots.n_used and (newcomers := backlog.take(capacity - slots.n_used)):
