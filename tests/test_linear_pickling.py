@@ -14,6 +14,9 @@ from numpy.testing import assert_equal
 import delayjax as dj
 from delayjax import linear, multimodel
 
+# The other process compiles with XLA's default settings, and must agree to the last bit.
+pytestmark = pytest.mark.optimised
+
 TS = np.arange(60.0)
 U = np.sign(np.sin(TS / 4 + 1))
 Y = np.convolve(U, [0, 0, 0.5, 0.3, 0.1])[:60] + 0.01 * np.random.default_rng(0).normal(size=60)
