@@ -11,6 +11,7 @@ import pytest
 
 import delayjax as dj
 from delayjax._jax import kernels, transforms
+from delayjax._jax.members import map_members
 from delayjax._solver.analysis import tracing
 from delayjax.examples import Reactor, reactor
 
@@ -96,3 +97,12 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
         "assert not {'matplotlib', 'pandas', 'optax', 'tqdm'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def place_among(knots, value):
+    return jnp.searchsorted(knots, value)
+
+
+def test_a_primitive_of_ours_may_hold_an_operation_that_jax_expands_late():
+    places = map_members(place_among, np.arange(5.0), np.array([0.5, 3.5]))
+    assert places.tolist() == [1, 4]

@@ -146,6 +146,9 @@ def define_primitive(
     primitive = Primitive(name)
     primitive.multiple_results = True
     primitive.def_impl(run)
+    # From JAX 0.12 some functions trace to "high" operations, which must be expanded before they
+    # are compiled. For those in a parameter's jaxpr, that happens when `run` is lowered.
+    primitive.is_high = lambda *_, **__: False  # pyright: ignore[reportAttributeAccessIssue]
 
     if effects is None:
         primitive.def_abstract_eval(shapes)
