@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .. import _plots as plots
 from .._inference.covariance import Uncertainty
-from .._inference.derived import Derived, linearise
+from .._inference.derived import Derived, LinearisedQuantity, linearise
 from .._inference.estimate import Estimate
 from .._inference.findings import Finding
 from .._inference.report import name_list, number, plain
@@ -150,16 +150,11 @@ class Fit(Estimate):
         Example:
             `fit.derive(lambda model: jnp.log(2) / model.rate).interval()`
         """
-        problem = self._with_errors("derive").problem
-        position = position_of(problem.parameters, experiment)
-        places = problem.parameters.model_index[position]
-        model_at = partial(problem.model, experiment=position)
-        quantity = linearise(function, model_at, self._search.best.x)
-
-        findings = self._findings_on(function, position)
-        derived = self._derive(quantity, findings, "Use profile(function).")
-        derived = self._checked(derived, quantity, places, "Use profile(function).")
-        return replace(derived, _name=function_label(problem.parameters, function, position))
+        parameters = self._with_errors("derive").problem.parameters
+        position = position_of(parameters, experiment)
+        derived, quantity = self._to_first_order(function, position)
+        places = parameters.model_index[position]
+        return self._checked(derived, quantity, places, "Use profile(function).")
 
     def profile(
         self, name: str | Callable[[Any], Any], level: float = 0.95, *, experiment: int | str = 0
@@ -175,7 +170,7 @@ class Fit(Estimate):
         fitted = self._with_errors("profile")
         quantile = float(self._quantile(level))
         if callable(name):
-            derived = self.derive(name, position)
+            derived, _ = self._to_first_order(name, position)
             places = self._problem.parameters.model_index[position]
             plausible = self._plausible_points(places, radius=0.95 * quantile)
             hold = hold_function(fitted, name, position, derived, quantile, plausible)
@@ -292,6 +287,17 @@ class Fit(Estimate):
     @property
     def _fitted(self) -> Fitted:
         return Fitted(self._estimator, self._search, self._latent, self._constraint)
+
+    def _to_first_order(
+        self, function: Callable[[Any], Any], experiment: int
+    ) -> tuple[Derived, LinearisedQuantity]:
+        """`derive` without its check of the interval, which a profile has no use for."""
+        model_at = partial(self._problem.model, experiment=experiment)
+        quantity = linearise(function, model_at, self._search.best.x)
+        findings = self._findings_on(function, experiment)
+        derived = self._derive(quantity, findings, "Use profile(function).")
+        name = function_label(self._problem.parameters, function, experiment)
+        return replace(derived, _name=name), quantity
 
     def _findings_on(self, function: Callable[[Any], Any], experiment: int) -> list[Finding]:
         """For a function of one experiment's model: the estimator's doubts, and then the fit's."""
