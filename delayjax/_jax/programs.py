@@ -47,9 +47,8 @@ class Program(Generic[Result]):
         # JAX's logs and profiles show this name. A general function is named with what it runs.
         parts = function, *static[:1]
         traced.__name__ = "".join(getattr(part, "__name__", "") for part in parts)
-        self._jitted = jax.jit(traced)
         self._traces = traces
-        self._run = with_kept_traces(self._jitted, function, static)
+        self._run = with_kept_traces(jax.jit(traced), function, static)
 
     def __call__(self, *args: PyTree) -> Result:
         result = self._run(*args)
@@ -58,10 +57,6 @@ class Program(Generic[Result]):
             self.watch.ignore_changes_so_far()
             self.has_run = True
         return result
-
-    def result_types(self, *args: PyTree) -> Result:
-        """Trace it, but compile nothing."""
-        return self._jitted.eval_shape(*args)
 
 
 class _Cache:
